@@ -1,0 +1,23 @@
+"""The errors that the package raises on purpose."""
+
+import importlib
+from types import ModuleType
+
+
+class ModelError(ValueError):
+    """The model is outside the problem class, or its data is unusable.
+
+    The message names the component and the way out.
+    """
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{purpose} needs {package}, which is in the extra '{extra}'. Install it with "
+            f'`pip install {package}`, or with `pip install ".[{extra}]"` in a clone of pyomo-maximin.'
+        ) from error

@@ -1,0 +1,1 @@
+"""The problem as arrays: immutable, picklable, and free of Pyomo."""

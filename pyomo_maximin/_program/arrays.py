@@ -1,0 +1,72 @@
+"""Array types, and the few operations that must accept dense and sparse matrices alike.
+
+Small problems keep their derivatives dense, because one SciPy sparse operation costs as much as
+fifty dense ones of that size. Large problems keep them sparse.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any
+Matrix: TypeAlias = Any  # an Array or a Sparse
+#: A matrix as (first row, first column, block). A vector stands for a diagonal block.
+Blocks: TypeAlias = list[tuple[int, int, Matrix]]
+
+
+def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns)."""
+    if isinstance(matrix, np.ndarray):
+        if rows is not None:
+            matrix = rows[:, None] * matrix
+        return matrix if columns is None else matrix * columns
+    result = sparse.csr_array(matrix, copy=True)
+    if rows is not None:
+        result.data *= np.repeat(rows, np.diff(result.indptr))
+    if columns is not None:
+        result.data *= columns[result.indices]
+    return result
+
+
+def dense(matrix: Matrix) -> Array:
+    """The matrix as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def row_peaks(matrix: Matrix) -> Array:
+    """The largest magnitude in each row."""
+    if isinstance(matrix, np.ndarray):
+        return np.abs(matrix).max(axis=1, initial=0.0)
+    entries = matrix.tocoo()
+    peaks = np.zeros(matrix.shape[0])
+    np.maximum.at(peaks, entries.row, np.abs(entries.data))
+    return peaks
+
+
+def triplets(blocks: Blocks) -> tuple[Array, Array, Array]:
+    """The rows, columns and values of a matrix given in blocks."""
+    rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+    for top, left, block in blocks:
+        if not isinstance(block, np.ndarray):
+            entries = block.tocoo()
+            i, j, data = entries.row, entries.col, entries.data
+        elif block.ndim == 1:
+            i = j = np.arange(len(block))
+            data = block
+        else:
+            i, j = np.nonzero(block)
+            data = block[i, j]
+        rows.append(i + top)
+        columns.append(j + left)
+        values.append(data)
+    return np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
+
+
+def compressed(shape: tuple[int, int], rows: Array, columns: Array, values: Array) -> Sparse:
+    """A CSC matrix from triplets that name no place twice."""
+    order = np.argsort(columns.astype(np.int64) * shape[0] + rows, kind="stable")
+    starts = np.searchsorted(columns[order], np.arange(shape[1] + 1)).astype(np.int32)
+    return sparse.csc_matrix((values[order], rows[order].astype(np.int32), starts), shape=shape)

@@ -1,0 +1,159 @@
+"""The parametric LP."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._program.arrays import Array, Sparse, scaled
+from pyomo_maximin._program.terms import Terms
+
+
+@dataclass(frozen=True)
+class Outer:
+    """X: bounds and integrality of x, and ``row_lower <= rows @ t(x) <= row_upper``."""
+
+    names: tuple[str, ...]
+    lower: Array
+    upper: Array
+    integer: Array
+    #: The variables' current values, NaN where they have none.
+    start: Array
+    #: A typical size of each variable.
+    unit: Array
+    rows: Sparse
+    row_lower: Array
+    row_upper: Array
+    row_names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Inner:
+    """The inner LP, always a minimisation, with every datum a linear map of t = t(x)::
+
+        min  offset @ t + (cost @ t) @ y
+        s.t. row_lower <= A(t) @ y + shift @ t <= row_upper,   lower <= y <= upper
+
+    A(t) holds ``entries @ t`` at ``(entry_row, entry_column)``, sorted by column. ``shift`` has no
+    constant part, and no row's bounds cross.
+    """
+
+    offset: Array
+    cost: Sparse
+    lower: Array
+    upper: Array
+    entry_row: Array
+    entry_column: Array
+    entries: Sparse
+    shift: Sparse
+    row_lower: Array
+    row_upper: Array
+
+    @cached_property
+    def varying(self) -> Array:
+        """The positions of the matrix entries that depend on x."""
+        return np.flatnonzero(np.diff(self.entries[:, 1:].indptr))
+
+    @cached_property
+    def costs_vary(self) -> bool:
+        """Whether x enters the costs of y."""
+        return bool(self.cost.indices.any())
+
+    @cached_property
+    def rows_vary(self) -> bool:
+        """Whether x enters the matrix or the right-hand sides."""
+        return bool(len(self.varying) or self.shift.nnz)
+
+    @cached_property
+    def _varying_entries(self) -> Sparse:
+        return self.entries[self.varying]
+
+    @cached_property
+    def _constant_matrix(self) -> Sparse:
+        starts = np.searchsorted(self.entry_column, np.arange(len(self.lower) + 1)).astype(np.int32)
+        values = self.entries @ np.eye(1, len(self.offset))[0]
+        shape = len(self.row_lower), len(self.lower)
+        return sparse.csc_array((values, self.entry_row.astype(np.int32), starts), shape=shape)
+
+    @cached_property
+    def _transposes(self) -> tuple[Sparse, Sparse, Sparse]:
+        return self.cost.T, self.shift.T, self._varying_entries.T
+
+    def matrix(self, t: Array) -> Sparse:
+        """A(t), in CSC form. Do not change it."""
+        if not len(self.varying):
+            return self._constant_matrix
+        matrix = self._constant_matrix.copy()
+        matrix.data[self.varying] = self._varying_entries @ t
+        return matrix
+
+    def lagrangian(self, y: Array, duals: Array) -> Array:
+        """Weights w such that w @ t(x) is L(x, y, duals), up to a constant.
+
+        ``duals`` are signed as HiGHS signs them: positive on a row held at its lower bound.
+        """
+        cost, shift, entries = self._transposes
+        weights = self.offset + cost @ y - shift @ duals
+        if len(self.varying):
+            weights -= entries @ (duals[self.entry_row[self.varying]] * y[self.entry_column[self.varying]])
+        return weights
+
+    def reduced_cost_map(self, duals: Array) -> Sparse:
+        """The map from a change in t to the change in reduced costs, with the duals held still."""
+        if not len(self.varying):
+            return self.cost
+        weights = duals[self.entry_row[self.varying]]
+        return self.cost - self._gather(self.entry_column, weights, len(self.lower))
+
+    def activity_map(self, y: Array) -> Sparse:
+        """The map from a change in t to the change in the rows' bodies, with y held still."""
+        if not len(self.varying):
+            return self.shift
+        weights = y[self.entry_column[self.varying]]
+        return self.shift + self._gather(self.entry_row, weights, len(self.row_lower))
+
+    def _gather(self, targets: Array, weights: Array, size: int) -> Sparse:
+        count = len(self.varying)
+        adder = sparse.csr_array((weights, (targets[self.varying], np.arange(count))), shape=(size, count))
+        return adder @ self._varying_entries
+
+    def rescaled(self, rows: Array, columns: Array) -> "Inner":
+        """The same LP with each row multiplied by ``rows``, and y measured in units of ``columns``."""
+        return Inner(
+            offset=self.offset,
+            cost=scaled(self.cost, columns),
+            lower=self.lower / columns,
+            upper=self.upper / columns,
+            entry_row=self.entry_row,
+            entry_column=self.entry_column,
+            entries=scaled(self.entries, rows[self.entry_row] * columns[self.entry_column]),
+            shift=scaled(self.shift, rows),
+            row_lower=self.row_lower * rows,
+            row_upper=self.row_upper * rows,
+        )
+
+
+@dataclass(frozen=True)
+class Program:
+    """max over x in X of Phi(x), where Phi(x) is the value of the inner LP.
+
+    A min-max problem is negated, several followers are merged into one block-diagonal LP, and
+    badly scaled rows and columns are equilibrated. The last four fields lead back.
+    """
+
+    terms: Terms
+    outer: Outer
+    inner: Inner
+    #: The user's objective is sign * Phi.
+    sign: float
+    #: The user's y is column_scale * y, and each row is row_scale times the user's.
+    column_scale: Array
+    row_scale: Array
+    #: For each row, the factor on its follower's objective in Phi: its weight, negated if it maximises.
+    row_weight: Array
+
+    @property
+    def linear(self) -> bool:
+        """Whether every datum is affine in x."""
+        return not self.terms.levels

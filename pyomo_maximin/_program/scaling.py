@@ -1,0 +1,89 @@
+"""Scale factors, so that HiGHS's absolute tolerances mean the same whatever the user's units."""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._program.arrays import Array, Sparse
+from pyomo_maximin._program.program import Inner, Outer
+from pyomo_maximin._program.terms import Terms
+
+#: Data within 2**10 of 1 is left alone: HiGHS's own scaling copes with it.
+_TAME = 10
+
+
+def outer_units(
+    terms: Terms, sums: list[tuple[Sparse, Array | float]], lower: Array, upper: Array, start: Array
+) -> Array:
+    """A typical size for each x, from its start, its bounds and the sums that it stands in.
+
+    ``sums`` pairs maps from t with the constants that their rows are compared to.
+    """
+    n = terms.n
+    total, count = np.zeros(n), np.zeros(n)
+    arguments = [part for level in terms.levels for part in (level.first, level.second)]
+    for matrix, fallback in sums + [(argument, 1.0) for argument in arguments]:
+        # In a + b x, x matters at about |a / b|. In the argument of a function, at 1 / |b| too.
+        row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        constant = np.zeros(matrix.shape[0]) + fallback
+        constant[row[matrix.indices == 0]] = np.abs(matrix.data[matrix.indices == 0])
+        telling = (matrix.indices >= 1) & (matrix.indices <= n) & (constant[row] > 0)
+        telling &= (np.abs(matrix.data) != 1) | (constant[row] != 1)
+        which = matrix.indices[telling] - 1
+        total += np.bincount(which, np.log2(constant[row[telling]] / np.abs(matrix.data[telling])), n)
+        count += np.bincount(which, minlength=n)
+    hint = total / np.maximum(count, 1)
+    unit = np.fmax(np.abs(start), np.where(np.abs(hint) > _TAME, 2.0**hint, 1.0))
+    # A variable that must be large has a large unit; one in a narrow range has a small one.
+    unit = np.maximum(unit, np.abs(np.clip(0.0, lower, upper)))
+    return np.where(upper > lower, np.minimum(unit, upper - lower), unit)
+
+
+def equilibrate(terms: Terms, outer: Outer, inner: Inner) -> tuple[Array, Array]:
+    """Powers of two for the inner rows and columns that bring entries, sides and bounds near 1.
+
+    They minimise the squared logarithms of those numbers, as Curtis and Reid (1972) propose for
+    the matrix alone. Data that depends on x counts with its size near the start.
+    """
+    rows, columns = len(inner.row_lower), len(inner.lower)
+    x = np.clip(np.nan_to_num(outer.start), outer.lower, outer.upper)
+    t = np.zeros(terms.size)
+    for share in 0.0, 0.37, -0.37:
+        probe = terms.at(np.clip(x + share * outer.unit, outer.lower, outer.upper)).t
+        t = np.maximum(t, np.abs(np.nan_to_num(probe, posinf=0.0, neginf=0.0)))
+    side = abs(inner.shift) @ t + finite_size(inner.row_lower, inner.row_upper)
+    bound = finite_size(inner.lower, inner.upper)
+    # A side is an entry in one more column, and a bound u an entry 1 / u in one more row.
+    i = np.concatenate([inner.entry_row, np.arange(rows), np.full(columns, rows)])
+    j = np.concatenate([inner.entry_column, np.full(rows, columns), np.arange(columns)])
+    with np.errstate(divide="ignore"):
+        logs = np.concatenate([np.log2(abs(inner.entries) @ t), np.log2(side), -np.log2(bound)])
+    known = np.isfinite(logs)
+    i, j, logs = i[known], j[known], logs[known]
+    if np.abs(logs).max(initial=0.0) <= _TAME:
+        return np.ones(rows), np.ones(columns)
+
+    # A bound of 1e9 written for "no bound" says nothing about the size of y, so large bounds get
+    # little weight. Reweighting turns the fit into a robust one that other outliers cannot drag.
+    trust = np.where((i == rows) & (logs < -_TAME), 0.05, 1.0)
+    row_log, column_log = np.zeros(rows + 1), np.zeros(columns + 1)
+    weight = trust
+    for _ in range(3):
+        weights = sparse.csr_array((weight, (i, j)), shape=(rows + 1, columns + 1))
+        row_sum, column_sum = (
+            np.bincount(i, weight * logs, rows + 1),
+            np.bincount(j, weight * logs, columns + 1),
+        )
+        row_total, column_total = weights.sum(axis=1) + 1e-9, weights.sum(axis=0) + 1e-9
+        transpose = weights.T
+        for _ in range(15):
+            row_log = -(row_sum + weights @ column_log) / row_total
+            row_log[rows] = -column_log[columns]  # the extra row and column stand for one unit
+            column_log = -(column_sum + transpose @ row_log) / column_total
+        weight = trust / np.maximum(np.abs(logs + row_log[i] + column_log[j]) / 3, 1)
+    unit = column_log[columns]
+    return 2.0 ** np.round(row_log[:rows] + unit), 2.0 ** np.round(column_log[:columns] - unit)
+
+
+def finite_size(lower: Array, upper: Array) -> Array:
+    """The larger finite magnitude of each pair of bounds, or 0."""
+    return np.abs(np.nan_to_num(np.stack([lower, upper]), posinf=0.0, neginf=0.0)).max(axis=0)

@@ -1,0 +1,167 @@
+"""The terms t(x) = (1, x, distinct nonlinear terms), evaluated and differentiated in batches.
+
+Every datum of the problem is a linear map of t. A nonlinear term is a function or a power of one
+linear combination u of earlier terms, or the product of two, u and v. Terms of equal depth form a
+level, and a level is evaluated with a few array operations whatever its size.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._program.arrays import Array, Matrix, Sparse, scaled
+from pyomo_maximin._program.functions import FUNCTIONS
+
+_DENSE_ENTRIES = 40_000
+
+#: Stands in for an infinite slope, as of sqrt at 0, so that a step can still be chosen.
+_STEEP = 1e4
+
+
+@dataclass(frozen=True)
+class Level:
+    """The terms t[start:stop], whose arguments are u = first @ t[:start] and v = second @ t[:start]."""
+
+    start: int
+    stop: int
+    first: Sparse
+    second: Sparse
+    exponents: Array
+    #: Each is "product", "power" or the name of a function, with its part of the level.
+    operations: tuple[tuple[str, slice], ...]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The definition of t(x) for n outer variables."""
+
+    n: int
+    levels: tuple[Level, ...]
+
+    @property
+    def size(self) -> int:
+        """The length of t."""
+        return self.levels[-1].stop if self.levels else self.n + 1
+
+    @property
+    def small(self) -> bool:
+        """Whether derivatives are held as dense arrays."""
+        return self.size * self.n <= _DENSE_ENTRIES
+
+    def at(self, x: Array) -> "TermValues":
+        """Evaluate. A term that is undefined at x is NaN or infinite."""
+        return TermValues(self, x)
+
+    def symbolic(self, x: Sequence[Any], apply: Callable[[str, Any], Any]) -> list[Any]:
+        """t as expressions in a modelling library's variables; ``apply(name, u)`` builds a function."""
+        t: list[Any] = [1.0, *x]
+        for level in self.levels:
+            for operation, part in level.operations:
+                for k in range(part.start, part.stop):
+                    u = combination(level.first, k, t)
+                    if operation == "product":
+                        t.append(u * combination(level.second, k, t))
+                    elif operation == "power":
+                        exponent = float(level.exponents[k])
+                        t.append(u ** (int(exponent) if exponent.is_integer() else exponent))
+                    else:
+                        t.append(apply(operation, u))
+        return t
+
+
+def combination(matrix: Sparse, row: int, items: Sequence[Any]) -> Any:
+    """One row of a CSR matrix times a list of symbolic items."""
+    span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+    pairs = zip(matrix.data[span].tolist(), matrix.indices[span].tolist(), strict=True)
+    return sum(coefficient * items[k] for coefficient, k in pairs)
+
+
+class TermValues:
+    """t and its derivatives at one x."""
+
+    def __init__(self, terms: Terms, x: Array) -> None:
+        self.terms = terms
+        self.t = t = np.empty(terms.size)
+        t[0], t[1 : terms.n + 1] = 1.0, x
+        #: Whether some term has a value but no derivative here.
+        self.singular = False
+        self._partials: list[Array] = []  # per level: d/du, d/dv, d2/du2, d2/dudv
+        with np.errstate(all="ignore"):
+            for level in terms.levels:
+                self._partials.append(self._evaluate(level))
+        self.defined = bool(np.isfinite(t).all())
+
+    def _evaluate(self, level: Level) -> Array:
+        earlier, values = self.t[: level.start], self.t[level.start : level.stop]
+        arguments = level.first @ earlier
+        partials = du, dv, duu, duv = np.zeros((4, len(arguments)))
+        for operation, part in level.operations:
+            u = arguments[part]
+            if operation == "product":
+                v = (level.second @ earlier)[part]
+                values[part], du[part], dv[part], duv[part] = u * v, v, u, 1.0
+            elif operation == "power":
+                p = level.exponents[part]
+                values[part], du[part], duu[part] = u**p, p * u ** (p - 1), p * (p - 1) * u ** (p - 2)
+            else:
+                function, slope, bend = FUNCTIONS[operation]
+                values[part] = f = function(u)
+                du[part], duu[part] = slope(u, f), bend(u, f)
+        if not np.isfinite(partials).all():
+            self.singular = True
+            du[:] = np.nan_to_num(du, posinf=_STEEP, neginf=-_STEEP)
+            duu[~np.isfinite(duu)] = 0.0
+        return partials
+
+    @cached_property
+    def _derivatives(self) -> tuple[Matrix, list[tuple[Matrix, Matrix]]]:
+        """The Jacobian of t, and those of each level's u and v."""
+        n, small = self.terms.n, self.terms.small
+        jacobian = np.eye(n + 1, n, -1) if small else sparse.eye_array(n + 1, n, k=-1, format="csr")
+        arguments = []
+        for level, (du, dv, _, _) in zip(self.terms.levels, self._partials, strict=True):
+            u, v = level.first @ jacobian, level.second @ jacobian
+            arguments.append((u, v))
+            parts = [jacobian, scaled(u, du) + scaled(v, dv)]
+            jacobian = np.vstack(parts) if small else sparse.vstack(parts, format="csr")
+        return jacobian, arguments
+
+    @property
+    def jacobian(self) -> Matrix:
+        """dt/dx."""
+        return self._derivatives[0]
+
+    def toward_definition(self) -> Array:
+        """A step in x that brings the arguments of undefined terms toward values that suit them."""
+        with np.errstate(all="ignore"):
+            for level, (slopes, _) in zip(self.terms.levels, self._derivatives[1], strict=True):
+                if not (broken := np.flatnonzero(~np.isfinite(self.t[level.start : level.stop]))).size:
+                    continue
+                safe = np.full(level.stop - level.start, 0.5)  # within the domain of every function but acosh
+                for operation, part in level.operations:
+                    safe[part] += operation == "acosh"
+                gap, slopes = (safe - level.first @ self.t[: level.start])[broken], slopes[broken]
+                weights = np.nan_to_num(gap / (slopes * slopes).sum(axis=1), posinf=0.0, neginf=0.0)
+                return np.nan_to_num(weights @ slopes / np.maximum((slopes != 0).sum(axis=0), 1))
+        return np.zeros(self.terms.n)
+
+    def gradient(self, weights: Array) -> Array:
+        """The gradient of weights @ t."""
+        return weights @ self.jacobian
+
+    def hessian(self, weights: Array) -> Matrix:
+        """The Hessian of weights @ t, by one reverse sweep."""
+        n = self.terms.n
+        half = np.zeros((n, n)) if self.terms.small else sparse.csr_array((n, n))
+        adjoint = weights.copy()
+        sweep = zip(self.terms.levels, self._partials, self._derivatives[1], strict=True)
+        for level, (du, dv, duu, duv), (u, v) in reversed(list(sweep)):
+            weight = adjoint[level.start : level.stop]
+            half = half + u.T @ (scaled(u, 0.5 * weight * duu) + scaled(v, weight * duv))
+            if level is not self.terms.levels[0]:
+                adjoint[: level.start] += (weight * du) @ level.first + (weight * dv) @ level.second
+        return half + half.T

@@ -1,0 +1,35 @@
+"""Every use of a private Pyomo name, so that a change in Pyomo is mended in one place.
+
+The one exception is ``_ComponentDataClass``, the hook that every custom block must set.
+"""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+from pyomo.core.base.global_set import UnindexedComponent_index
+
+
+def reserving_names(block: Any) -> AbstractContextManager[None]:
+    """A context in which a block may declare the components whose names it reserves."""
+    return block._declare_reserved_components()
+
+
+def reserve_names(data_class: Any, example: Any) -> None:
+    """Stop users from overwriting what a fresh block holds."""
+    data_class._Block_reserved_words = set(dir(example))
+
+
+def make_scalar(block: Any) -> None:
+    """Make a component its own single data object."""
+    block._data[None] = block
+    block._index = UnindexedComponent_index
+
+
+def label_by_name(solution: Any) -> None:
+    """Declare that a Solution is keyed by component names."""
+    solution._cuid = False
+
+
+def attach_unprinted(container: Any, name: str, value: Any) -> None:
+    """Add a field to a section of SolverResults that ``write()`` leaves out."""
+    container.__dict__[name] = value

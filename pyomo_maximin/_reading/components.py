@@ -1,0 +1,96 @@
+"""Which component belongs to which player."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+
+from pyomo_maximin._block import MaximinBlockData, NeedsMaximinSolver
+from pyomo_maximin._errors import ModelError
+
+_READABLE = (Block, Constraint, Objective, Suffix, NeedsMaximinSolver)
+_GDP = (
+    "Outside the inner block, apply TransformationFactory('gdp.bigm') or 'gdp.hull' first. "
+    "The inner problem must be an LP, so it cannot hold a choice."
+)
+_WAYS_OUT = {
+    "Disjunct": _GDP,
+    "Disjunction": _GDP,
+    "LogicalConstraint": "On outer variables, apply TransformationFactory('core.logical_to_linear') first.",
+    "SOSConstraint": "On outer variables, write it with binaries: x[i] <= upper[i] * z[i], and limit sum(z).",
+    "Complementarity": "On outer variables, write it with a binary z: a <= upper_a * z, b <= upper_b * (1 - z).",
+}
+
+
+@dataclass
+class Player:
+    """The active constraints and objectives of the outer player, or of one follower."""
+
+    constraints: list[Any] = field(default_factory=list)
+    objectives: list[Any] = field(default_factory=list)
+    #: The follower's ``inner`` block.
+    block: Any = None
+
+
+class Components:
+    """The model's active components, sorted by player."""
+
+    def __init__(self, model: Any) -> None:
+        _check_model(model)
+        self.model = model
+        self.outer = Player()
+        self._owners: dict[int, Player | None] = {}
+        blocks = list(model.block_data_objects(active=True, descend_into=True))
+        games = [block for block in blocks if isinstance(block, MaximinBlockData)]
+        if not games:
+            raise ModelError(
+                f"The model '{model.name}' has no active MaximinBlock. Add one, as in `m.game = MaximinBlock()`, "
+                "and put the inner variables, constraints and objective on `m.game.inner`."
+            )
+        self.followers = [Player(block=game.inner) for game in games]
+        self._owners.update((id(follower.block), follower) for follower in self.followers)
+        for game in games:
+            if self.owner(game.inner.parent_block()) is not self.outer:
+                raise ModelError(
+                    f"{game.name} lies inside another game's inner block, which makes three levels. "
+                    "Declare it beside that game instead."
+                )
+        for block in blocks:
+            _refuse_unreadable(block)
+        guards = {id(game.use_solver_maximin) for game in games}
+        for kind, shelf in (Constraint, "constraints"), (Objective, "objectives"):
+            for item in model.component_data_objects(kind, active=True, descend_into=True):
+                if id(item) not in guards and (player := self.owner(item)):
+                    getattr(player, shelf).append(item)
+
+    def owner(self, component: Any) -> Player | None:
+        """The player of a component, or None under the inner block of a game that is not being solved."""
+        return self._block_owner(component.parent_block())
+
+    def _block_owner(self, block: Any) -> Player | None:
+        if block is None:
+            return self.outer
+        if id(block) not in self._owners:
+            parent = block.parent_block()
+            is_inner = isinstance(parent, MaximinBlockData) and block is parent.inner
+            self._owners[id(block)] = None if is_inner else self._block_owner(parent)
+        return self._owners[id(block)]
+
+
+def _check_model(model: Any) -> None:
+    if not isinstance(model, BlockData):
+        raise ModelError(f"Expected a Pyomo model that holds a MaximinBlock, not a {type(model).__name__}.")
+    if not model.parent_component().is_constructed():
+        raise ModelError(f"The model '{model.name}' is abstract. Solve `model.create_instance(data)` instead.")
+
+
+def _refuse_unreadable(block: Any) -> None:
+    """No active component is skipped in silence."""
+    for kind in block.collect_ctypes(descend_into=False):
+        if kind in _READABLE or not issubclass(kind, ActiveComponent):
+            continue
+        for item in block.component_data_objects(kind, active=True, descend_into=False):
+            way_out = _WAYS_OUT.get(kind.__name__, "Transform it into ordinary constraints, or deactivate it.")
+            raise ModelError(f"{item.name} is a {kind.__name__}, which this solver cannot read. {way_out}")

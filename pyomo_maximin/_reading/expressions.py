@@ -1,0 +1,355 @@
+"""Split Pyomo expressions into coefficients of y, each a linear combination of terms in x.
+
+Pyomo's own parameterized visitor leaves the coefficients as expression trees, which would have to
+be walked again, and it makes no promise of stability.
+"""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+from pyomo.core import expr as nodes
+from pyomo.core import value
+from pyomo.core.expr.visitor import (
+    StreamBasedExpressionVisitor,
+    identify_mutable_parameters,
+    identify_variables,
+)
+
+from pyomo_maximin._errors import ModelError
+from pyomo_maximin._program.functions import FUNCTIONS
+from pyomo_maximin._reading.components import Components, Player
+from pyomo_maximin._reading.term_table import SHIFT, TERM, Form, TermTable
+
+_BINARY = "Choose the branch with a binary outer variable."
+_INTEGER = "Use an integer outer variable n, with n <= e <= n + 1 - gap for floor(e) or the like for ceil(e)."
+_EXTREME = "Use a new variable that constraints hold above (for max) or below (for min) each argument."
+_SMOOTHINGS = {
+    "abs": "Where the outer player wants abs(e) small, use a new outer variable s with s >= e and s >= -e. "
+    "Where the inner player wants it small, make s an inner variable with the same two rows.",
+    "Expr_if": _BINARY,
+    "floor": _INTEGER,
+    "ceil": _INTEGER,
+    "max": _EXTREME,
+    "min": _EXTREME,
+}
+
+
+class ExpressionReader:
+    """Turns expressions into forms, and collects the x and y that it meets."""
+
+    def __init__(self, components: Components) -> None:
+        self.table = TermTable()
+        #: Each x with its term's number, each y in the order of the columns, and each y's follower.
+        self.x: list[tuple[Any, int]] = []
+        self.y: list[Any] = []
+        self.y_owners: list[Player] = []
+        self._components = components
+        self._keys: dict[int, int] = {}
+        self._known: dict[int, Form] = {}
+        self._component: Any = None
+        self._handlers: dict[type, Callable[[Any, float, Form], None]] = {}
+
+    def read(self, component: Any, expression: Any, minus: Any = None) -> Form:
+        """The form of ``expression - minus``. Errors name the component."""
+        self._component = component
+        form: Form = {}
+        for part, sign in (expression, 1.0), (minus, -1.0):
+            if part is not None:
+                try:
+                    piece = self._form(part)
+                except RecursionError:
+                    piece = self._form_from_below(part)
+                if form:
+                    _add_form(piece, sign, form)
+                else:
+                    form = dict(piece) if sign > 0 else {key: -c for key, c in piece.items()}
+        if not math.isfinite(sum(form.values())):
+            raise self._unusable(expression if minus is None else (expression, minus))
+        return form
+
+    def number(self, component: Any, expression: Any) -> float:
+        """The value of an expression without free variables. It may be infinite."""
+        self._component = component
+        try:
+            result = float(value(expression, exception=False))
+        except (TypeError, ValueError, ArithmeticError):
+            result = math.nan
+        if math.isnan(result):
+            raise self._unusable(expression)
+        return result
+
+    def _form_from_below(self, expression: Any) -> Form:
+        """Read a deeply nested expression leaves first, so that no call goes deep."""
+
+        def enter(_: Any, child: Any, __: int) -> tuple[bool, None]:
+            return _is_operation(child) and id(child) not in self._known, None
+
+        def leave(node: Any, _: Any) -> None:
+            self._known[id(node)] = self._form(node)
+
+        StreamBasedExpressionVisitor(beforeChild=enter, exitNode=leave).walk_expression_nonrecursive(expression)
+        return self._known[id(expression)]
+
+    def _form(self, node: Any) -> Form:
+        """A node's form, which may be shared: do not change it."""
+        form = self._known.get(id(node))
+        if form is None:
+            form = {}
+            self._handler(node)(node, 1.0, form)
+        return form
+
+    def _handler(self, node: Any) -> Callable[[Any, float, Form], None]:
+        """The method that adds ``scale * node`` to a form."""
+        try:
+            return self._handlers[node.__class__]
+        except KeyError:
+            handler = self._handlers[node.__class__] = self._choose_handler(node)
+            return handler
+
+    def _choose_handler(self, node: Any) -> Callable[[Any, float, Form], None]:
+        if isinstance(node, Real):
+            return self._add_number
+        if not hasattr(node, "is_potentially_variable") or not node.is_potentially_variable():
+            return self._add_constant
+        if node.is_variable_type():
+            return self._add_variable
+        if node.is_named_expression_type():
+            return self._add_named
+        for kind, handler in (
+            (nodes.SumExpression, self._add_sum),
+            (nodes.ProductExpression, self._add_product),
+            (nodes.NegationExpression, self._add_negation),
+            (nodes.DivisionExpression, self._add_division),
+            (nodes.PowExpression, self._add_power),
+            (nodes.UnaryFunctionExpression, self._add_function),
+            (nodes.Expr_ifExpression, self._add_branch),
+        ):
+            if isinstance(node, kind):
+                return handler
+        return self._add_other
+
+    def _add_number(self, node: Any, scale: float, form: Form) -> None:
+        form[0] = form.get(0, 0.0) + scale * float(node)
+
+    def _add_constant(self, node: Any, scale: float, form: Form) -> None:
+        form[0] = form.get(0, 0.0) + scale * self.number(self._component, node)
+
+    def _add_variable(self, node: Any, scale: float, form: Form) -> None:
+        key = self._keys.get(id(node))
+        if key is None:
+            if node.fixed:
+                self._add_constant(node, scale, form)
+                return
+            key = self._keys[id(node)] = self._register(node)
+        form[key] = form.get(key, 0.0) + scale
+
+    def _register(self, variable: Any) -> int:
+        owner = self._components.owner(variable)
+        if owner is self._components.outer:
+            self.x.append((variable, self.table.variable()))
+            return self.x[-1][1]
+        if owner is None:
+            raise ModelError(
+                f"{self._component.name} uses {variable.name}, an inner variable of a MaximinBlock that is "
+                "deactivated or outside the model being solved. Activate that block, or fix the variable."
+            )
+        self.y.append(variable)
+        self.y_owners.append(owner)
+        return len(self.y) << SHIFT
+
+    def _add_named(self, node: Any, scale: float, form: Form) -> None:
+        if id(node) not in self._known:
+            if node.expr is None:
+                raise ModelError(f"{self._component.name} uses {node.name}, which is empty. Give it a value.")
+            self._known[id(node)] = self._form(node.expr)
+        _add_form(self._known[id(node)], scale, form)
+
+    def _add_sum(self, node: Any, scale: float, form: Form) -> None:
+        handlers, known = self._handlers, self._known
+        for child in node.args:
+            if known and id(child) in known:
+                _add_form(known[id(child)], scale, form)
+            else:
+                (handlers.get(child.__class__) or self._handler(child))(child, scale, form)
+
+    def _add_negation(self, node: Any, scale: float, form: Form) -> None:
+        self._add_sum(node, -scale, form)
+
+    def _add_product(self, node: Any, scale: float, form: Form) -> None:
+        left, right = node.args
+        if (left.__class__ is float or left.__class__ is int) and id(right) not in self._known:
+            (self._handlers.get(right.__class__) or self._handler(right))(right, scale * left, form)
+        else:
+            self._multiply(self._form(left), self._form(right), scale, form)
+
+    def _multiply(self, left: Form, right: Form, scale: float, form: Form) -> None:
+        if max(left, default=0) > max(right, default=0):
+            left, right = right, left
+        if max(left, default=0) > TERM:
+            left, right = _without_zeros(left), _without_zeros(right)
+            if max(left, default=0) > max(right, default=0):
+                left, right = right, left
+            if max(left, default=0) > TERM:
+                raise self._nonlinear(f"it multiplies {self._y_in(left)} by {self._y_in(right)}", "one of them")
+        # From here on, left is free of y.
+        if not any(left):
+            _add_form(right, scale * left.get(0, 0.0), form)
+            return
+        coefficients: dict[int, Form] = {}
+        for key, coefficient in right.items():
+            if term := key & TERM:
+                coefficients.setdefault(key - term, {})[term] = coefficient
+        for key, coefficient in right.items():
+            if key in coefficients:
+                coefficients[key][0] = coefficient
+            elif not key & TERM:
+                coefficient *= scale
+                for term, factor in left.items():
+                    form[key + term] = form.get(key + term, 0.0) + coefficient * factor
+        for column, inside in coefficients.items():
+            term, factor = self.table.product(self._finite(left), self._finite(inside))
+            form[column + term] = form.get(column + term, 0.0) + scale * factor
+
+    def _add_division(self, node: Any, scale: float, form: Form) -> None:
+        top, bottom = node.args
+        inverse = self._power(node, self._argument(bottom, "it divides by {}"), -1.0)
+        self._multiply(self._form(top), inverse, scale, form)
+
+    def _add_power(self, node: Any, scale: float, form: Form) -> None:
+        exponent = self._argument(node.args[1], "it has {} in an exponent")
+        if any(exponent):
+            logarithm = self._function(node, "log", self._argument(node.args[0], "it raises {} to a power"))
+            product: Form = {}
+            self._multiply(exponent, logarithm, 1.0, product)
+            result = self._function(node, "exp", self._finite(_without_zeros(product)))
+        elif (power := exponent.get(0, 0.0)) in (0, 1):
+            base = self._form(node.args[0])
+            result = base if power else {0: 1.0}
+        else:
+            result = self._power(node, self._argument(node.args[0], "it raises {} to a power"), power)
+        _add_form(result, scale, form)
+
+    def _add_function(self, node: Any, scale: float, form: Form) -> None:
+        name = node.getname()
+        if name == "sqrt":
+            _add_form(self._power(node, self._argument(node.args[0], "it takes sqrt of {}"), 0.5), scale, form)
+        elif name in FUNCTIONS:
+            argument = self._argument(node.args[0], "it takes " + name + " of {}")
+            _add_form(self._function(node, name, argument), scale, form)
+        else:
+            self._add_other(node, scale, form)
+
+    def _add_branch(self, node: Any, scale: float, form: Form) -> None:
+        condition, *branches = node.args
+        if _free_variables(condition):
+            raise self._not_smooth("Expr_if", condition)
+        taken, other = branches if self.number(self._component, condition) else reversed(branches)
+        _add_form(self._form(taken), scale, form)
+        for variable in _free_variables(other):  # Pyomo evaluates both branches, so these need values
+            self._add_variable(variable, 0.0, form)
+
+    def _add_other(self, node: Any, scale: float, form: Form) -> None:
+        if _free_variables(node):
+            raise self._not_smooth(node.getname(), node)
+        self._add_constant(node, scale, form)
+
+    def _argument(self, node: Any, fault: str) -> Form:
+        """The form of a function's argument, which must be free of y."""
+        form = self._form(node)
+        if 0.0 in form.values():
+            form = _without_zeros(form)
+        if max(form, default=0) > TERM:
+            raise self._nonlinear(fault.format(self._y_in(form)), "it")
+        return self._finite(form)
+
+    def _power(self, node: Any, base: Form, exponent: float) -> Form:
+        if any(base):
+            return {self.table.function("power", base, exponent): 1.0}
+        return self._fold(node, math.pow, base.get(0, 0.0), exponent)
+
+    def _function(self, node: Any, name: str, argument: Form) -> Form:
+        if any(argument):
+            return {self.table.function(name, argument): 1.0}
+        return self._fold(node, getattr(math, name), argument.get(0, 0.0))
+
+    def _fold(self, node: Any, function: Callable[..., float], *arguments: float) -> Form:
+        try:
+            return {0: function(*arguments)}
+        except (ValueError, ArithmeticError):
+            raise ModelError(
+                f"{self._component.name} holds {_brief(node)}, which is undefined for the present data. "
+                "Correct the Params and fixed variables in it."
+            ) from None
+
+    def _finite(self, form: Form) -> Form:
+        if not math.isfinite(sum(form.values())):
+            raise self._unusable(self._component.expr)
+        return form
+
+    def _y_in(self, form: Form) -> str:
+        return self.y[(max(form) >> SHIFT) - 1].name
+
+    def _nonlinear(self, fault: str, which: str) -> ModelError:
+        return ModelError(
+            f"{self._component.name} is not linear in the inner variables: {fault}. "
+            f"Declare {which} outside the inner block, or fix it."
+        )
+
+    def _not_smooth(self, name: str, node: Any) -> ModelError:
+        variables = _free_variables(node)
+        way_out = _SMOOTHINGS.get(name, "Write it with Pyomo's own smooth functions.")
+        for variable in variables:
+            if self._components.owner(variable) is not self._components.outer:
+                hint = way_out if name in ("abs", "max", "min") else "Declare it outside the inner block."
+                return ModelError(
+                    f"{self._component.name} is not linear in the inner variables: "
+                    f"it takes {name} of {variable.name}. {hint}"
+                )
+        return ModelError(
+            f"{self._component.name} is not smooth in the outer variables: "
+            f"it takes {name} of {variables[0].name}. {way_out}"
+        )
+
+    def _unusable(self, expression: Any) -> ModelError:
+        """Blame a Param or a fixed variable if one is at fault."""
+        name = self._component.name
+        for part in expression if isinstance(expression, tuple) else (expression,):
+            if not hasattr(part, "is_expression_type"):
+                continue
+            fixed = [variable for variable in identify_variables(part) if variable.fixed]
+            for datum in *fixed, *identify_mutable_parameters(part):
+                number = value(datum, exception=False)
+                if not isinstance(number, Real):
+                    return ModelError(f"{name} uses {datum.name}, which has no numeric value. Give it one.")
+                if not math.isfinite(number):
+                    return ModelError(f"{name} uses {datum.name}, which is {number}. Give it a finite value.")
+        return ModelError(f"{name} holds a number that is NaN, infinite or undefined. Correct its data.")
+
+
+def _add_form(source: Form, scale: float, form: Form) -> None:
+    for key, coefficient in source.items():
+        form[key] = form.get(key, 0.0) + scale * coefficient
+
+
+def _without_zeros(form: Form) -> Form:
+    return {key: coefficient for key, coefficient in form.items() if coefficient}
+
+
+def _is_operation(node: Any) -> bool:
+    return (
+        hasattr(node, "is_expression_type")
+        and node.is_expression_type()
+        and node.is_potentially_variable()
+        and node.is_numeric_type()
+    )
+
+
+def _free_variables(node: Any) -> list[Any]:
+    return list(identify_variables(node, include_fixed=False))
+
+
+def _brief(node: Any) -> str:
+    text = str(node)
+    return text if len(text) <= 60 else text[:57] + "..."

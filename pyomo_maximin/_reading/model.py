@@ -1,0 +1,204 @@
+"""Read a whole model, once, into a Program and the links back to its components."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Var
+
+from pyomo_maximin._errors import ModelError
+from pyomo_maximin._program.arrays import Array, Sparse, scaled
+from pyomo_maximin._program.program import Inner, Outer, Program
+from pyomo_maximin._program.scaling import equilibrate, finite_size, outer_units
+from pyomo_maximin._program.terms import Terms
+from pyomo_maximin._reading.components import Components
+from pyomo_maximin._reading.expressions import ExpressionReader
+from pyomo_maximin._reading.objective import Contest, read_contest
+from pyomo_maximin._reading.rows import Rows, read_bounds
+from pyomo_maximin._reading.term_table import flatten
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A Program, with the user's component for each of its variables and inner rows."""
+
+    model: Any
+    program: Program
+    x: list[Any]
+    y: list[Any]
+    #: A range that was split stands here twice.
+    rows: list[Any]
+    #: The Objective whose value is sign * Phi.
+    objective: Any
+    #: The inner LP with every follower's weight set to 1. It is ``program.inner`` when they all are.
+    own: Inner
+    #: For each column and row, 1 if its follower minimises and -1 if it maximises.
+    column_sense: Array
+    row_sense: Array
+
+    def user_y(self, y: Array) -> Array:
+        """y in the user's units."""
+        return y * self.program.column_scale
+
+    def user_multipliers(self, duals: Array, reduced: Array) -> tuple[list[tuple[Any, float]], list[tuple[Any, float]]]:
+        """The duals and reduced costs of ``own``, by component, signed as Pyomo's ``highs`` signs them."""
+        by_row: dict[int, tuple[Any, float]] = {}
+        for row, dual in zip(self.rows, (duals * self.program.row_scale * self.row_sense).tolist(), strict=True):
+            by_row[id(row)] = row, dual + by_row.get(id(row), (row, 0.0))[1]
+        costs = reduced / self.program.column_scale * self.column_sense + 0.0
+        return list(by_row.values()), list(zip(self.y, costs.tolist(), strict=True))
+
+
+def read(model: Any, check_time: Callable[[], None] = lambda: None) -> Reading:
+    """Read the model's present data. Nothing on the model changes."""
+    with PauseGC():
+        return _read(model, check_time)
+
+
+def _read(model: Any, check_time: Callable[[], None]) -> Reading:
+    components = Components(model)
+    reader = ExpressionReader(components)
+    contest = read_contest(components, reader)
+    outer_rows, inner_rows = Rows(reader), Rows(reader)
+    for constraint in components.outer.constraints:
+        outer_rows.add(constraint)
+    row_follower: list[int] = []
+    for number, follower in enumerate(components.followers):
+        for constraint in follower.constraints:
+            check_time()
+            inner_rows.add(constraint)
+        row_follower += [number] * (len(inner_rows.forms) - len(row_follower))
+    numbers = {id(follower): number for number, follower in enumerate(components.followers)}
+    of_column = np.array([numbers[id(owner)] for owner in reader.y_owners], int)
+    of_row = np.array(row_follower, int)
+
+    x, terms = _order_variables(model, reader)
+    own = _inner(components, reader, contest, inner_rows, of_column, of_row)
+    outer = _outer(reader, outer_rows, x, terms, own)
+    row_scale, column_scale = equilibrate(terms, outer, own)
+    if (row_scale != 1).any() or (column_scale != 1).any():
+        own = own.rescaled(row_scale, column_scale)
+    inner = own
+    if (contest.weights != 1).any():
+        cost = scaled(own.cost, contest.weights[of_column])
+        cost.eliminate_zeros()
+        inner = replace(own, cost=cost)
+    row_weight = (contest.weights * contest.senses)[of_row]
+    return Reading(
+        model=model,
+        program=Program(terms, outer, inner, float(contest.sign), column_scale, row_scale, row_weight),
+        x=x,
+        y=reader.y,
+        rows=inner_rows.constraints,
+        objective=contest.component,
+        own=own,
+        column_sense=contest.senses[of_column],
+        row_sense=contest.senses[of_row],
+    )
+
+
+def _order_variables(model: Any, reader: ExpressionReader) -> tuple[list[Any], Terms]:
+    """Put x in the order of declaration."""
+    used = {id(variable.parent_component()) for variable, _ in reader.x}
+    declared = [var for var in model.model().component_objects(Var) if id(var) in used]
+    rank = {id(data): k for k, data in enumerate(data for var in declared for data in var.values())}
+    pairs = sorted(reader.x, key=lambda pair: rank.get(id(pair[0]), len(rank)))
+    return [variable for variable, _ in pairs], reader.table.finish([number for _, number in pairs])
+
+
+def _outer(reader: ExpressionReader, rows: Rows, x: list[Any], terms: Terms, inner: Inner) -> Outer:
+    row, column, term, coefficient = flatten(rows.forms)
+    for k in np.flatnonzero((column >= 0) & (coefficient != 0)):
+        variable = reader.y[column[k]]
+        raise ModelError(
+            f"{rows.constraints[row[k]].name} is an outer constraint, but it uses the inner variable "
+            f"{variable.name}. Move it under {reader.y_owners[column[k]].block.name}, or declare the "
+            "variable outside that block."
+        )
+    matrix = reader.table.matrix(row, term, coefficient, len(rows.forms))
+    for variable in x:
+        if not (variable.is_continuous() or variable.is_integer()):
+            raise ModelError(
+                f"{variable.name} has the domain {variable.domain}, which is neither an interval nor a run "
+                "of integers. Use Reals, Integers or Binary, with bounds and constraints."
+            )
+    start = np.array([np.nan if variable.value is None else variable.value for variable in x], float)
+    for k in np.flatnonzero(~np.isfinite(start)):
+        if x[k].value is not None:
+            raise ModelError(f"{x[k].name} starts at {x[k].value}. Give it a finite value, or None.")
+    lower, upper = read_bounds(reader, x)
+    integer = np.array([variable.is_integer() for variable in x], bool)
+    lower[integer], upper[integer] = np.ceil(lower[integer] - 1e-9) + 0.0, np.floor(upper[integer] + 1e-9)
+    row_lower, row_upper = np.array(rows.lower), np.array(rows.upper)
+    sums: list[tuple[Sparse, Array | float]] = [
+        (inner.cost, 0.0),
+        (inner.entries, 0.0),
+        (inner.shift, finite_size(inner.row_lower, inner.row_upper)),
+        (matrix, finite_size(row_lower, row_upper)),
+    ]
+    return Outer(
+        names=tuple(variable.name for variable in x),
+        lower=lower,
+        upper=upper,
+        integer=integer,
+        start=start,
+        unit=outer_units(terms, sums, lower, upper, start),
+        rows=matrix,
+        row_lower=row_lower,
+        row_upper=row_upper,
+        row_names=tuple(constraint.name for constraint in rows.constraints),
+    )
+
+
+def _inner(
+    components: Components,
+    reader: ExpressionReader,
+    contest: Contest,
+    rows: Rows,
+    of_column: Array,
+    of_row: Array,
+) -> Inner:
+    continuous: dict[int, bool] = {}
+    for variable in reader.y:
+        domain = id(variable.domain)
+        if not (continuous.get(domain) or continuous.setdefault(domain, variable.is_continuous())):
+            raise ModelError(
+                f"{variable.name} is an inner variable with the domain {variable.domain}, but the inner "
+                "problem must be an LP. Give it a continuous domain, declare it outside the inner block, or fix it."
+            )
+
+    def refuse_strangers(players: Array, column: Array, coefficient: Array, source: Callable[[int], Any]) -> None:
+        held = np.flatnonzero((column >= 0) & (coefficient != 0))
+        for k in held[of_column[column[held]] != players[held]]:
+            raise ModelError(
+                f"{source(k).name} uses {reader.y[column[k]].name}, which belongs to another follower. "
+                "Followers share only outer variables: put both under one inner block."
+            )
+
+    table, columns, height = reader.table, len(reader.y), len(rows.forms)
+    follower, column, term, coefficient = flatten(contest.costs)
+    refuse_strangers(follower, column, coefficient, lambda k: components.followers[follower[k]].objectives[0])
+    held = column >= 0
+    cost = table.matrix(column[held], term[held], coefficient[held], columns)
+    row, _, term, coefficient = flatten([contest.free])
+    offset = table.matrix(row, term, coefficient, 1).toarray()[0]
+
+    row, column, term, coefficient = flatten(rows.forms)
+    refuse_strangers(of_row[row], column, coefficient, lambda k: rows.constraints[row[k]])
+    free, held = column < 0, (column >= 0) & (coefficient != 0)
+    places, entry = np.unique(column[held] * height + row[held], return_inverse=True)
+    lower, upper = read_bounds(reader, reader.y)
+    return Inner(
+        offset=offset,
+        cost=cost,
+        lower=lower,
+        upper=upper,
+        entry_row=places % max(height, 1),
+        entry_column=places // max(height, 1),
+        entries=table.matrix(entry, term[held], coefficient[held], len(places)),
+        shift=table.matrix(row[free], term[free], coefficient[free], height),
+        row_lower=np.array(rows.lower),
+        row_upper=np.array(rows.upper),
+    )

@@ -1,0 +1,99 @@
+"""The one objective that the players contest."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_maximin._errors import ModelError
+from pyomo_maximin._reading.components import Components, Player
+from pyomo_maximin._reading.expressions import ExpressionReader
+from pyomo_maximin._reading.term_table import SHIFT, TERM, Form
+
+
+@dataclass(frozen=True)
+class Contest:
+    """The outer objective, as ``sign * (free + sum of weight * follower's cost)``."""
+
+    #: The Objective whose value is reported.
+    component: Any
+    sign: float
+    #: The part without y, to be maximised.
+    free: Form
+    #: Each follower's objective as a minimisation, the sign that made it one, and its weight.
+    costs: list[Form]
+    senses: np.ndarray
+    weights: np.ndarray
+
+
+def read_contest(components: Components, reader: ExpressionReader) -> Contest:
+    """Read the objectives, and check that the game is zero-sum."""
+    followers, outer = components.followers, components.outer.objectives
+    inner = [_only_objective(follower) for follower in followers]
+    senses = np.array([1.0 if objective.is_minimizing() else -1.0 for objective in inner])
+    costs = [_read(reader, objective, sense) for objective, sense in zip(inner, senses.tolist(), strict=True)]
+    if len(outer) > 1:
+        raise ModelError(f"The model has several active outer objectives: {_names(outer)}. Deactivate all but one.")
+    if not outer:
+        if len(inner) > 1:
+            raise ModelError(
+                f"The model has several followers ({_names(inner)}) and no outer Objective. "
+                "Add one that is a weighted sum of their objectives."
+            )
+        return Contest(inner[0], senses[0], _free_part(costs[0]), costs, senses, np.ones(1))
+    sign = -1.0 if outer[0].is_minimizing() else 1.0
+    payoff = _read(reader, outer[0], sign)
+    weights = np.array([_weight(payoff, cost) for cost in costs])
+    expected: Form = {}
+    for weight, cost in zip(weights.tolist(), costs, strict=True):
+        expected.update((key, max(weight, 0.0) * c) for key, c in cost.items() if key > TERM)
+    for key in payoff | expected:
+        found, wanted = payoff.get(key, 0.0), expected.get(key, 0.0)
+        if key > TERM and abs(found - wanted) > 1e-9 * max(abs(found), abs(wanted)):
+            raise _not_zero_sum(outer[0], inner, reader.y[(key >> SHIFT) - 1], bool((weights < 0).any()))
+    return Contest(outer[0], sign, _free_part(payoff), costs, senses, weights)
+
+
+def _read(reader: ExpressionReader, objective: Any, sign: float) -> Form:
+    if objective.expr is None:
+        raise ModelError(f"{objective.name} has no expression. Give it one.")
+    return reader.read(objective, objective.expr) if sign > 0 else reader.read(objective, None, objective.expr)
+
+
+def _only_objective(follower: Player) -> Any:
+    name = follower.block.name
+    if not follower.objectives:
+        raise ModelError(f"{name} has no active Objective. Give it one: the inner player's.")
+    if len(follower.objectives) > 1:
+        raise ModelError(
+            f"{name} has several active objectives: {_names(follower.objectives)}. Deactivate all but one, "
+            "add them up into one, or give each follower a MaximinBlock of its own."
+        )
+    return follower.objectives[0]
+
+
+def _free_part(form: Form) -> Form:
+    return {key: coefficient for key, coefficient in form.items() if key <= TERM}
+
+
+def _weight(payoff: Form, cost: Form) -> float:
+    """The multiple of a follower's cost that the payoff holds, judged by its largest coefficient."""
+    size, key = max(((abs(c), key) for key, c in cost.items() if key > TERM), default=(0.0, 0))
+    return payoff.get(key, 0.0) / cost[key] if size else 1.0
+
+
+def _not_zero_sum(outer: Any, inner: list[Any], variable: Any, same_side: bool) -> ModelError:
+    fault = (
+        "it pulls the same way as the inner player. Reverse its sense"
+        if same_side
+        else f"they disagree on {variable.name}. Write it as a nonnegative multiple of each inner objective, "
+        f"as in `{inner[0].name}.expr`, plus terms in the outer variables alone"
+    )
+    return ModelError(
+        f"{outer.name} is not zero-sum with {_names(inner)}: {fault}, or deactivate it. "
+        "General bilevel problems are outside this solver's class."
+    )
+
+
+def _names(components: list[Any]) -> str:
+    return ", ".join(component.name for component in components[:4]) + (", ..." if components[4:] else "")

@@ -1,0 +1,106 @@
+"""The distinct terms in x, numbered as they are met and then sorted into levels."""
+
+from collections.abc import Sequence
+from itertools import chain, groupby
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._program.arrays import Array, Sparse
+from pyomo_maximin._program.terms import Level, Terms
+
+#: An expression as {key: coefficient}. A key's low bits number a term, with 0 for the constant.
+#: Its high bits hold 1 + the number of the y that the term multiplies, or 0 for none.
+Form: TypeAlias = dict[int, float]
+SHIFT = 32
+TERM = (1 << SHIFT) - 1
+
+_Items: TypeAlias = tuple[tuple[int, float], ...]
+
+
+def flatten(forms: Sequence[Form]) -> tuple[Array, Array, Array, Array]:
+    """Each coefficient's form, column (-1 for none), term and value."""
+    sizes = np.fromiter(map(len, forms), np.int64, len(forms))
+    keys = np.fromiter(chain.from_iterable(forms), np.int64, sizes.sum())
+    values = np.fromiter(chain.from_iterable(map(dict.values, forms)), float, sizes.sum())
+    return np.repeat(np.arange(len(forms)), sizes), (keys >> SHIFT) - 1, keys & TERM, values
+
+
+class TermTable:
+    """Gives equal terms equal numbers, so that each is evaluated once."""
+
+    def __init__(self) -> None:
+        self._definitions: list[tuple[str, _Items, Any]] = [("one", (), None)]
+        self._depths = [0]
+        self._numbers: dict[tuple[str, _Items, Any], int] = {}
+        self._position = np.zeros(0, int)
+
+    def variable(self) -> int:
+        """Number a new x."""
+        self._definitions.append(("variable", (), None))
+        self._depths.append(0)
+        return len(self._depths) - 1
+
+    def function(self, name: str, argument: Form, exponent: float = 0.0) -> int:
+        """Number a function of a form, or with the name "power", its power."""
+        return self._number((name, tuple(sorted(argument.items())), exponent), argument)
+
+    def product(self, left: Form, right: Form) -> tuple[int, float]:
+        """The product of two forms in x, as a term and a factor."""
+        factor = 1.0
+        sides = []
+        for form in left, right:
+            items = tuple(sorted(form.items()))
+            if len(items) == 1:
+                factor *= items[0][1]
+                items = ((items[0][0], 1.0),)
+            sides.append(items)
+        first, second = sorted(sides)
+        definition = ("power", first, 2.0) if first == second else ("product", first, second)
+        return self._number(definition, left | right), factor
+
+    def _number(self, definition: tuple[str, _Items, Any], uses: Form) -> int:
+        number = self._numbers.get(definition)
+        if number is None:
+            number = self._numbers[definition] = len(self._depths)
+            self._definitions.append(definition)
+            self._depths.append(1 + max(map(self._depths.__getitem__, uses)))
+        return number
+
+    def finish(self, variables: list[int]) -> Terms:
+        """Sort the terms, with x in the order given. `matrix` may be called from then on."""
+        nonlinear = sorted(self._numbers.values(), key=lambda k: (self._depths[k], self._definitions[k][0]))
+        self._position = np.argsort([0, *variables, *nonlinear])
+        levels: list[Level] = []
+        start = len(variables) + 1
+        for _, numbers in groupby(nonlinear, self._depths.__getitem__):
+            levels.append(self._level(start, [self._definitions[k] for k in numbers]))
+            start = levels[-1].stop
+        return Terms(len(variables), tuple(levels))
+
+    def _level(self, start: int, definitions: list[tuple[str, _Items, Any]]) -> Level:
+        def arguments(forms: list[Form]) -> Sparse:
+            rows, _, terms, values = flatten(forms)
+            return self.matrix(rows, terms, values, len(forms), start)
+
+        operations, done = [], 0
+        for name, members in groupby(definition[0] for definition in definitions):
+            count = len(list(members))
+            operations.append((name, slice(done, done + count)))
+            done += count
+        return Level(
+            start=start,
+            stop=start + done,
+            first=arguments([dict(first) for _, first, _ in definitions]),
+            second=arguments([dict(other) if name == "product" else {} for name, _, other in definitions]),
+            exponents=np.array([0.0 if name == "product" else other for name, _, other in definitions]),
+            operations=tuple(operations),
+        )
+
+    def matrix(self, rows: Array, terms: Array, values: Array, height: int, width: int | None = None) -> Sparse:
+        """A CSR map from t, given coefficients on terms as `flatten` numbers them."""
+        where = rows.astype(np.int32), self._position[terms].astype(np.int32)
+        matrix = sparse.csr_array((values, where), shape=(height, width or len(self._position)))
+        matrix.eliminate_zeros()
+        return matrix
