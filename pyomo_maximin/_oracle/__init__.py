@@ -1,0 +1,1 @@
+"""Phi and its derivatives at any x, from a warm HiGHS instance."""
