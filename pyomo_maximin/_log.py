@@ -1,0 +1,63 @@
+"""The log that ``tee=True`` prints."""
+
+import math
+
+from pyomo_maximin._methods.protocol import Outcome, Record
+from pyomo_maximin._oracle.meter import Meter
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.program import Program
+
+
+def describe_x(program: Program, x: Array, most: int = 8) -> str:
+    """The first few variables with their values."""
+    shown = ", ".join(f"{name} = {value:.8g}" for name, value in zip(program.outer.names[:most], x, strict=False))
+    return shown + (f", ... ({len(x)} variables)" if len(x) > most else "")
+
+
+class Log:
+    """Prints nothing unless it is enabled."""
+
+    def __init__(self, enabled: bool) -> None:
+        self.enabled = enabled
+
+    def say(self, text: str) -> None:
+        """Print a line."""
+        if self.enabled:
+            print(text, flush=True)
+
+    def opening(self, program: Program, version: str, method: str, search: str) -> None:
+        """Describe the problem as it was read."""
+        if not self.enabled:
+            return
+        outer, inner = program.outer, program.inner
+        places = {
+            "costs": inner.costs_vary,
+            "matrix": len(inner.varying),
+            "right-hand sides": inner.shift.nnz,
+        }
+        entered = ", ".join(place for place, varies in places.items() if varies) or "no datum of the inner LP"
+        self.say(f"pyomo-maximin {version}: {'max-min' if program.sign > 0 else 'min-max'} problem")
+        self.say(f"Outer: {len(outer.names)} variables ({outer.integer.sum()} integer), {len(outer.row_names)} rows")
+        self.say(f"Inner: {len(inner.lower)} variables, {len(inner.row_lower)} rows, {len(inner.entry_row)} nonzeros")
+        self.say(f"x enters: {entered} ({program.terms.size - program.terms.n - 1} nonlinear terms)")
+        self.say(f"Method: {method}; search: {search}")
+
+    def iteration(self, record: Record, sign: float) -> None:
+        """Print one line of the iteration table, under a heading every 25 lines."""
+        if not self.enabled:
+            return
+        if record.iteration % 25 == 0:
+            self.say(f"\n{'iter':>5} {'value':>17} {'step':>9} {'criterion':>10} {'LPs':>6} {'seconds':>8}  note")
+        step, criterion = ("-" if math.isnan(v) else f"{v:.2e}" for v in (record.length, record.criterion))
+        line = f"{record.iteration:5} {sign * record.value + 0.0:17.9e} {step:>9} {criterion:>10}"
+        self.say(f"{line} {record.lp_solves:6} {record.seconds:8.2f}  {record.note}".rstrip())
+
+    def closing(self, outcome: Outcome, sign: float, meter: Meter, message: str) -> None:
+        """Give the result, ending with what was and was not proved."""
+        self.say(f"\nStatus: {outcome.status.value}")
+        if outcome.point is not None and outcome.point.solved:
+            self.say(f"Value:  {sign * outcome.point.value + 0.0:.12g}")
+        if math.isfinite(outcome.bound):
+            self.say(f"Bound:  {sign * outcome.bound + 0.0:.12g}")
+        self.say(f"Effort: {outcome.iterations} iterations, {meter.lp_solves} LP solves, {meter.elapsed:.2f} s")
+        self.say(message)

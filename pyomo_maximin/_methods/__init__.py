@@ -1,0 +1,1 @@
+"""Local methods, one to a file, behind the protocol in ``protocol``."""

@@ -1,0 +1,109 @@
+"""The matrix B of the default method: minus the Hessian of Phi's current piece, made convex."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._oracle.oracle import Point
+from pyomo_maximin._program.arrays import Array, Matrix, dense, scaled
+
+#: Larger coupled groups of x are made diagonally dominant instead of being factorised.
+_LARGEST_BLOCK = 500
+#: dy/dx is dense, so it is used only up to this many entries.
+_LARGEST_RESPONSE = 500_000
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """B, and the direction in which clipping it hid the most upward curvature, if any."""
+
+    matrix: Matrix
+    upward: Array | None
+
+
+def curvature(point: Point, y: Array, row_weights: Array, unit: Array) -> Curvature:
+    """B at a point, for an averaged y. ``row_weights`` are the outer rows' share of the Lagrangian."""
+    with np.errstate(all="ignore"):
+        hessian = point.terms.hessian(point.inner.lagrangian(y, point.duals) - row_weights)
+        response = _response(point, y)
+        if response is not None:
+            hessian = dense(hessian) + response + response.T
+        bend = -scaled(hessian, unit, unit)
+    if not np.isfinite(bend if isinstance(bend, np.ndarray) else bend.data).all():
+        return Curvature(sparse.csr_array(bend.shape), None)
+    matrix, upward = _clip_dense(bend) if isinstance(bend, np.ndarray) else _clip_sparse(bend)
+    return Curvature(scaled(matrix, 1 / unit, 1 / unit), None if upward is None else upward * unit)
+
+
+def _response(point: Point, y: Array) -> Array | None:
+    """G dy/dx: where x moves both the active rows and the prices, the basic y follow x and bend Phi."""
+    inner, n = point.inner, len(point.x)
+    if point.basis is None or not (inner.costs_vary or len(inner.varying)):
+        return None
+    columns = point.basis[point.basis >= 0]
+    if not len(columns) or n > _LARGEST_BLOCK or n * len(columns) > _LARGEST_RESPONSE:
+        return None
+    active = np.ones(len(point.duals), bool)
+    active[-1 - point.basis[point.basis < 0]] = False
+    jacobian = point.terms.jacobian
+    pushes = dense(inner.activity_map(y) @ jacobian)[active]
+    if not pushes.any():
+        return None
+    try:
+        if len(point.y) * len(point.duals) <= 10_000:
+            moves = np.linalg.solve(point.matrix.toarray()[np.ix_(active, columns)], -pushes)
+        else:
+            from scipy.sparse.linalg import splu
+
+            moves = splu(sparse.csc_matrix(point.matrix[:, columns][active])).solve(-pushes)
+    except (np.linalg.LinAlgError, RuntimeError):  # a singular basis
+        return None
+    prices = inner.reduced_cost_map(point.duals)
+    return (
+        dense(prices @ jacobian)[columns].T @ moves
+        if point.terms.terms.small
+        else ((prices[columns] @ jacobian).T @ moves)
+    )
+
+
+def _clip_dense(bend: Array) -> tuple[Array, Array | None]:
+    if not bend.any():
+        return bend, None
+    values, vectors = np.linalg.eigh(bend)
+    if values[0] >= 0:
+        return bend, None
+    upward = vectors[:, 0] if values[0] < -1e-10 * abs(values[-1]) else None
+    return (vectors * np.maximum(values, 0)) @ vectors.T, upward
+
+
+def _clip_sparse(bend: Matrix) -> tuple[Matrix, Array | None]:
+    """Clip each group of coupled variables on its own, so that nothing fills in between groups."""
+    from scipy.sparse.csgraph import connected_components
+
+    bend.eliminate_zeros()
+    n = bend.shape[0]
+    _, group = connected_components(bend, directed=False)
+    size = np.bincount(group)[group]
+    order = np.lexsort((group, size))
+    entries = bend.tocoo()
+    parts, upward = [], np.zeros(n)
+    for width in np.unique(size).tolist():
+        members = order[size[order] == width].reshape(-1, width)
+        inside = size[entries.row] == width
+        i, j, data = entries.row[inside], entries.col[inside], entries.data[inside]
+        if width > _LARGEST_BLOCK:
+            shortfall = np.bincount(i, np.where(i == j, -data, np.abs(data)), n)[members.ravel()]
+            parts += [(i, j, data), (members.ravel(), members.ravel(), np.maximum(shortfall, 0))]
+            continue
+        place = np.zeros(n, int)
+        place[members.ravel()] = np.arange(members.size)
+        blocks = np.zeros((len(members), width, width))
+        blocks[place[i] // width, place[i] % width, place[j] % width] = data
+        values, vectors = np.linalg.eigh(blocks)
+        blocks = (vectors * np.maximum(values, 0)[:, None, :]) @ vectors.transpose(0, 2, 1)
+        rises = values[:, 0] < -1e-10 * np.abs(values[:, -1])
+        upward[members[rises]] = vectors[rises, :, 0]
+        parts.append((np.repeat(members, width, axis=1).ravel(), np.tile(members, width).ravel(), blocks.ravel()))
+    i, j, data = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((data, (i, j)), shape=(n, n)), upward if upward.any() else None

@@ -1,0 +1,207 @@
+"""The default method: the thesis's ascent, extended so that it does not jam.
+
+1. Solve the inner LP at x, and 2. read its multipliers: the oracle.
+3. Stop when the model of `ridge_model` predicts no gain, for any multipliers found (Theorem 2.3).
+4. Otherwise its maximiser within a box gives the direction, and 5. the length.
+6. Move if Phi really gains, and resize the box by the ratio of real to predicted gain.
+
+Every trial is projected onto X, so each iterate is an answer and Phi needs no penalty.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_maximin._methods.domain import Domain
+from pyomo_maximin._methods.escape import other_multipliers, probe
+from pyomo_maximin._methods.protocol import Settings, Status, Step, Steps, Stop
+from pyomo_maximin._methods.ridge_model import Proposal, RidgeModel
+from pyomo_maximin._oracle.oracle import Point
+from pyomo_maximin._program.arrays import Array, row_peaks
+
+_DEFAULT_TOL = 1e-8
+_POOR, _GOOD = 0.25, 0.75
+#: In units of x: the box has collapsed, and a cut that holds only locally is close enough to trust.
+_SMALLEST, _NEAR = 1e-14, 1e-5
+
+
+@dataclass(frozen=True)
+class _Yardstick:
+    """What counts as small at a point, whatever the units of the objective and of x."""
+
+    unit: Array
+    #: How much Phi's pieces change when x moves by a unit.
+    variation: float
+    #: The rounding error in Phi.
+    noise: float
+    #: A gain, and a slope per unit, that are not worth having.
+    gain: float
+    slope: float
+
+
+def ascend(domain: Domain, start: Point, settings: Settings) -> Steps:
+    """Climb from a start to a stationary point."""
+    return _Climb(domain, start, settings.tol or _DEFAULT_TOL).steps()
+
+
+class _Climb:
+    def __init__(self, domain: Domain, start: Point, tol: float) -> None:
+        self.domain, self.tol = domain, tol
+        self.outer = domain.program.outer
+        self.model = RidgeModel(domain, start)
+        self.radius = self.outer.unit.copy()
+        self.last_step = np.zeros(len(start.x))
+        self.largest_variation = 0.0
+        self.just_shrunk = False
+
+    def steps(self) -> Steps:
+        while True:
+            point, small = self.model.point, self.measure()
+            if (self.radius <= _SMALLEST * small.unit).all():
+                if (yield from self.escape(small)):
+                    continue
+                return Stop(
+                    Status.STALLED,
+                    "No step gains, although the slope is not zero. A function may be undefined, "
+                    "discontinuous or badly scaled next to this point.",
+                )
+            proposal = self.model.propose(self.radius, small.gain)
+            if proposal is None:
+                self.radius *= 0.1
+                yield Step(point, 0.0, np.nan, "the subproblem failed")
+                continue
+            slope = float(np.abs(proposal.residual * small.unit).max())
+            held, steep = bool(proposal.held.any()), slope > small.slope
+            if proposal.gain <= small.noise and held and steep and not self.just_shrunk:
+                self.radius *= 10  # the box is too small for the gain to be measured
+                continue
+
+            ratio = 0.0
+            if proposal.gain > small.noise or steep:
+                ratio = yield from self.attempt(proposal, small)
+            if proposal.gain > small.gain or (ratio > _POOR and steep) or (ratio > _GOOD and held):
+                continue
+            if held and slope > 10 * np.sqrt(self.tol) * small.variation:
+                continue  # the gain is small only because the box is
+            if not (yield from self.escape(small)):
+                return Stop(Status.LOCAL, "No direction that X allows gains to first order.")
+
+    def measure(self) -> _Yardstick:
+        point, outer = self.model.point, self.outer
+        span = np.where(outer.upper > outer.lower, outer.upper - outer.lower, np.inf)
+        unit = np.minimum(np.maximum(outer.unit, np.abs(point.x)), span)
+        t, y = np.abs(point.terms.t), np.abs(point.y)
+        gross = np.abs(point.inner.offset) + y @ abs(point.inner.cost)
+        slopes = np.maximum(gross, np.abs(point.weights)) @ abs(point.terms.jacobian)
+        variation = float(np.max(slopes * unit + row_peaks(self.model.curvature.matrix) * unit**2))
+        self.largest_variation = max(self.largest_variation, variation)
+        # At a flat optimum, as of x**4, the variation vanishes with the gain.
+        variation = max(variation, min(1e-6 * self.largest_variation, 1.0))
+        scale = min(variation, max(abs(point.value), 1.0))
+        noise = 4e-15 * float(gross @ t) + 1e-15 * variation
+        return _Yardstick(unit, variation, noise, self.tol * scale + 10 * noise, np.sqrt(self.tol) * scale)
+
+    def attempt(self, proposal: Proposal, small: _Yardstick) -> Generator[Step, None, float]:
+        """Try a step, move if it gains, and resize the box. Returns the ratio of real to predicted gain."""
+        domain, point = self.domain, self.model.point
+        known = len(domain.cuts)
+        trial, note = self.visit(proposal.step), ""
+        at_edge = len(domain.cuts) > known
+        if trial is not None and not at_edge and trial.value - point.value < _GOOD * proposal.gain > small.gain:
+            corrected = self.correct(proposal)
+            if corrected is not None and corrected.value > trial.value:
+                trial, note = corrected, "corrected"
+        gained = -np.inf if trial is None else trial.value - point.value
+        ratio = gained / max(proposal.gain, small.noise) if gained > small.noise else 0.0
+        accepted = ratio > 1e-4 or gained > 100 * small.gain or (gained >= 0 and proposal.gain <= small.gain)
+        if not (at_edge and domain.cuts_are_exact and self.is_cut_off(proposal)):
+            self.resize(proposal, ratio)
+        if trial is not None and accepted:
+            self.last_step = trial.x - point.x
+            self.model.move_to(trial)
+        if not domain.cuts_are_exact:
+            self.drop_stale_cuts()
+        notes = ["at the edge of the domain" * at_edge, note if accepted else "rejected"]
+        yield Step(
+            self.model.point,
+            float(np.linalg.norm(proposal.step)),
+            proposal.gain,
+            ", ".join(filter(None, notes)),
+        )
+        return ratio
+
+    def visit(self, step: Array) -> Point | None:
+        return self.domain.enter(self.model.point.x + step, self.radius, rounds=8)
+
+    def is_cut_off(self, proposal: Proposal) -> bool:
+        """Whether the cuts now keep the model from proposing this step again."""
+        rows = self.domain.linearise(self.model.point.terms, self.radius)
+        return bool((rows.matrix @ (proposal.step / self.radius) > rows.upper + 1e-4).any())
+
+    def correct(self, proposal: Proposal) -> Point | None:
+        """On a curved ridge, solve again with the data corrected by its observed second-order error."""
+        point, program = self.model.point, self.domain.program
+        if program.linear:
+            return None
+        reached = program.terms.at(point.x + proposal.step)
+        if not reached.defined:
+            return None
+        error = reached.t - point.terms.t - point.terms.jacobian @ proposal.step
+        again = self.model.maximise(self.radius, error)
+        if again is None or np.abs((again.step - proposal.step) / self.radius).max() < 1e-9:
+            return None
+        return self.visit(again.step)
+
+    def resize(self, proposal: Proposal, ratio: float) -> None:
+        used = float(np.abs(proposal.step / self.radius).max())
+        self.just_shrunk = ratio < _POOR
+        if self.just_shrunk:
+            self.radius *= max(0.3 * used, 1e-3)
+        elif not proposal.held.any():
+            self.radius *= np.clip(20 * used, 1e-2, 1)  # the QP is only accurate relative to its box
+        elif ratio > _GOOD:
+            self.radius *= 2
+        if not self.just_shrunk:  # a variable that keeps pushing one way is measured in too small a unit
+            self.radius[proposal.held & (proposal.step * self.last_step > 0)] *= 2
+        span = self.outer.upper - self.outer.lower
+        self.radius = np.where(span > 0, np.minimum(self.radius, span), self.radius)
+
+    def drop_stale_cuts(self) -> None:
+        """Keep only the newest of the cuts that hold locally, and none that excludes the current point."""
+        domain, t = self.domain, self.model.point.terms.t
+        newest = domain.cuts[-len(self.radius) - 2 :]
+        kept = [
+            cut for cut in newest if (cut.weights @ t)[0] <= cut.limit + 1e-8 * (abs(cut.weights) @ abs(t))[0] + 1e-9
+        ]
+        if len(kept) < len(domain.cuts):
+            domain.keep_cuts(kept)
+
+    def escape(self, small: _Yardstick) -> Generator[Step, None, bool]:
+        """Look for a way up that the model has missed. Returns whether there is one."""
+        domain, model, point = self.domain, self.model, self.model.point
+        if not domain.cuts_are_exact:
+            distances = [float(np.abs((cut.origin - point.x) / small.unit).max()) for cut in domain.cuts]
+            if max(distances, default=0.0) > _NEAR:
+                domain.keep_cuts([cut for cut, far in zip(domain.cuts, distances, strict=True) if far <= _NEAR])
+                self.radius = small.unit * min(0.01 * max(distances), 0.01)
+                self.just_shrunk = False
+                return True
+        for other in other_multipliers(domain, point):
+            model.move_to(other)
+            self.radius = 0.1 * small.unit
+            while (way := model.propose(self.radius, small.gain)) and way.gain > 10 * small.gain:
+                yield from self.attempt(way, small)
+                if model.point.value > point.value + small.gain:
+                    return True
+                if model.point is not other:
+                    model.move_to(other)
+        if model.point is not point:
+            model.move_to(point)
+        better = probe(domain, model, small.gain)
+        if better is None:
+            return False
+        model.move_to(better)
+        self.radius, self.just_shrunk = 0.1 * small.unit, False
+        yield Step(better, float(np.linalg.norm(better.x - point.x)), better.value - point.value, "left a saddle")
+        return True

@@ -1,0 +1,125 @@
+"""The solver's options, declared once."""
+
+import difflib
+import math
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from dataclasses import fields
+from typing import Any
+
+from pyomo.common.config import Bool, ConfigDict, ConfigValue
+
+from pyomo_maximin._methods.driver import METHODS
+from pyomo_maximin._methods.protocol import Settings
+
+_ALIASES = {"timelimit": "time_limit"}
+#: Pyomo's scripts pass these to every solver. They concern files, and this solver writes none.
+_IGNORED = {
+    "solver_io",
+    "keepfiles",
+    "symbolic_solver_labels",
+    "file_determinism",
+    "report_timing",
+    "warmstart",
+}
+
+
+def _suggest(word: Any, choices: Iterable[str]) -> str:
+    nearest = difflib.get_close_matches(str(word).lower(), list(choices), n=1, cutoff=0.5)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""
+
+
+def _one_of(choices: Iterable[str]) -> Callable[[Any], str]:
+    def check(value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"it must be one of {', '.join(map(repr, choices))}.{_suggest(value, choices)}")
+        return value
+
+    return check
+
+
+def _number(kind: type, least: float, *, strict: bool = False, infinite: bool = False) -> Callable[[Any], Any]:
+    wanted = f"{'an integer' if kind is int else 'a number'} {'above' if strict else 'of at least'} {least:g}"
+
+    def check(value: Any) -> Any:
+        try:
+            number = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        allowed = (number > least if strict else number >= least) and (infinite or math.isfinite(number))
+        if not allowed or (kind is int and not number.is_integer()):
+            raise ValueError(f"it must be {wanted}.")
+        return kind(value if isinstance(value, int) else number)
+
+    return check
+
+
+def _flag(value: Any) -> bool:
+    try:
+        return bool(Bool(value))
+    except (TypeError, ValueError):
+        raise ValueError("it must be True or False.") from None
+
+
+def _executor(value: Any) -> Any:
+    if not isinstance(value, Executor):
+        raise ValueError("it must be a concurrent.futures.Executor. For Dask, pass client.get_executor().")
+    return value
+
+
+CONFIG = ConfigDict()
+_CHECKS: dict[str, Callable[[Any], Any]] = {}
+
+
+def _declare(name: str, default: Any, check: Callable[[Any], Any], description: str) -> None:
+    CONFIG.declare(name, ConfigValue(default=default, description=description))
+    _CHECKS[name] = check
+
+
+_declare("method", Settings.method, _one_of(METHODS), "The local method.")
+_declare("tol", None, _number(float, 0, strict=True), "The method's stopping tolerance.")
+_declare("max_iter", Settings.max_iter, _number(int, 0), "The most iterations of one local run.")
+
+_declare("search", "local", _one_of(["local", "multistart", "global"]), "How much of X to search.")
+_declare("gap", 1e-6, _number(float, 0), "The relative gap at which a global or integer search stops.")
+_declare("dual_bound", None, _number(float, 0), "A bound on the size of the inner rows' multipliers.")
+_declare("starts", 20, _number(int, 1), "The number of starts of a multistart.")
+_declare("seed", 0, _number(int, 0), "The seed that places those starts.")
+_declare("executor", None, _executor, "A `concurrent.futures.Executor` that runs those starts.")
+_declare(
+    "inner_infeasible",
+    "forbidden",
+    _one_of(["forbidden", "win"]),
+    "Whether an x with an infeasible inner LP is forbidden, or is the outer player's win.",
+)
+
+_declare("time_limit", None, _number(float, 0, infinite=True), "Seconds for the whole call. Also `timelimit`.")
+_declare("tee", False, _flag, "Print the log.")
+_declare("load_solutions", True, _flag, "Load the answer into the model, or else leave it in `results.solution`.")
+
+
+def resolve(*layers: Mapping[str, Any]) -> Any:
+    """A fresh configuration from layers of options, each overriding those before. None changes nothing."""
+    config = CONFIG()
+    for layer in layers:
+        for given, value in layer.items():
+            name = _ALIASES.get(given, given)
+            if name in _IGNORED:
+                continue
+            if name not in _CHECKS:
+                raise ValueError(
+                    f"The maximin solver has no option {given!r}.{_suggest(given, _CHECKS)} "
+                    f"Its options are {', '.join(_CHECKS)}."
+                )
+            if value is None:
+                continue
+            try:
+                config[name] = _CHECKS[name](value)
+            except ValueError as error:
+                raise ValueError(f"The option {given}={value!r} is invalid: {error}") from None
+    return config
+
+
+def method_settings(config: Any) -> Settings:
+    """The options that a method sees."""
+    return Settings(**{item.name: config[item.name] for item in fields(Settings)})
