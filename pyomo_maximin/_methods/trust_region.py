@@ -112,6 +112,10 @@ class _Climb:
             corrected = self.correct(proposal)
             if corrected is not None and corrected.value > trial.value:
                 trial, note = corrected, "corrected"
+        if trial is not None and not proposal.held.any() and trial.value > point.value + small.noise:
+            further = self.extrapolate(trial, small)
+            if further is not None and further.value > trial.value:
+                trial, note = further, "extrapolated"
         gained = -np.inf if trial is None else trial.value - point.value
         ratio = gained / max(proposal.gain, small.noise) if gained > small.noise else 0.0
         accepted = ratio > 1e-4 or gained > 100 * small.gain or (gained >= 0 and proposal.gain <= small.gain)
@@ -152,6 +156,18 @@ class _Climb:
         if again is None or np.abs((again.step - proposal.step) / self.radius).max() < 1e-9:
             return None
         return self.visit(again.step)
+
+    def extrapolate(self, trial: Point, small: _Yardstick) -> Point | None:
+        """Jump to the limit of steps that shrink geometrically along one line.
+
+        Newton steps do so at a flat optimum, and where many pieces meet with different curvatures.
+        """
+        x = self.model.point.x
+        step, last = (trial.x - x) / small.unit, self.last_step / small.unit
+        if not step @ last > 0.98 * np.linalg.norm(step) * np.linalg.norm(last):
+            return None
+        shrinkage = (step @ last) / (last @ last)
+        return self.visit((trial.x - x) / (1 - shrinkage)) if 0.3 < shrinkage < 0.95 else None
 
     def resize(self, proposal: Proposal, ratio: float) -> None:
         used = float(np.abs(proposal.step / self.radius).max())
