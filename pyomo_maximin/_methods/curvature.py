@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._methods.domain import Domain
 from pyomo_maximin._oracle.oracle import Point
 from pyomo_maximin._program.arrays import Array, Matrix, dense, scaled
 
@@ -16,24 +17,47 @@ _LARGEST_RESPONSE = 500_000
 
 @dataclass(frozen=True)
 class Curvature:
-    """B, and the direction in which clipping it hid the most upward curvature, if any."""
+    """B, and directions in which clipping it hid upward curvature."""
 
     matrix: Matrix
-    upward: Array | None
+    upward: list[Array]
 
 
-def curvature(point: Point, y: Array, row_weights: Array, unit: Array) -> Curvature:
+def curvature(domain: Domain, point: Point, y: Array, row_weights: Array) -> Curvature:
     """B at a point, for an averaged y. ``row_weights`` are the outer rows' share of the Lagrangian."""
+    outer = domain.program.outer
     with np.errstate(all="ignore"):
         hessian = point.terms.hessian(point.inner.lagrangian(y, point.duals) - row_weights)
         response = _response(point, y)
         if response is not None:
             hessian = dense(hessian) + response + response.T
-        bend = -scaled(hessian, unit, unit)
+        bend = -scaled(hessian, outer.unit, outer.unit)
     if not np.isfinite(bend if isinstance(bend, np.ndarray) else bend.data).all():
-        return Curvature(sparse.csr_array(bend.shape), None)
-    matrix, upward = _clip_dense(bend) if isinstance(bend, np.ndarray) else _clip_sparse(bend)
-    return Curvature(scaled(matrix, 1 / unit, 1 / unit), None if upward is None else upward * unit)
+        return Curvature(sparse.csr_array(bend.shape), [])
+    clip = _clip_dense if isinstance(bend, np.ndarray) else _clip_sparse
+    matrix, upward = clip(bend)
+    # Clipping an indefinite matrix invents curvature along the active constraints. So the parts
+    # along and across them are clipped apart.
+    if upward and (along := _tangent_projector(domain, point, isinstance(bend, np.ndarray))) is not None:
+        across = -along + (np.eye if isinstance(along, np.ndarray) else sparse.eye_array)(len(point.x))
+        tangent, rising = clip(along @ bend @ along)
+        matrix, upward = tangent + clip(across @ bend @ across)[0], rising + upward
+    return Curvature(scaled(matrix, 1 / outer.unit, 1 / outer.unit), [way * outer.unit for way in upward])
+
+
+def _tangent_projector(domain: Domain, point: Point, with_rows: bool) -> Matrix | None:
+    """Onto the directions that keep active bounds, and active rows if asked, active. None if there are none."""
+    outer = domain.program.outer
+    free = np.minimum(point.x - outer.lower, outer.upper - point.x) > 1e-8 * outer.unit
+    if not with_rows:
+        return None if free.all() else sparse.diags_array(free * 1.0, format="csr")
+    projector = np.diag(free * 1.0)
+    if len(domain.row_lower):
+        rows = domain.linearise(point.terms, outer.unit)
+        normals = dense(rows.matrix[np.minimum(-rows.lower, rows.upper) < 1e-8]) * free
+        if normals.any():
+            return projector - np.linalg.pinv(normals, 1e-6) @ normals
+    return None if free.all() else projector
 
 
 def _response(point: Point, y: Array) -> Array | None:
@@ -59,25 +83,20 @@ def _response(point: Point, y: Array) -> Array | None:
             moves = splu(sparse.csc_matrix(point.matrix[:, columns][active])).solve(-pushes)
     except (np.linalg.LinAlgError, RuntimeError):  # a singular basis
         return None
-    prices = inner.reduced_cost_map(point.duals)
-    return (
-        dense(prices @ jacobian)[columns].T @ moves
-        if point.terms.terms.small
-        else ((prices[columns] @ jacobian).T @ moves)
-    )
+    return (inner.reduced_cost_map(point.duals) @ jacobian)[columns].T @ moves
 
 
-def _clip_dense(bend: Array) -> tuple[Array, Array | None]:
+def _clip_dense(bend: Array) -> tuple[Array, list[Array]]:
     if not bend.any():
-        return bend, None
+        return bend, []
     values, vectors = np.linalg.eigh(bend)
     if values[0] >= 0:
-        return bend, None
-    upward = vectors[:, 0] if values[0] < -1e-10 * abs(values[-1]) else None
+        return bend, []
+    upward = [vectors[:, 0]] if values[0] < -1e-10 * abs(values[-1]) else []
     return (vectors * np.maximum(values, 0)) @ vectors.T, upward
 
 
-def _clip_sparse(bend: Matrix) -> tuple[Matrix, Array | None]:
+def _clip_sparse(bend: Matrix) -> tuple[Matrix, list[Array]]:
     """Clip each group of coupled variables on its own, so that nothing fills in between groups."""
     from scipy.sparse.csgraph import connected_components
 
@@ -106,4 +125,4 @@ def _clip_sparse(bend: Matrix) -> tuple[Matrix, Array | None]:
         upward[members[rises]] = vectors[rises, :, 0]
         parts.append((np.repeat(members, width, axis=1).ravel(), np.tile(members, width).ravel(), blocks.ravel()))
     i, j, data = map(np.concatenate, zip(*parts, strict=True))
-    return sparse.csr_array((data, (i, j)), shape=(n, n)), upward if upward.any() else None
+    return sparse.csr_array((data, (i, j)), shape=(n, n)), [upward] if upward.any() else []

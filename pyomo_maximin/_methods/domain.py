@@ -178,6 +178,7 @@ class Domain:
             _within_reach(low, high, reach),
             [(0, 0, rows.matrix), (0, n, np.ones(count)), (0, n + count, -np.ones(count))],
             _within_reach(rows.lower, rows.upper, reach),
+            meter=self.meter,
         )
         if solution is None:
             return None

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_maximin._methods.domain import Domain
-from pyomo_maximin._methods.ridge_model import RidgeModel
+from pyomo_maximin._methods.ridge_model import NEARLY_ACTIVE, RidgeModel
 from pyomo_maximin._oracle.multipliers import Multipliers
 from pyomo_maximin._oracle.oracle import Point
 from pyomo_maximin._program.arrays import Array, row_peaks
@@ -22,7 +22,7 @@ def other_multipliers(domain: Domain, point: Point) -> Iterator[Point]:
     samples the multipliers that are steepest along directions that X allows. That misses nothing
     when y is unique and only bounds hold x back, up to `_COORDINATES` variables that enter the rows.
     """
-    multipliers = Multipliers(point, domain.meter)
+    multipliers = Multipliers(point, domain.meter, within=NEARLY_ACTIVE)
     if not multipliers.may_vary:
         return
     unit, slopes = domain.program.outer.unit, multipliers.slopes
@@ -59,7 +59,7 @@ def other_multipliers(domain: Domain, point: Point) -> Iterator[Point]:
 def probe(domain: Domain, model: RidgeModel, enough: float) -> Point | None:
     """A better point nearby that first derivatives cannot see: off a saddle, a minimum or a cusp."""
     point, unit = model.point, domain.program.outer.unit
-    directions = [] if model.curvature.upward is None else [model.curvature.upward]
+    directions = list(model.curvature.upward)
     if not domain.program.linear:
         silent = (point.gradient == 0) & (row_peaks(model.curvature.matrix) == 0) | point.terms.singular
         if silent.any():

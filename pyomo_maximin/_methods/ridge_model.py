@@ -10,24 +10,26 @@ Freeing columns, rather than adding whole vertices as cuts, lets the QP recombin
 number of LP solves hardly grows with the number of x.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._methods.curvature import Curvature, curvature
 from pyomo_maximin._methods.domain import Domain
-from pyomo_maximin._methods.qp import solve_qp
+from pyomo_maximin._methods.qp import ACCURACY, solve_qp
 from pyomo_maximin._oracle.highs import State
 from pyomo_maximin._oracle.oracle import Point
 from pyomo_maximin._program.arrays import Array, Blocks, Matrix, row_peaks, scaled
 
 #: An LP with at most this many columns and entries goes to the QP whole.
 _WHOLE = 3000
-#: The QP may change a scaled multiplier by at most this, and let y move by at most this.
-_REACH = 1e6
+#: Huge numbers spoil the QP. So y may move by at most this, and a multiplier by this times the largest slope.
+_Y_REACH, _MULTIPLIER_REACH = 1e6, 1e3
 #: A column leaves the working set after this many steps without moving.
 _MEMORY = 2
+#: A bound this close may carry a multiplier, so that a valley right next to x counts as one at x.
+NEARLY_ACTIVE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Proposal:
     step: Array
     #: An upper bound on the model's gain within the trust region.
     gain: float
+    #: The error that the QP may have made in the gain.
+    accuracy: float
     #: The averaged y that goes with the step.
     y: Array
     #: The multipliers of the domain's rows.
@@ -54,31 +58,39 @@ class RidgeModel:
         self._domain = domain
         inner = domain.program.inner
         self._responds = inner.costs_vary or bool(len(inner.varying))
-        self._whole = len(inner.lower) + len(inner.entry_row) <= _WHOLE
+        self.whole = len(inner.lower) + len(inner.entry_row) <= _WHOLE
         self._curved = not domain.program.linear or (self._responds and inner.rows_vary)
-        self._idle = np.full(len(inner.lower), 0 if self._whole else _MEMORY + 1)
-        self._y = start.y
+        self._idle = np.full(len(inner.lower), 0 if self.whole else _MEMORY + 1)
+        self._y, self._damping = start.y, 1.0
         self._row_weights = np.zeros(domain.program.terms.size)
         self.move_to(start)
 
     def move_to(self, point: Point) -> None:
         """Centre the model on a point."""
         self.point = point
-        if not self._whole:
+        if not self.whole:
             self._idle += 1
         self._prices = point.inner.reduced_cost_map(point.duals)
         self._block: tuple[Array, Blocks, Array, Array] | None = None
         self._bend()
 
     def _bend(self) -> None:
-        self.curvature: Curvature = curvature(self.point, self._y, self._row_weights, self._domain.program.outer.unit)
+        exact = curvature(self._domain, self.point, self._y, self._row_weights)
+        self.curvature: Curvature = replace(exact, matrix=self._damping * exact.matrix)
+
+    def calibrate(self, proposal: Proposal, gained: float) -> None:
+        """Flatten B for the next point if this step gained as though B were far too large."""
+        charged = 0.5 * proposal.step @ (self.curvature.matrix @ proposal.step)
+        if charged > 0.1 * proposal.gain > 0:
+            fitting = self._damping * (1 - (gained - proposal.gain) / charged)
+            self._damping = 1.0 if fitting > 0.4 else max(fitting, self._damping / 4, 1e-8)
 
     def propose(self, radius: Array, enough: float) -> Proposal | None:
         """A step that gains at least half of what the model allows. None if the QP fails."""
         proposal = self.maximise(radius)
         if proposal is not None and self._remember(proposal):
             proposal = self.maximise(radius)
-        for _ in range(0 if self._whole or not self._responds else 30):
+        for _ in range(0 if self.whole or not self._responds else 30):
             if proposal is None or proposal.gain <= enough or not self._free_columns(proposal):
                 break
             proposal = self.maximise(radius)
@@ -131,16 +143,16 @@ class RidgeModel:
             rows = np.flatnonzero(touched & np.isfinite(slack) & ~(equal & (sign < 0)))
             blocks.append((0, left, sign * matrix[rows].T))
             slacks.append(np.where(equal, 0.0, slack)[rows])
-            floors.append(np.where(equal, -np.inf, -np.maximum(sign * point.duals, 0) * (slack == 0))[rows])
+            floors.append(np.where(equal, -np.inf, -np.maximum(sign * point.duals, 0) * (slack <= NEARLY_ACTIVE))[rows])
             left += len(rows)
 
             slack = point.column_slacks[side][columns]
             bounded = np.flatnonzero(np.isfinite(slack))
             blocks.append((0, left, _selection(bounded, len(columns), sign)))
             slacks.append(slack[bounded])
-            floors.append((-np.maximum(sign * point.reduced[columns], 0) * (slack == 0))[bounded])
+            floors.append((-np.maximum(sign * point.reduced[columns], 0) * (slack <= NEARLY_ACTIVE))[bounded])
             left += len(bounded)
-        return columns, blocks, np.minimum(np.concatenate(slacks), _REACH), np.concatenate(floors)
+        return columns, blocks, np.minimum(np.concatenate(slacks), _Y_REACH), np.concatenate(floors)
 
     def maximise(self, radius: Array, error: Array | None = None) -> Proposal | None:
         """Solve the QP. ``error`` is the observed second-order error in t, for a corrected step."""
@@ -152,7 +164,10 @@ class RidgeModel:
         tilt = scaled(prices @ point.terms.jacobian, columns=radius)
         bend = scaled(self.curvature.matrix, radius, radius)
         gradient = point.gradient * radius
-        scale = _objective_scale(gradient, row_peaks(bend), row_peaks(tilt), point.y[columns])
+        slopes = row_peaks(tilt)
+        size = _objective_scale(gradient, row_peaks(bend), slopes, point.y[columns])
+        scale = size or 1.0
+        reach = _MULTIPLIER_REACH * max(slopes.max(initial=0.0) / scale, 1e-3)
 
         rows = self._domain.linearise(point.terms, radius, error)
         if error is None:  # x itself may miss a row by a rounding error
@@ -160,16 +175,18 @@ class RidgeModel:
             sides = np.minimum(rows.lower, 0) * ~equal, np.maximum(rows.upper, 0) * ~equal
             offsets = np.zeros(len(columns))
         else:
-            sides, offsets = (rows.lower, rows.upper), np.clip(prices @ error / scale, -_REACH, _REACH)
+            sides, offsets = (rows.lower, rows.upper), prices @ error / scale
         room = (outer.lower - point.x) / radius, (outer.upper - point.x) / radius
         low, high = np.maximum(room[0], -1.0), np.minimum(room[1], 1.0)
-        floors = np.where(np.isfinite(floors), np.maximum(floors, -_REACH * scale) / scale, floors)
+        floors = np.where(np.isfinite(floors), np.maximum(floors, -reach * scale) / scale, floors)
         solution = solve_qp(
             [(0, 0, bend / scale)],
             np.concatenate([-gradient / scale, slacks]),
             (np.concatenate([low, floors]), np.concatenate([high, np.full(len(floors), np.inf)])),
             [(0, 0, tilt / -scale), *blocks, (len(columns), 0, rows.matrix)],
             (np.concatenate([offsets, sides[0]]), np.concatenate([offsets, sides[1]])),
+            gap=1e-9 if self.whole else 1e-5,
+            meter=self._domain.meter,
         )
         if solution is None:
             return None
@@ -180,10 +197,11 @@ class RidgeModel:
         y[columns] += solution.row_multipliers[: len(columns)]
         return Proposal(
             step=u * radius,
-            gain=max(-solution.objective * scale, 0.0),
+            gain=max(-solution.objective * size, 0.0),
+            accuracy=10 * ACCURACY * size,
             y=y,
-            multipliers=solution.row_multipliers[len(columns) :] * scale / rows.norms,
-            residual=(bend @ u + held * solution.bound_multipliers[:n] * scale) / radius,
+            multipliers=solution.row_multipliers[len(columns) :] * size / rows.norms,
+            residual=(bend @ u + held * solution.bound_multipliers[:n] * size) / radius,
             held=held,
         )
 
@@ -192,7 +210,7 @@ def _objective_scale(gradient: Array, bend: Array, tilt: Array, y: Array) -> flo
     """The size of the model's terms, leaving out columns at zero, whose slopes may be huge."""
     size = max(np.abs(gradient).max(), bend.max(), (tilt * np.abs(y)).max(initial=0.0))
     size = max(size, 1e-8 * tilt.max(initial=0.0))
-    return float(size / np.clip(np.abs(y).max(initial=0.0), 1.0, 1e3)) or 1.0
+    return float(size / np.clip(np.abs(y).max(initial=0.0), 1.0, 1e3))
 
 
 def _selection(chosen: Array, height: int, sign: float) -> Matrix:

@@ -63,13 +63,17 @@ class _Climb:
                     continue
                 return Stop(
                     Status.STALLED,
-                    "No step gains, although the slope is not zero. A function may be undefined, "
-                    "discontinuous or badly scaled next to this point.",
+                    "No step gains, although the slope is not zero. The objective may be undefined, "
+                    "discontinuous, unbounded or badly scaled next to this point.",
                 )
             proposal = self.model.propose(self.radius, small.gain)
             if proposal is None:
                 self.radius *= 0.1
                 yield Step(point, 0.0, np.nan, "the subproblem failed")
+                continue
+            if proposal.accuracy > max(0.1 * proposal.gain, small.gain):
+                self.radius *= 0.1  # the QP is only accurate relative to its box
+                self.just_shrunk = True
                 continue
             slope = float(np.abs(proposal.residual * small.unit).max())
             held, steep = bool(proposal.held.any()), slope > small.slope
@@ -93,7 +97,8 @@ class _Climb:
         unit = np.minimum(np.maximum(outer.unit, np.abs(point.x)), span)
         t, y = np.abs(point.terms.t), np.abs(point.y)
         gross = np.abs(point.inner.offset) + y @ abs(point.inner.cost)
-        slopes = np.maximum(gross, np.abs(point.weights)) @ abs(point.terms.jacobian)
+        idle = 1e-6 * abs(point.inner.cost).sum(axis=0)  # pieces that are not in use count a little
+        slopes = np.maximum(gross + idle, np.abs(point.weights)) @ abs(point.terms.jacobian)
         variation = float(np.max(slopes * unit + row_peaks(self.model.curvature.matrix) * unit**2))
         self.largest_variation = max(self.largest_variation, variation)
         # At a flat optimum, as of x**4, the variation vanishes with the gain.
@@ -108,10 +113,11 @@ class _Climb:
         known = len(domain.cuts)
         trial, note = self.visit(proposal.step), ""
         at_edge = len(domain.cuts) > known
-        if trial is not None and not at_edge and trial.value - point.value < _GOOD * proposal.gain > small.gain:
-            corrected = self.correct(proposal)
-            if corrected is not None and corrected.value > trial.value:
-                trial, note = corrected, "corrected"
+        if trial is not None and not at_edge and proposal.gain > small.gain:
+            corrected = self.correct(proposal, trial)
+            trial, note = corrected, "corrected" * (corrected is not trial)
+        if trial is not None and proposal.gain > 100 * small.noise:
+            self.model.calibrate(proposal, trial.value - point.value)
         if trial is not None and not proposal.held.any() and trial.value > point.value + small.noise:
             further = self.extrapolate(trial, small)
             if further is not None and further.value > trial.value:
@@ -143,19 +149,24 @@ class _Climb:
         rows = self.domain.linearise(self.model.point.terms, self.radius)
         return bool((rows.matrix @ (proposal.step / self.radius) > rows.upper + 1e-4).any())
 
-    def correct(self, proposal: Proposal) -> Point | None:
+    def correct(self, proposal: Proposal, trial: Point) -> Point:
         """On a curved ridge, solve again with the data corrected by its observed second-order error."""
-        point, program = self.model.point, self.domain.program
-        if program.linear:
-            return None
-        reached = program.terms.at(point.x + proposal.step)
-        if not reached.defined:
-            return None
-        error = reached.t - point.terms.t - point.terms.jacobian @ proposal.step
-        again = self.model.maximise(self.radius, error)
-        if again is None or np.abs((again.step - proposal.step) / self.radius).max() < 1e-9:
-            return None
-        return self.visit(again.step)
+        point, program, step = self.model.point, self.domain.program, proposal.step
+        rounds, wanted = (3, _GOOD) if self.model.whole else (1, _POOR)  # a large LP makes each round dear
+        for _ in range(0 if program.linear else rounds):
+            if trial.value - point.value >= wanted * proposal.gain:
+                break
+            reached = program.terms.at(point.x + step)
+            if not reached.defined:
+                break
+            again = self.model.maximise(self.radius, reached.t - point.terms.t - point.terms.jacobian @ step)
+            if again is None or np.abs((again.step - step) / self.radius).max() < 1e-9:
+                break
+            corrected = self.visit(step := again.step)
+            if corrected is None or corrected.value <= trial.value:
+                break
+            trial = corrected
+        return trial
 
     def extrapolate(self, trial: Point, small: _Yardstick) -> Point | None:
         """Jump to the limit of steps that shrink geometrically along one line.
@@ -175,7 +186,7 @@ class _Climb:
         if self.just_shrunk:
             self.radius *= max(0.3 * used, 1e-3)
         elif not proposal.held.any():
-            self.radius *= np.clip(20 * used, 1e-2, 1)  # the QP is only accurate relative to its box
+            self.radius *= np.clip(20 * used, 1e-2, 1)
         elif ratio > _GOOD:
             self.radius *= 2
         if not self.just_shrunk:  # a variable that keeps pushing one way is measured in too small a unit

@@ -13,10 +13,13 @@ from pyomo_maximin._program.arrays import Array, Matrix
 class Multipliers:
     """The duals that are complementary to the point's y, as an LP in their change from its duals."""
 
-    def __init__(self, point: Point, meter: Meter) -> None:
+    def __init__(self, point: Point, meter: Meter, within: float = 0.0) -> None:
+        """A row or bound whose slack is at most ``within`` counts as active."""
         self._point, self._meter = point, meter
+        self._row_slacks = [np.where(slack > within, slack, 0.0) for slack in point.row_slacks]
+        self._column_slacks = [np.where(slack > within, slack, 0.0) for slack in point.column_slacks]
         #: The rows that are active; the others have no multiplier.
-        self.rows = np.flatnonzero(np.minimum(*point.row_slacks) == 0)
+        self.rows = np.flatnonzero(np.minimum(*self._row_slacks) == 0)
 
     @cached_property
     def may_vary(self) -> bool:
@@ -28,7 +31,7 @@ class Multipliers:
         if point.basis is None:
             return bool(len(self.rows))
         columns, rows = point.basis[point.basis >= 0], -1 - point.basis[point.basis < 0]
-        slacks = np.minimum(*point.column_slacks)[columns], np.minimum(*point.row_slacks)[rows]
+        slacks = np.minimum(*self._column_slacks)[columns], np.minimum(*self._row_slacks)[rows]
         return any((slack == 0).any() for slack in slacks)
 
     @cached_property
@@ -52,9 +55,9 @@ class Multipliers:
             return fall, np.where(below == 0, np.inf, -np.minimum(multiplier, 0) * (above == 0))
 
         lp = Highs(self._meter)
-        bounds = room(point.duals[rows], point.row_slacks[0][rows], point.row_slacks[1][rows])
+        bounds = room(point.duals[rows], self._row_slacks[0][rows], self._row_slacks[1][rows])
         change_of_reduced = -point.matrix.tocsr()[rows].T
-        lp.load(np.zeros(len(rows)), bounds, change_of_reduced, room(point.reduced, *point.column_slacks))
+        lp.load(np.zeros(len(rows)), bounds, change_of_reduced, room(point.reduced, *self._column_slacks))
         return lp
 
     def steepest_along(self, direction: Array) -> Array | None:

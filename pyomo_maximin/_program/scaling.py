@@ -19,7 +19,7 @@ def outer_units(
     ``sums`` pairs maps from t with the constants that their rows are compared to.
     """
     n = terms.n
-    total, count = np.zeros(n), np.zeros(n)
+    least, most = np.full(n, np.inf), np.full(n, -np.inf)
     arguments = [part for level in terms.levels for part in (level.first, level.second)]
     for matrix, fallback in sums + [(argument, 1.0) for argument in arguments]:
         # In a + b x, x matters at about |a / b|. In the argument of a function, at 1 / |b| too.
@@ -29,10 +29,12 @@ def outer_units(
         telling = (matrix.indices >= 1) & (matrix.indices <= n) & (constant[row] > 0)
         telling &= (np.abs(matrix.data) != 1) | (constant[row] != 1)
         which = matrix.indices[telling] - 1
-        total += np.bincount(which, np.log2(constant[row[telling]] / np.abs(matrix.data[telling])), n)
-        count += np.bincount(which, minlength=n)
-    hint = total / np.maximum(count, 1)
-    unit = np.fmax(np.abs(start), np.where(np.abs(hint) > _TAME, 2.0**hint, 1.0))
+        sizes = constant[row[telling]] / np.abs(matrix.data[telling])
+        np.minimum.at(least, which, sizes)
+        np.maximum.at(most, which, sizes)
+    # One negligible coefficient or constant proves nothing, so every sum must agree.
+    hint = np.where(most < 0, 1.0, np.where(least > 2.0**_TAME, least, np.where(most < 2.0**-_TAME, most, 1.0)))
+    unit = np.fmax(np.abs(start), hint)
     # A variable that must be large has a large unit; one in a narrow range has a small one.
     unit = np.maximum(unit, np.abs(np.clip(0.0, lower, upper)))
     return np.where(upper > lower, np.minimum(unit, upper - lower), unit)
