@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._methods.domain import Domain
+from pyomo_maximin._oracle.basis import Basis
 from pyomo_maximin._oracle.oracle import Point
 from pyomo_maximin._program.arrays import Array, Matrix, dense, scaled
 
@@ -65,25 +66,12 @@ def _response(point: Point, y: Array) -> Array | None:
     inner, n = point.inner, len(point.x)
     if point.basis is None or not (inner.costs_vary or len(inner.varying)):
         return None
-    columns = point.basis[point.basis >= 0]
-    if not len(columns) or n > _LARGEST_BLOCK or n * len(columns) > _LARGEST_RESPONSE:
+    basis = Basis(point.basis, point.matrix)
+    if n > _LARGEST_BLOCK or n * len(basis.columns) > _LARGEST_RESPONSE or (solve := basis.solver()) is None:
         return None
-    active = np.ones(len(point.duals), bool)
-    active[-1 - point.basis[point.basis < 0]] = False
     jacobian = point.terms.jacobian
-    pushes = dense(inner.activity_map(y) @ jacobian)[active]
-    if not pushes.any():
-        return None
-    try:
-        if len(point.y) * len(point.duals) <= 10_000:
-            moves = np.linalg.solve(point.matrix.toarray()[np.ix_(active, columns)], -pushes)
-        else:
-            from scipy.sparse.linalg import splu
-
-            moves = splu(sparse.csc_matrix(point.matrix[:, columns][active])).solve(-pushes)
-    except (np.linalg.LinAlgError, RuntimeError):  # a singular basis
-        return None
-    return (inner.reduced_cost_map(point.duals) @ jacobian)[columns].T @ moves
+    moves = solve(-dense(inner.activity_map(y) @ jacobian)[basis.rows], False)
+    return (inner.reduced_cost_map(point.duals) @ jacobian)[basis.columns].T @ moves
 
 
 def _clip_dense(bend: Array) -> tuple[Array, list[Array]]:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._methods.qp import solve_qp
+from pyomo_maximin._oracle.basis import dual_feasible, follow, primal_feasible
 from pyomo_maximin._oracle.highs import State
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Oracle, Point
@@ -26,12 +27,21 @@ _FAR = 1e6
 
 @dataclass(frozen=True)
 class Cut:
-    """``weights @ t(x) <= limit``, learnt at ``origin``, where the inner LP was in ``state``."""
+    """``weights @ t(x) <= limit``, from the certificate of a point whose inner LP was in ``state``."""
 
     weights: Sparse
     limit: float
-    origin: Array
+    certificate: Point
     state: State
+
+
+def _cut(state: State, certificate: Point, centre: Point) -> Cut:
+    """Says, to first order at the centre, that the certificate's value is 0."""
+    sign = 1.0 if state is State.INFEASIBLE else -1.0
+    weights = sign * centre.weights
+    weights[0] = 0.0
+    limit = float(weights @ centre.terms.t - sign * centre.value)
+    return Cut(sparse.csr_array(weights[None]), limit, certificate, state)
 
 
 @dataclass(frozen=True)
@@ -50,7 +60,7 @@ class Domain:
     def __init__(self, program: Program, meter: Meter) -> None:
         self.program, self.meter = program, meter
         self.oracle = Oracle(program.terms, program.inner, meter)
-        #: With a constant matrix a ray is a ray at every x. Otherwise a cut holds only near its origin.
+        #: With a constant matrix a ray is a ray at every x. Otherwise a cut holds only near where it was made.
         self.cuts_are_exact = not len(program.inner.varying)
         #: Of the points of X met with an infeasible inner LP, the one that is clearest.
         self.infeasible_x: Array | None = None
@@ -91,11 +101,22 @@ class Domain:
             return False
         if certificate.value > self._infeasibility:
             self.infeasible_x, self._infeasibility = point.x, certificate.value
-        weights = sign * certificate.weights
-        weights[0] = 0.0
-        limit = float(weights @ point.terms.t - sign * certificate.value)
-        self.keep_cuts([*self.cuts, Cut(sparse.csr_array(weights[None]), limit, point.x, point.state)])
+        self.keep_cuts([*self.cuts, _cut(point.state, certificate, certificate)])
         return True
+
+    def recentre(self, point: Point) -> None:
+        """Make the cuts that hold only locally exact at a solved point, and drop those that fail there."""
+        if self.cuts_are_exact or not self.cuts:
+            return
+        kept = {}
+        for cut in self.cuts:
+            moved = follow(cut.certificate, point)
+            if moved and (
+                dual_feasible(moved, cut.certificate) if cut.state is State.INFEASIBLE else primal_feasible(moved)
+            ):
+                face = np.flatnonzero(moved.duals if cut.state is State.INFEASIBLE else moved.y).tobytes()
+                kept[cut.state, face, round(moved.value, 12)] = _cut(cut.state, cut.certificate, moved)
+        self.keep_cuts(list(kept.values()))
 
     def enter(self, x: Array, metric: Array, rounds: int) -> Point | None:
         """A solved point near x, found by projecting and cutting in turn."""
@@ -151,17 +172,19 @@ class Domain:
         x, terms = clipped, self.program.terms.at(clipped)
         if not terms.defined:
             return None
-        for _ in range(60):
+        slow = 0
+        for _ in range(100):
             if self.contains(terms):
                 return x
             self.meter.check()
             moved = self._reduce_excess(x, terms, metric)
-            if moved is None:
+            if moved is None or (slow := slow + (moved[2] > 0.9)) > 6:
                 break
-            x, terms = moved
+            x, terms, _ = moved
         return x if self.contains(terms, _LAST_RESORT) else None
 
-    def _reduce_excess(self, x: Array, terms: TermValues, metric: Array) -> tuple[Array, TermValues] | None:
+    def _reduce_excess(self, x: Array, terms: TermValues, metric: Array) -> tuple[Array, TermValues, float] | None:
+        """One Gauss-Newton step: the new x, its terms, and the share of the violation that is left."""
         outer, n = self.program.outer, len(x)
         rows = self.linearise(terms, metric)
         excess = self.excess(terms) / rows.norms
@@ -183,11 +206,13 @@ class Domain:
         if solution is None:
             return None
         step = reach * metric * solution.values[:n]
-        for share in 0.5 ** np.arange(30):
+        step[((x == outer.lower) | (x == outer.upper)) & (np.abs(solution.values[:n]) < 1e-7)] = 0.0
+        for share in 0.25 ** np.arange(15):
             trial = np.clip(x + share * step, outer.lower, outer.upper)
             values = self.program.terms.at(trial)
-            if values.defined and (self.excess(values) / rows.norms).sum() < (1 - 1e-3 * share) * excess.sum():
-                return trial, values
+            left = (self.excess(values) / rows.norms).sum() / excess.sum() if values.defined else np.inf
+            if left < 1 - 1e-3 * share:
+                return trial, values, left
         return None
 
 

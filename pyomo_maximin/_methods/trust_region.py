@@ -22,8 +22,14 @@ from pyomo_maximin._program.arrays import Array, row_peaks
 
 _DEFAULT_TOL = 1e-8
 _POOR, _GOOD = 0.25, 0.75
-#: In units of x: the box has collapsed, and a cut that holds only locally is close enough to trust.
-_SMALLEST, _NEAR = 1e-14, 1e-5
+#: At this size, in units of x, the box has collapsed.
+_SMALLEST = 1e-14
+
+_STALL = Stop(
+    Status.STALLED,
+    "No step gains, although the slope is not zero. The objective may be undefined, discontinuous, "
+    "unbounded or badly scaled next to this point.",
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,7 @@ class _Climb:
         self.last_step = np.zeros(len(start.x))
         self.largest_variation = 0.0
         self.just_shrunk = False
+        self.first_size = max(abs(start.value), self.measure().variation)
 
     def steps(self) -> Steps:
         while True:
@@ -61,11 +68,7 @@ class _Climb:
             if (self.radius <= _SMALLEST * small.unit).all():
                 if (yield from self.escape(small)):
                     continue
-                return Stop(
-                    Status.STALLED,
-                    "No step gains, although the slope is not zero. The objective may be undefined, "
-                    "discontinuous, unbounded or badly scaled next to this point.",
-                )
+                return _STALL
             proposal = self.model.propose(self.radius, small.gain)
             if proposal is None:
                 self.radius *= 0.1
@@ -89,6 +92,8 @@ class _Climb:
             if held and slope > 10 * np.sqrt(self.tol) * small.variation:
                 continue  # the gain is small only because the box is
             if not (yield from self.escape(small)):
+                if small.noise > 1e-4 * max(abs(point.value), self.first_size):
+                    return _STALL  # derivatives have blown up, and rounding hides any gain
                 return Stop(Status.LOCAL, "No direction that X allows gains to first order.")
 
     def measure(self) -> _Yardstick:
@@ -127,11 +132,10 @@ class _Climb:
         accepted = ratio > 1e-4 or gained > 100 * small.gain or (gained >= 0 and proposal.gain <= small.gain)
         if not (at_edge and domain.cuts_are_exact and self.is_cut_off(proposal)):
             self.resize(proposal, ratio)
+        domain.recentre(trial if trial is not None and accepted else point)
         if trial is not None and accepted:
             self.last_step = trial.x - point.x
             self.model.move_to(trial)
-        if not domain.cuts_are_exact:
-            self.drop_stale_cuts()
         notes = ["at the edge of the domain" * at_edge, note if accepted else "rejected"]
         yield Step(
             self.model.point,
@@ -194,26 +198,9 @@ class _Climb:
         span = self.outer.upper - self.outer.lower
         self.radius = np.where(span > 0, np.minimum(self.radius, span), self.radius)
 
-    def drop_stale_cuts(self) -> None:
-        """Keep only the newest of the cuts that hold locally, and none that excludes the current point."""
-        domain, t = self.domain, self.model.point.terms.t
-        newest = domain.cuts[-len(self.radius) - 2 :]
-        kept = [
-            cut for cut in newest if (cut.weights @ t)[0] <= cut.limit + 1e-8 * (abs(cut.weights) @ abs(t))[0] + 1e-9
-        ]
-        if len(kept) < len(domain.cuts):
-            domain.keep_cuts(kept)
-
     def escape(self, small: _Yardstick) -> Generator[Step, None, bool]:
         """Look for a way up that the model has missed. Returns whether there is one."""
         domain, model, point = self.domain, self.model, self.model.point
-        if not domain.cuts_are_exact:
-            distances = [float(np.abs((cut.origin - point.x) / small.unit).max()) for cut in domain.cuts]
-            if max(distances, default=0.0) > _NEAR:
-                domain.keep_cuts([cut for cut, far in zip(domain.cuts, distances, strict=True) if far <= _NEAR])
-                self.radius = small.unit * min(0.01 * max(distances), 0.01)
-                self.just_shrunk = False
-                return True
         for other in other_multipliers(domain, point):
             model.move_to(other)
             self.radius = 0.1 * small.unit
@@ -228,6 +215,7 @@ class _Climb:
         better = probe(domain, model, small.gain)
         if better is None:
             return False
+        domain.recentre(better)
         model.move_to(better)
         self.radius, self.just_shrunk = 0.1 * small.unit, False
         yield Step(better, float(np.linalg.norm(better.x - point.x)), better.value - point.value, "left a saddle")

@@ -19,7 +19,7 @@ def outer_units(
     ``sums`` pairs maps from t with the constants that their rows are compared to.
     """
     n = terms.n
-    least, most = np.full(n, np.inf), np.full(n, -np.inf)
+    least, total, count = np.full(n, np.inf), np.zeros(n), np.zeros(n)
     arguments = [part for level in terms.levels for part in (level.first, level.second)]
     for matrix, fallback in sums + [(argument, 1.0) for argument in arguments]:
         # In a + b x, x matters at about |a / b|. In the argument of a function, at 1 / |b| too.
@@ -29,15 +29,19 @@ def outer_units(
         telling = (matrix.indices >= 1) & (matrix.indices <= n) & (constant[row] > 0)
         telling &= (np.abs(matrix.data) != 1) | (constant[row] != 1)
         which = matrix.indices[telling] - 1
-        sizes = constant[row[telling]] / np.abs(matrix.data[telling])
-        np.minimum.at(least, which, sizes)
-        np.maximum.at(most, which, sizes)
-    # One negligible coefficient or constant proves nothing, so every sum must agree.
-    hint = np.where(most < 0, 1.0, np.where(least > 2.0**_TAME, least, np.where(most < 2.0**-_TAME, most, 1.0)))
+        a, b = constant[row[telling]], np.abs(matrix.data[telling])
+        np.minimum.at(least, which, a / b)
+        total += np.bincount(which, np.log2(np.maximum(a, 1) / b), n)
+        count += np.bincount(which, minlength=n)
+    # A negligible coefficient proves nothing, so a large unit needs every sum to agree. Nor does a
+    # negligible constant, as in log(x + 1e-12), so a small unit needs large coefficients.
+    typical = total / np.maximum(count, 1)
+    hint = np.where((count > 0) & (least > 2.0**_TAME), least, np.where(typical < -_TAME, 2.0**typical, 1.0))
     unit = np.fmax(np.abs(start), hint)
-    # A variable that must be large has a large unit; one in a narrow range has a small one.
+    # A variable that must be large has a large unit. Bounds set the unit unless they are very loose.
     unit = np.maximum(unit, np.abs(np.clip(0.0, lower, upper)))
-    return np.where(upper > lower, np.minimum(unit, upper - lower), unit)
+    span = upper - lower
+    return np.where((span > 0) & (span <= 100 * np.maximum(unit, 1)), span / 2, unit)
 
 
 def equilibrate(terms: Terms, outer: Outer, inner: Inner) -> tuple[Array, Array]:
