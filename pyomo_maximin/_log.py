@@ -14,11 +14,17 @@ def describe_x(program: Program, x: Array, most: int = 8) -> str:
     return shown + (f", ... ({len(x)} variables)" if len(x) > most else "")
 
 
+def relative_gap(value: float, bound: float) -> float:
+    """The distance from a value to a bound, over the value's size or 1, whichever is larger."""
+    return abs(bound - value) / max(abs(value), 1.0) if math.isfinite(value) else math.inf
+
+
 class Log:
     """Prints nothing unless it is enabled."""
 
     def __init__(self, enabled: bool) -> None:
         self.enabled = enabled
+        self._last_progress = -math.inf
 
     def say(self, text: str) -> None:
         """Print a line."""
@@ -51,6 +57,17 @@ class Log:
         step, criterion = ("-" if math.isnan(v) else f"{v:.2e}" for v in (record.length, record.criterion))
         line = f"{record.iteration:5} {sign * record.value + 0.0:17.9e} {step:>9} {criterion:>10}"
         self.say(f"{line} {record.lp_solves:6} {record.seconds:8.2f}  {record.note}".rstrip())
+
+    def engine(self, description: str) -> None:
+        """Head the table of a branch-and-bound run."""
+        self._last_progress = -math.inf
+        self.say(f"\n{description}\n{'nodes':>9} {'value':>17} {'bound':>17} {'gap':>9} {'seconds':>8}")
+
+    def progress(self, nodes: int, value: float, bound: float, seconds: float, *, final: bool = False) -> None:
+        """Print a line of that table, at most once a second. The value and the bound have the user's sign."""
+        if final or seconds >= self._last_progress + 1:
+            self._last_progress = seconds
+            self.say(f"{nodes:9} {value:17.9e} {bound:17.9e} {relative_gap(value, bound):9.2e} {seconds:8.2f}")
 
     def closing(self, outcome: Outcome, sign: float, meter: Meter, message: str) -> None:
         """Give the result, ending with what was and was not proved."""

@@ -10,13 +10,14 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from pyomo_maximin import _pyomo_private
-from pyomo_maximin._log import describe_x
+from pyomo_maximin._log import describe_x, relative_gap
 from pyomo_maximin._methods.protocol import Outcome, Record, Status
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Oracle, Point
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._reading.model import Reading
+from pyomo_maximin._search.conflict import Win
 
 _SOLVER_STATUS = {
     Status.OPTIMAL: SolverStatus.ok,
@@ -56,15 +57,24 @@ def verdict(program: Program | None, outcome: Outcome) -> str:
             f"The inner LP is infeasible at {describe_x(program, outcome.infeasible_x)}: "
             "see results.solver.infeasible_x."
         )
-    if outcome.status is Status.OPTIMAL:
-        lines.append("Proved: this is a global optimum.")
+    assumed = outcome.details.get("dual_bound")
+    proved = "Proved" if assumed is None else f"Proved, provided that dual_bound={assumed:g} is valid"
+    if isinstance(outcome.point, Win):
+        names = outcome.point.conflict
+        shown = ", ".join(names[:8]) + (f", ... ({len(names)} rows)" if names[8:] else "")
+        lines.append(f"These rows conflict, given the bounds of y: {shown}. See results.solver.conflict.")
+        lines.append("Proved: the inner LP is infeasible at the x returned.")
+    elif outcome.status is Status.OPTIMAL:
+        lines.append(f"{proved}: this is a global optimum.")
     elif outcome.status is Status.LOCAL:
         lines.append("This is a stationary point. Not proved: that it is a global optimum.")
     elif outcome.point is not None:
         claim = "that the problem is unbounded" if outcome.status is Status.UNBOUNDED else "that it is optimal"
         lines.append(f"The best point met is returned. Not proved: {claim}.")
+        if assumed is not None and math.isfinite(outcome.bound):
+            lines.append(f"The bound on the optimum rests on dual_bound={assumed:g}.")
     elif outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        lines.append("Proved: there is no optimum.")
+        lines.append(f"{proved}: there is no optimum.")
     else:
         lines.append("No point is returned, and nothing was proved.")
     return "\n".join(lines)
@@ -85,10 +95,14 @@ def build_results(program: Program | None, outcome: Outcome, meter: Meter) -> An
     )
     seconds = meter.seconds | {"step": meter.elapsed - sum(meter.seconds.values())}
     unprinted: dict[str, Any] = {"seconds": seconds, "history": [], "infeasible_x": None}
+    unprinted |= {"gap": math.inf, "nodes": 0, "dual_bound": None, "local_optima": [], "conflict": []}
     if program is not None:
         reached = -math.inf if outcome.point is None else outcome.point.value
         bounds = sorted([program.sign * reached + 0.0, program.sign * float(outcome.bound) + 0.0])
         problem.lower_bound, problem.upper_bound = bounds
+        unprinted["gap"] = relative_gap(reached, outcome.bound)
+        if isinstance(outcome.point, Win):
+            unprinted |= {"gap": 0.0, "conflict": outcome.point.conflict}
         problem.sense = maximize if program.sign > 0 else minimize
         problem.number_of_objectives = 1
         problem.number_of_variables = len(program.outer.names) + len(program.inner.lower)
@@ -115,7 +129,9 @@ def answer_at(reading: Reading, point: Point, meter: Meter) -> Answer:
     """The point in the user's units, with each follower's multipliers on its own scale."""
     program = reading.program
     value = program.sign * point.value + 0.0
-    if reading.own is not program.inner:
+    if isinstance(point, Win):
+        point.conflict[:] = dict.fromkeys(reading.rows[row].name for row in point.rows)
+    elif reading.own is not program.inner:
         with meter.overtime():
             own = Oracle(program.terms, reading.own, meter).at(point.x)
         point = own if own.solved else point

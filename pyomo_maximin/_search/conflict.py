@@ -1,0 +1,59 @@
+"""Why the inner LP is infeasible at an x."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_maximin._oracle.highs import Highs, State
+from pyomo_maximin._oracle.meter import Meter, OutOfTime
+from pyomo_maximin._oracle.oracle import Oracle, Point
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.certificates import violation_lp
+from pyomo_maximin._program.program import Program
+
+#: A total violation of the scaled rows up to this may be rounding, or an x on the domain's very edge.
+NEGLIGIBLE = 1e-7
+
+#: Reducing a conflict takes one LP for each of its rows.
+_MOST_REDUCED = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Win(Point):
+    """An x at which the inner LP is infeasible, where that counts as Phi = +inf."""
+
+    #: Rows that no y within its bounds meets together.
+    rows: tuple[int, ...] = ()
+    #: Their names, which the Program does not hold. They are filled in with the answer.
+    conflict: list[str] = field(default_factory=list)
+
+
+def win_at(program: Program, x: Array, meter: Meter) -> Win | None:
+    """The conflict at a point of X. None unless the inner LP is clearly infeasible there."""
+    with meter.overtime():
+        violation = Oracle(program.terms, violation_lp(program.inner), meter).at(x)
+    if not violation.value > NEGLIGIBLE:
+        return None
+    sizes = np.abs(violation.duals)  # a Farkas ray
+    win = Win(program.inner, x, State.INFEASIBLE, violation.terms, np.inf)
+    rows = _reduced(win, np.flatnonzero(sizes > 1e-12 * sizes.max()), meter)
+    return Win(win.inner, x, win.state, win.terms, win.value, rows=tuple(rows.tolist()))
+
+
+def _reduced(point: Point, rows: Array, meter: Meter) -> Array:
+    """Drop each row without which the rest still conflict: the deletion filter of Chinneck and Dravnieks (1991)."""
+    if len(rows) > _MOST_REDUCED:
+        return rows
+    inner = point.inner
+    shift = inner.shift @ point.terms.t
+    lower, upper = (inner.row_lower - shift)[rows], (inner.row_upper - shift)[rows]
+    lp, kept = Highs(meter), np.ones(len(rows), bool)
+    lp.load(np.zeros(len(inner.lower)), (inner.lower, inner.upper), point.matrix[rows].tocsc(), (lower, upper))
+    with suppress(OutOfTime):
+        for k in range(len(rows)):
+            rest = kept & (np.arange(len(rows)) != k)
+            lp.change_row_bounds(np.where(rest, lower, -np.inf), np.where(rest, upper, np.inf))
+            if lp.solve().state is State.INFEASIBLE:
+                kept = rest
+    return rows[kept]

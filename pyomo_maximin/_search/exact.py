@@ -1,0 +1,338 @@
+"""The global search: an engine bounds Phi on a single-level form, and the oracle checks what it claims."""
+
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib.util import find_spec
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pyomo_maximin._errors import import_extra
+from pyomo_maximin._log import Log, describe_x
+from pyomo_maximin._methods.driver import INTERRUPTED, TIME_LIMIT, Watcher
+from pyomo_maximin._methods.protocol import Outcome, Record, Settings, Status, Stop
+from pyomo_maximin._oracle.highs import State
+from pyomo_maximin._oracle.meter import Meter, OutOfTime
+from pyomo_maximin._oracle.oracle import Oracle, Point
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.certificates import recession_lp
+from pyomo_maximin._program.elastic import penalty_lp
+from pyomo_maximin._program.formulation import Formulation
+from pyomo_maximin._program.multiplier_bounds import assumed_bounds
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._search.engine import Gap, Report, Request, objective
+from pyomo_maximin._search.entry import first_guess
+from pyomo_maximin._search.forms import Forms, capped, exclude, without_objective
+from pyomo_maximin._search.integer_ascent import Lattice, ascend
+from pyomo_maximin._search.local import climb
+from pyomo_maximin._search.milp import solve_milp
+from pyomo_maximin._search.starts import Start, place
+
+#: The engines' tolerances, at first and once an answer has failed its check.
+_HIGHS, _SCIP, _TIGHT = 1e-6, 1e-7, 1e-9
+#: No engine resolves a smaller share of the objective's unit.
+_NOISE = 1e-8
+#: An objective that passes this many times its unit and the incumbent is taken to grow without limit.
+_ENDLESS = 1e6
+#: In nodes.
+_FIRST_TURN = 200
+
+
+def prove(
+    program: Program,
+    settings: Settings,
+    meter: Meter,
+    log: Log,
+    watch: Watcher,
+    gap: float | Gap,
+    dual_bound: float | None = None,
+) -> Outcome:
+    """The global optimum within the gap, or the best point and the best bound."""
+    proof = _Proof(program, settings, meter, log, watch, gap, dual_bound if program.inner.rows_vary else None)
+    try:
+        proof.search()
+    except _Finished as end:
+        stop = end.stop
+    except OutOfTime:
+        stop = TIME_LIMIT
+    except KeyboardInterrupt:
+        stop = INTERRUPTED
+    return Outcome(
+        *stop,
+        proof.best,
+        max(proof.bound, proof.value) if proof.best else np.inf if stop.status is Status.UNBOUNDED else proof.bound,
+        iterations=max(len(proof.history) - 1, 0),
+        history=proof.history,
+        infeasible_x=proof.lattice.domain.infeasible_x if proof.infeasible_x is None else proof.infeasible_x,
+        details={"nodes": proof.nodes, "dual_bound": proof.dual_bound},
+    )
+
+
+class _Finished(Exception):
+    def __init__(self, status: Status, message: str) -> None:
+        self.stop = Stop(status, message)
+
+
+@dataclass(eq=False)
+class _Rival:
+    """One form on SCIP."""
+
+    form: Formulation
+    tolerance: float
+    #: The cap on its objective.
+    ceiling: float = np.inf
+    tree: Any = None
+    bound: float = np.inf
+
+
+class _Proof:
+    """Each step raises _Finished once the problem is settled, and returns if another must be tried."""
+
+    def __init__(
+        self,
+        program: Program,
+        settings: Settings,
+        meter: Meter,
+        log: Log,
+        watch: Watcher,
+        gap: float | Gap,
+        dual_bound: float | None,
+    ) -> None:
+        self.program, self.settings, self.meter, self.log, self.watch = program, settings, meter, log, watch
+        self.wanted_gap, self.dual_bound = gap, dual_bound
+        self.lattice, self.forms = Lattice(program, settings, meter), Forms(program, meter, dual_bound)
+        self.best: Point | None = None
+        self.bound, self.nodes = np.inf, 0
+        self.history: list[Record] = []
+        self.infeasible_x: Array | None = None
+
+    @property
+    def value(self) -> float:
+        return -np.inf if self.best is None else self.best.value
+
+    @property
+    def slack(self) -> float:
+        return self.gap.at(self.value)
+
+    @cached_property
+    def gap(self) -> Gap:
+        if isinstance(self.wanted_gap, Gap):
+            return self.wanted_gap
+        # Near 0 the gap is measured against 1, or against the objective's own unit if that is smaller.
+        relative, worth = max(self.wanted_gap, _TIGHT), objective(self.forms.dual)[1]
+        return Gap(relative, max(relative * min(worth, 1.0), _NOISE * worth))
+
+    def search(self) -> NoReturn:
+        outer = self.program.outer
+        if (outer.lower == outer.upper).all():
+            self.evaluate_only_point()
+        if self.forms.may_be_linear:
+            self.consider(first_guess(self.program), "start")
+        if self.forms.may_be_linear and self.forms.dual.linear:
+            self.on_highs()
+            if find_spec("pyscipopt") is not None:
+                self.on_scip()
+        else:
+            self.require_scip()
+            self.climb_from_start()
+            self.on_scip()
+        raise _Finished(
+            Status.NO_POINT if self.best is None else Status.STALLED,
+            "The engine's answer failed its check by the inner LP, at every tolerance. The model may be badly "
+            "scaled, or Phi may jump or have no maximum. Bound the variables closely, or allow a larger gap.",
+        )
+
+    def evaluate_only_point(self) -> None:
+        outcome = climb(self.program, self.settings, self.meter, self.record)
+        if outcome.status is not Status.NO_POINT:
+            self.best, self.bound, self.dual_bound = outcome.point, outcome.bound, None
+            self.infeasible_x = outcome.infeasible_x
+            raise _Finished(outcome.status, outcome.message)
+
+    def climb_from_start(self) -> None:
+        """Local ascent supplies the incumbent."""
+        program, x = self.program, first_guess(self.program)
+        if program.outer.integer.any():
+            # Scanning every neighbour can take longer than the proof, so the walk gets a share of the time.
+            meter = Meter(min(self.meter.remaining / 4, 10.0))
+            outcome = ascend(program, self.settings, meter, self.record, place(program, Start(x), self.meter))
+            self.meter.lp_solves += meter.lp_solves
+        else:
+            outcome = climb(program, self.settings, self.meter, self.record)
+            if outcome.point is None and outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+                self.dual_bound, self.infeasible_x = None, outcome.infeasible_x
+                raise _Finished(outcome.status, outcome.message)
+        self.adopt(outcome)
+
+    def on_highs(self) -> None:
+        # Without a feasible copy of y the dual is a relaxation, smaller, and usually enough.
+        form, relaxed = self.forms.dual, True
+        report = self.run_milp(form, _HIGHS, relaxed=True)
+        if report.status is Status.UNBOUNDED or not self.all_feasible(report.points):
+            form, relaxed = self.forms.feasible_dual, False
+            if not form.linear:
+                self.require_scip()
+                return
+            self.run_milp(form, _HIGHS)
+        report, form = self.run_milp(form, _TIGHT, relaxed=relaxed), copy(form)
+        # A point that passes only within the tolerances has now been evaluated, so it may be cut off.
+        outer = self.program.outer
+        while report.points and not self.lattice.mixed and (outer.upper - outer.lower <= 1).all():
+            exclude(form, self.lattice.whole(report.points[0]))
+            report = self.run_milp(form, _TIGHT, relaxed=True, partial=True)
+
+    def run_milp(self, form: Formulation, tolerance: float, *, relaxed: bool = False, partial: bool = False) -> Report:
+        """A ``relaxed`` form admits x whose inner LP is infeasible. A ``partial`` one omits evaluated points."""
+        report = solve_milp(form, tolerance, self.request("HiGHS", form, tolerance), self.meter)
+        if partial:
+            report = replace(report, bound=max(report.bound, self.value))
+        if report.status is Status.UNBOUNDED and not relaxed:
+            if self.find_point(form).status is Status.OPTIMAL:
+                self.best = self.dual_bound = None
+                raise _Finished(Status.UNBOUNDED, "The problem is one MILP, and the outer player gains without limit.")
+            report = Report(Status.INFEASIBLE)
+        self.check(report, "HiGHS")
+        return report
+
+    def on_scip(self) -> None:
+        """No one form is always the fastest, so they take turns, and the one with the best bound gets the longest."""
+        scip = self.require_scip()
+        rivals = [_Rival(form, _SCIP) for form in self.forms.for_scip()]
+        turn = _FIRST_TURN
+        while rivals:
+            for rank, rival in enumerate(rivals.copy()):
+                form, nodes = rival.form, None if len(rivals) == 1 else max(turn // 4**rank, _FIRST_TURN)
+                rival.tree = rival.tree or scip.Tree(form, rival.tolerance, self.meter)
+                report = rival.tree.grow(replace(self.request("SCIP", form, rival.tolerance), nodes=nodes))
+                rival.bound = report.bound if report.bound < rival.ceiling / 2 else np.inf
+                self.check(replace(report, bound=rival.bound), "SCIP")
+                if self.value > rival.ceiling / 2:
+                    raise _Finished(Status.UNBOUNDED, "The objective seems to improve without limit.")
+                if report.status is Status.ITERATION_LIMIT:
+                    continue
+                rivals.remove(rival)
+                if form is self.forms.dual:
+                    rivals.append(_Rival(self.forms.feasible_dual, rival.tolerance))
+                elif report.status is Status.UNBOUNDED and np.isinf(rival.ceiling):
+                    ceiling = _ENDLESS * max(objective(form)[1], abs(self.value) if self.best else 0.0)
+                    rivals.append(_Rival(capped(form, ceiling), rival.tolerance, ceiling))
+                elif rival.tolerance > _TIGHT:
+                    rivals.append(_Rival(form, _TIGHT, rival.ceiling))
+            rivals.sort(key=lambda rival: rival.bound)
+            turn *= 2
+
+    def request(self, engine: str, form: Formulation, tolerance: float) -> Request:
+        size = f"{len(form.lower)} variables and {sum(len(rows.lower) for rows in form.rows)} rows"
+        self.log.engine(f"{engine} on the {form.name}: {size}, tolerance {tolerance:g}")
+        return Request(self.gap, self.value, self.progress if self.log.enabled else None)
+
+    def progress(self, nodes: int, value: float, bound: float, *, final: bool = False) -> None:
+        value, bound = (self.program.sign * v + 0.0 for v in (max(value, self.value), min(bound, self.bound)))
+        self.log.progress(nodes, value, bound, self.meter.elapsed, final=final)
+
+    def check(self, report: Report, engine: str) -> None:
+        """Evaluate an engine's points, and hold its bound against them."""
+        self.nodes += report.nodes
+        try:
+            for rank, x in enumerate(report.points):
+                if not rank or (report.status is Status.OPTIMAL and report.bound > self.value + self.slack):
+                    self.consider(x, engine)
+        finally:
+            # A bound below a value that the oracle has reached is an engine's error.
+            bounds = [b for b in (report.bound, self.bound) if b > -np.inf and b >= self.value - self.slack]
+            self.bound = min(bounds, default=np.inf)
+        self.progress(self.nodes, self.value, self.bound, final=True)
+        if self.bound <= self.value + self.slack:
+            raise _Finished(Status.OPTIMAL, f"The inner LP's value meets the bound from {engine}.")
+        self.heed_limits(report)
+        if report.status is Status.INFEASIBLE and self.best is None:
+            self.explain_infeasibility()
+
+    def find_point(self, form: Formulation) -> Report:
+        form, request = without_objective(form), Request(Gap(0.0, 0.0))
+        if form.linear:
+            report = solve_milp(form, _HIGHS, request, self.meter)
+        else:
+            report = self.require_scip().Tree(form, _SCIP, self.meter).grow(request)
+        self.heed_limits(report)
+        return report
+
+    def heed_limits(self, report: Report) -> None:
+        for stop in TIME_LIMIT, INTERRUPTED:
+            if report.status is stop.status:
+                raise _Finished(*stop)
+
+    def explain_infeasibility(self) -> None:
+        """No x gives the inner LP an optimum. Say why, if the oracle agrees."""
+        report = self.find_point(self.forms.domain)
+        if report.status is Status.INFEASIBLE:
+            self.dual_bound = None
+            if self.find_point(self.forms.outer).status is Status.INFEASIBLE:
+                raise _Finished(Status.INFEASIBLE, "No x meets the outer bounds and constraints.")
+            raise _Finished(
+                Status.INFEASIBLE, "The inner LP is infeasible at every x that the outer constraints allow."
+            )
+        if report.points:
+            x = self.lattice.whole(report.points[0])
+            self.consider(x, "feasible")
+            ray = Oracle(self.program.terms, recession_lp(self.program.inner), self.meter).at(x)
+            if self.best is None and ray.solved and ray.value < 0:
+                raise _Finished(
+                    Status.UNBOUNDED, "The inner LP is unbounded at every allowed x at which it is feasible."
+                )
+
+    def all_feasible(self, points: list[Array]) -> bool:
+        return all(self.lattice.domain.at(self.lattice.whole(x)).state is not State.INFEASIBLE for x in points)
+
+    def consider(self, x: Array, source: str) -> None:
+        """Evaluate a candidate, at a limit too, and polish it."""
+        with self.meter.overtime():
+            point = self.lattice.at(x)
+        if point is None:
+            return
+        self.adopt(Outcome(Status.LOCAL, "", point))
+        meter = self.meter
+        if self.record(Record(0, point.x, point.value, np.nan, np.nan, meter.lp_solves, meter.elapsed, source)):
+            raise _Finished(Status.INTERRUPTED, "The callback stopped the search.")
+        if source != "start":
+            self.adopt(self.lattice.polish(point, lambda record: record.iteration > 0 and self.record(record)))
+
+    def record(self, record: Record) -> bool:
+        self.history.append(record._replace(iteration=len(self.history)))
+        return self.watch(self.history[-1])
+
+    def adopt(self, outcome: Outcome) -> None:
+        """Take what a local run has found."""
+        if self.infeasible_x is None:
+            self.infeasible_x = outcome.infeasible_x
+        if outcome.point is not None and outcome.point.value > self.value:
+            self.best = outcome.point
+        if outcome.status is Status.INTERRUPTED or (outcome.status is Status.UNBOUNDED and outcome.point):
+            raise _Finished(outcome.status, outcome.message)
+        if outcome.point is not None and self.dual_bound is not None:
+            self.test_dual_bound(outcome.point, self.dual_bound)
+
+    def test_dual_bound(self, point: Point, dual_bound: float) -> None:
+        """The bound is wrong if, at this x, it pays the inner player to violate rows at that price."""
+        program, prices = self.program, assumed_bounds(self.program, dual_bound)
+        if (np.abs(point.duals) <= prices).all():
+            return
+        with self.meter.overtime():
+            elastic = Oracle(program.terms, penalty_lp(program.inner, prices), self.meter).at(point.x)
+        noise = _NOISE * (abs(point.value) + np.abs(point.cost) @ (1 + np.abs(point.y)))
+        if elastic.state is State.UNBOUNDED or (elastic.solved and elastic.value < point.value - noise):
+            held = np.isfinite(prices) & (program.row_weight != 0)
+            seen = np.abs(point.duals[held] * program.row_scale[held] / program.row_weight[held]).max()
+            self.dual_bound, self.bound = None, np.inf
+            raise _Finished(
+                Status.FAILED,
+                f"dual_bound={dual_bound:g} is wrong: at {describe_x(program, point.x)} no optimal multipliers lie "
+                f"within it, and those found reach {seen:g}. Raise dual_bound, or leave it out.",
+            )
+
+    def require_scip(self) -> Any:
+        import_extra("pyscipopt", "global", self.forms.why_scip())
+        from pyomo_maximin._search import scip
+
+        return scip

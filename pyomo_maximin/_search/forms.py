@@ -1,0 +1,150 @@
+"""The single-level forms of one problem, made ready for an engine."""
+
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_maximin._oracle.meter import Meter
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.formulation import Formulation
+from pyomo_maximin._program.linearisation import LARGEST, linearise
+from pyomo_maximin._program.multiplier_bounds import Interval, multiplier_bounds
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.single_level import add_dual, add_feasibility, add_fritz_john, add_kkt, outer_form
+from pyomo_maximin._search.milp import supply_bounds
+from pyomo_maximin._search.relaxation import term_ranges
+
+#: Each bound costs an LP. Where it would not make a product linear, it is worth that only in a small problem.
+_MOST_OPTIONAL_BOUNDS = 200
+
+
+class Forms:
+    """Builds each form when it is first needed. ``natural`` ones are for a user: unscaled, and with few pairs."""
+
+    def __init__(self, program: Program, meter: Meter, dual_bound: float | None, *, natural: bool = False) -> None:
+        self._program, self._meter, self._dual_bound, self._natural = program, meter, dual_bound, natural
+
+    @cached_property
+    def may_be_linear(self) -> bool:
+        """Whether the data is affine in x, and only integer variables enter the inner rows."""
+        program, inner = self._program, self._program.inner
+        entering = np.union1d(inner.shift.indices, inner.entries.indices)
+        return program.linear and bool(program.outer.integer[entering[entering > 0] - 1].all())
+
+    @cached_property
+    def outer(self) -> Formulation:
+        """X."""
+        return self._begin("outer constraints")
+
+    @cached_property
+    def domain(self) -> Formulation:
+        """The part of X on which the inner LP is feasible."""
+        form = self._begin("constraints of both players")
+        add_feasibility(form, self._program.inner)
+        return self._finish(form)
+
+    @cached_property
+    def dual(self) -> Formulation:
+        """The dual alone, which overrates an x at which the inner LP is infeasible."""
+        form = self._begin("dual form")
+        add_dual(form, self._program.inner, self._limits)
+        return self._finish(form)
+
+    @cached_property
+    def feasible_dual(self) -> Formulation:
+        """The dual with a feasible copy of y."""
+        form = self._begin("dual form with a feasible y")
+        add_feasibility(form, self._program.inner)
+        add_dual(form, self._program.inner, self._limits)
+        return self._finish(form)
+
+    def kkt(self, *, tied: bool = False) -> Formulation:
+        """The optimality conditions, with complementarity as pairs."""
+        form = self._begin("KKT form" + " with strong duality" * tied)
+        add_kkt(form, self._program.inner, self._limits, tied=tied)
+        return self._finish(form)
+
+    def for_scip(self) -> list[Formulation]:
+        """The forms that are worth a try, the most promising first."""
+        inner = self._program.inner
+        if not inner.rows_vary:
+            return [self.feasible_dual]
+        # With x in the sides alone, the KKT form's rows are linear, and strong duality would spoil that.
+        dual, kkt = self.dual, self.kkt(tied=bool(len(inner.varying)))
+        if np.isfinite(dual.upper - dual.lower)[dual.products[:, 2]].all():
+            return [dual, kkt]
+        if not len(inner.varying):
+            return [kkt, self.kkt(tied=True)]
+        normalised = self._begin("Fritz John form")
+        add_fritz_john(normalised, inner)
+        return [kkt, self._finish(normalised)]
+
+    def why_scip(self) -> str:
+        """What keeps the problem from being a MILP, as the subject of a sentence."""
+        if not self._program.linear:
+            return "A proof for a model that is nonlinear in x (search='multistart' gives an answer without one)"
+        if not self.may_be_linear:
+            return "A proof with continuous x in the inner rows (search='multistart' gives an answer without one)"
+        factors = self.dual.products[:, 1]
+        if len(factors):
+            name = self._program.outer.names[factors[0] - 1]
+            return f"{name} enters the inner rows, but has no bounds within {LARGEST:g}. Without them, the proof"
+        if self.dual.linear:
+            return "Where x multiplies a y that has no bounds, ruling out the x that leave no feasible y"
+        if self._dual_bound is not None:
+            return (
+                f"dual_bound={self._dual_bound:g} is too large for HiGHS's tolerances. Unless it is lowered, the proof"
+            )
+        return "No bound on the inner multipliers could be derived. Unless you give one as dual_bound=, the proof"
+
+    @cached_property
+    def _ranges(self) -> Interval:
+        return term_ranges(self._program)
+
+    @cached_property
+    def _limits(self) -> Interval | None:
+        program = self._program
+        return multiplier_bounds(program, self._ranges, self._dual_bound) if program.inner.rows_vary else None
+
+    def _begin(self, name: str) -> Formulation:
+        self._meter.check()
+        form = outer_form(self._program, natural=self._natural)
+        form.name = name
+        return form
+
+    def _finish(self, form: Formulation) -> Formulation:
+        if not len(form.products):
+            return form
+        terms = form.columns["term"]
+        form.lower[terms], form.upper[terms] = self._ranges[0][terms], self._ranges[1][terms]
+        factors = np.setdiff1d(form.products[:, 1:], terms)
+        if np.isinf(form.upper - form.lower)[factors].sum() > _MOST_OPTIONAL_BOUNDS:
+            factors = np.unique(form.products[form.integer[form.products[:, 1]], 1:])
+        supply_bounds(form, factors, self._meter)
+        linearise(form, pairs=not self._natural)
+        return form
+
+
+def without_objective(form: Formulation) -> Formulation:
+    """The form as a question of feasibility."""
+    bare = copy(form)
+    bare.gain = 0 * form.gain
+    return bare
+
+
+def capped(form: Formulation, ceiling: float) -> Formulation:
+    """The form with the lesser of its objective and a ceiling as the objective."""
+    limited, held = without_objective(form), np.flatnonzero(form.gain)
+    value = limited.add_columns("value", np.full(1, -np.inf), np.full(1, ceiling / form.price))
+    entries = (0 * held, held, form.gain[held]), (0 * value, value, -1.0)
+    limited.add_rows("value", np.zeros(1), np.full(1, np.inf), *entries)
+    limited.gain[value] = 1.0
+    return limited
+
+
+def exclude(form: Formulation, x: Array) -> None:
+    """Cut off one point, where every x has at most two values."""
+    columns = form.columns["x"]
+    away = np.where(x > form.lower[columns], -1.0, 1.0) * form.integer[columns]
+    form.add_rows("excluded", np.full(1, 1 + away @ x), np.full(1, np.inf), (0 * columns, columns, away))

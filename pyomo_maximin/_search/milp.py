@@ -1,0 +1,114 @@
+"""A Formulation on HiGHS. Its links are left out, so only a linear one is solved exactly."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import highspy
+import numpy as np
+
+from pyomo_maximin._methods.protocol import Status
+from pyomo_maximin._oracle.highs import Highs, State
+from pyomo_maximin._oracle.meter import Meter
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.formulation import Formulation
+from pyomo_maximin._search.engine import Report, Request, objective
+
+_Model = highspy.HighsModelStatus
+_STATUSES = {
+    _Model.kOptimal: Status.OPTIMAL,
+    _Model.kInfeasible: Status.INFEASIBLE,
+    _Model.kUnbounded: Status.UNBOUNDED,
+    _Model.kUnboundedOrInfeasible: Status.UNBOUNDED,
+    _Model.kTimeLimit: Status.TIME_LIMIT,
+    _Model.kInterrupt: Status.INTERRUPTED,
+}
+
+
+def load(form: Formulation, gain: Array, meter: Meter, *, relaxed: bool = False) -> Highs:
+    """An instance that maximises ``gain`` over the rows and bounds."""
+    highs = Highs(meter)
+    matrix, sides = form.stacked()
+    highs.load(-gain, (form.lower, form.upper), matrix, sides, None if relaxed else form.integer)
+    return highs
+
+
+def solve_milp(form: Formulation, tolerance: float, request: Request, meter: Meter) -> Report:
+    """Branch and bound. UNBOUNDED means only that the relaxation is: there may be no solution at all."""
+    gain, worth = objective(form)
+    highs = load(form, gain, meter)
+    if not highs.loaded:
+        return Report(Status.FAILED)
+    engine, worth = highs.engine, worth / highs.cost_scale
+    highs.set(
+        mip_rel_gap=request.gap.relative / 2,
+        mip_abs_gap=request.gap.absolute / 2 / worth,
+        mip_feasibility_tolerance=tolerance,
+        primal_feasibility_tolerance=tolerance,
+        dual_feasibility_tolerance=1e-7,
+    )
+    with _deferred_interrupt() as interrupted:
+
+        def look_in(event: Any) -> None:
+            if interrupted.is_set():
+                event.interrupt()
+            elif request.progress:
+                seen = event.data_out
+                request.progress(seen.mip_node_count, -worth * seen.mip_primal_bound, -worth * seen.mip_dual_bound)
+
+        engine.cbMipInterrupt.subscribe(look_in)
+        status = _STATUSES.get(highs.run(), Status.FAILED)
+        if status is Status.INFEASIBLE:  # presolve can mistake an unbounded problem for an infeasible one
+            highs.set(presolve="off")
+            engine.clearSolver()
+            status = _STATUSES.get(highs.run(), Status.FAILED)
+    info = engine.getInfo()
+    found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+    points = [form.x(np.array(engine.getSolution().col_value))] if found else []
+    bound = -np.inf if status is Status.INFEASIBLE else np.inf
+    if not form.integer.any():
+        bound = -worth * info.objective_function_value if status is Status.OPTIMAL else bound
+    elif status in (Status.OPTIMAL, Status.TIME_LIMIT, Status.INTERRUPTED) and info.valid and info.mip_node_count >= 0:
+        bound = -worth * info.mip_dual_bound if np.isfinite(info.mip_dual_bound) else np.inf
+    return Report(Status.INTERRUPTED if interrupted.is_set() else status, bound, points, max(info.mip_node_count, 0))
+
+
+def supply_bounds(form: Formulation, columns: Array, meter: Meter) -> None:
+    """Give these columns the bounds that they lack, where the LP relaxation implies them."""
+    lacking = [
+        (j, sign, side) for sign, side in ((-1, form.lower), (1, form.upper)) for j in columns if np.isinf(side[j])
+    ]
+    if not lacking:
+        return
+    highs, width = load(form, 0 * form.gain, meter, relaxed=True), len(form.gain)
+    # One ray settles every column that grows along it, which saves most of the LPs that would fail.
+    endless = np.zeros((2, width), bool)
+    for j, sign, side in lacking:
+        if endless[int(sign > 0), j]:
+            continue
+        highs.change_costs(-sign * np.eye(1, width, j)[0])
+        solution = highs.solve()
+        if solution.state is State.INFEASIBLE:
+            return
+        if solution.state is State.OPTIMAL:
+            reach = sign * solution.values[j]
+            side[j] = sign * (np.floor(reach + 1e-6) if form.integer[j] else reach + 1e-9 * abs(reach))
+        elif solution.state is State.UNBOUNDED and (ray := highs.primal_ray()) is not None:
+            endless |= np.array([-ray, ray]) > 1e-6 * np.abs(ray).max()
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn Ctrl-C into a flag. An exception inside a callback would lose the incumbent and the bound."""
+    pressed = threading.Event()
+    ours = threading.current_thread() is threading.main_thread()
+    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if ours:
+        signal.signal(signal.SIGINT, lambda *_: pressed.set())
+    try:
+        yield pressed
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,163 @@
+"""Independent local runs from many starts, in this process or on an Executor."""
+
+import math
+import time
+from collections.abc import Generator
+from concurrent.futures import Executor, TimeoutError
+from contextlib import closing
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_maximin._log import Log
+from pyomo_maximin._methods.driver import INTERRUPTED, TIME_LIMIT, Watcher
+from pyomo_maximin._methods.protocol import Outcome, Record, Settings, Status, Stop
+from pyomo_maximin._oracle.meter import Meter, OutOfTime
+from pyomo_maximin._oracle.oracle import Point
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._results import by_name
+from pyomo_maximin._search.integer_ascent import ascend
+from pyomo_maximin._search.local import climb
+from pyomo_maximin._search.starts import Start, place, spread
+
+#: Seconds past the time limit for which a worker's answer is awaited.
+_GRACE = 0.5
+#: Two runs have met when they end this close, in units of x.
+_SAME_X = 1e-3
+#: A run that did not converge outranks one that did only if its value is higher by this share.
+_SAME_VALUE = 1e-6
+
+
+class _Run(NamedTuple):
+    outcome: Outcome
+    lp_solves: int
+
+
+def run_from(program: Program, settings: Settings, start: Start, deadline: float) -> _Run:
+    """A worker's task. The deadline is a time of day, because a task may wait in a queue."""
+    meter = Meter(max(deadline - time.time(), 0.0))
+    try:
+        x = place(program, start, meter)
+    except OutOfTime:
+        return _Run(Outcome(*TIME_LIMIT), meter.lp_solves)
+    local = ascend if program.outer.integer.any() else climb
+    return _Run(local(program, settings, meter, _unwatched, x), meter.lp_solves)
+
+
+def _unwatched(_: Record) -> bool:
+    return False
+
+
+def multistart(program: Program, settings: Settings, options: Any, meter: Meter, log: Log, watch: Watcher) -> Outcome:
+    """The best of the runs, with the distinct local optima that they reached."""
+    starts = spread(program, options.starts, options.seed, meter)
+    task = program, settings, starts, meter
+    runs = _in_turn(*task) if options.executor is None else _on_executor(*task, options.executor)
+    outcomes: list[Outcome] = []
+    stop = None
+    try:
+        with closing(runs):
+            for number, (outcome, lp_solves) in enumerate(runs):
+                outcomes.append(outcome)
+                meter.lp_solves += lp_solves
+                note = f"start {number + 1}: {outcome.status.value}"
+                if (point := outcome.point) is None:
+                    log.say(f"{note}. {outcome.message}")
+                elif watch(Record(number, point.x, point.value, np.nan, np.nan, meter.lp_solves, meter.elapsed, note)):
+                    stop = Stop(Status.INTERRUPTED, "The callback stopped the search.")
+                    break
+                if outcome.status is Status.INTERRUPTED:
+                    raise KeyboardInterrupt
+                if point is None and outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+                    return outcome  # a proof, which no other start can change
+    except KeyboardInterrupt:
+        stop = INTERRUPTED
+    if stop is None and (len(outcomes) < len(starts) or any(o.status is Status.TIME_LIMIT for o in outcomes)):
+        stop = TIME_LIMIT
+    return _merge(program, outcomes, len(starts), stop)
+
+
+def _in_turn(program: Program, settings: Settings, starts: list[Start], meter: Meter) -> Generator[_Run, None, None]:
+    for start in starts:
+        if not meter.remaining:
+            return
+        try:
+            yield run_from(program, settings, start, time.time() + meter.remaining)
+        except Exception as error:
+            yield _lost(error)
+
+
+def _on_executor(
+    program: Program, settings: Settings, starts: list[Start], meter: Meter, executor: Executor
+) -> Generator[_Run, None, None]:
+    """In the order of the starts, so that the answer does not depend on which worker is faster."""
+    deadline, futures = time.time() + meter.remaining, []
+    try:
+        for start in starts:
+            if meter.remaining:
+                futures.append(executor.submit(run_from, program, settings, start, deadline))
+        for future in futures:
+            patience = None if math.isinf(deadline) else max(deadline + _GRACE - time.time(), 0.0)
+            try:
+                yield future.result(patience)
+            except Exception as error:
+                late = isinstance(error, TimeoutError) and not meter.remaining
+                yield _Run(Outcome(*TIME_LIMIT), 0) if late else _lost(error)
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _lost(error: Exception) -> _Run:
+    return _Run(Outcome(Status.FAILED, f"{type(error).__name__}: {error}"), 0)
+
+
+def _merge(program: Program, outcomes: list[Outcome], count: int, stop: Stop | None) -> Outcome:
+    reached = sorted(((o.point, o) for o in outcomes if o.point is not None), key=lambda pair: -pair[0].value)
+    converged = [(point, o) for point, o in reached if o.status in (Status.LOCAL, Status.OPTIMAL)]
+    failed = [o.message for o in outcomes if o.status is Status.FAILED]
+    optima = _distinct(program, [point for point, _ in converged])
+    summary = f"{len(converged)} of {count} starts converged, to {len(optima)} distinct local optima."
+    if failed:
+        summary += f" {len(failed)} failed, the first with: {failed[0]}"
+
+    if not reached:
+        best = outcomes[0] if outcomes else Outcome(*TIME_LIMIT)
+        if any(o.status is Status.NO_POINT for o in outcomes):
+            best = Outcome(Status.NO_POINT, "No start led to an allowed x. search='global' can tell if there is one.")
+    elif converged and reached[0][0].value - converged[0][0].value <= _SAME_VALUE * _size(converged[0][0]):
+        best = replace(converged[0][1], status=Status.LOCAL)
+    else:
+        best = reached[0][1]
+    status, message = stop or (best.status, best.message)
+    return Outcome(
+        status,
+        f"{summary} {message}",
+        best.point,
+        iterations=sum(o.iterations for o in outcomes),
+        history=best.history,
+        infeasible_x=next((o.infeasible_x for o in outcomes if o.infeasible_x is not None), None),
+        details={"local_optima": optima, "failed_starts": len(failed)},
+    )
+
+
+def _size(point: Point) -> float:
+    return max(abs(point.value), min(float(np.abs(point.cost).max(initial=0.0)), 1.0))
+
+
+def _distinct(program: Program, points: list[Point]) -> list[dict[str, Any]]:
+    """The points, best first, with those that met counted together."""
+    outer = program.outer
+    groups: list[list[Point]] = []
+    for point in points:
+        reach = np.where(outer.integer, 0.5, _SAME_X * outer.unit)
+        near = next((group for group in groups if (np.abs(group[0].x - point.x) <= reach).all()), None)
+        if near is None:
+            groups.append([point])
+        else:
+            near.append(point)
+    return [
+        {"value": program.sign * group[0].value + 0.0, "x": by_name(program, group[0].x), "starts": len(group)}
+        for group in groups
+    ]

@@ -1,0 +1,175 @@
+"""A Formulation on SCIP, which handles all of its links."""
+
+import math
+import threading
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import pyscipopt
+from pyomo.common.tee import redirect_fd
+from pyscipopt import SCIP_EVENTTYPE, cos, exp, log, quicksum, sin, sqrt
+from pyscipopt.scip import buildGenExprObj
+
+from pyomo_maximin._methods.protocol import Status
+from pyomo_maximin._oracle.meter import Meter
+from pyomo_maximin._program.formulation import Formulation
+from pyomo_maximin._search.engine import Report, Request, objective
+
+_STATUSES = {
+    "optimal": Status.OPTIMAL,
+    "gaplimit": Status.OPTIMAL,
+    "duallimit": Status.OPTIMAL,
+    "infeasible": Status.INFEASIBLE,
+    "unbounded": Status.UNBOUNDED,
+    "inforunbd": Status.UNBOUNDED,
+    "totalnodelimit": Status.ITERATION_LIMIT,
+    "timelimit": Status.TIME_LIMIT,
+    "userinterrupt": Status.INTERRUPTED,
+}
+
+#: Each function in those that SCIP has.
+_FUNCTIONS = {
+    "exp": exp,
+    "log": log,
+    "sin": sin,
+    "cos": cos,
+    "log10": lambda u: log(u) / math.log(10),
+    "tan": lambda u: sin(u) / cos(u),
+    "sinh": lambda u: (exp(u) - exp(-u)) / 2,
+    "cosh": lambda u: (exp(u) + exp(-u)) / 2,
+    "tanh": lambda u: 1 - 2 / (exp(2 * u) + 1),
+    "asinh": lambda u: log(u + sqrt(u**2 + 1)),
+    "acosh": lambda u: log(u + sqrt(u**2 - 1)),
+    "atanh": lambda u: (log(1 + u) - log(1 - u)) / 2,
+}
+#: Each inverse function of u as an angle w: its range, and an expression that is 0.
+_ANGLES = {
+    "asin": (-math.pi / 2, math.pi / 2, lambda u, w: sin(w) - u),
+    "acos": (0.0, math.pi, lambda u, w: cos(w) - u),
+    "atan": (-math.pi / 2, math.pi / 2, lambda u, w: sin(w) - u * cos(w)),
+}
+
+
+class Tree:
+    """A spatial branch and bound that can be paused and resumed. ``tolerance`` is for rows and integrality."""
+
+    def __init__(self, form: Formulation, tolerance: float, meter: Meter) -> None:
+        self.form, self.tolerance, self._meter = form, tolerance, meter
+        self._model = pyscipopt.Model()
+        self._model.hideOutput()
+        self._model.setParam("numerics/feastol", tolerance)
+        self._x, self._worth = _build(self._model, form, meter)
+        self._started, self._best = False, -math.inf
+
+    def grow(self, request: Request) -> Report:
+        """Go on until the gap closes or a limit is reached. Only points that are new are reported."""
+        model, worth, done = self._model, self._worth, self._nodes()
+        model.setParam("limits/gap", request.gap.relative / 4)
+        model.setParam("limits/absgap", request.gap.absolute / 4 / worth)
+        model.setParam("limits/totalnodes", -1 if request.nodes is None else done + request.nodes)
+        if np.isfinite(request.incumbent):
+            # The cutoff lies below the incumbent, so that a run that loses it in error shows as infeasible.
+            known = request.incumbent / worth
+            model.setObjlimit(known - 1e-3 * max(abs(known), 1.0))
+            model.setParam("limits/dual", known + request.gap.at(request.incumbent) / 2 / worth)
+        if request.progress and not self._started:
+            tell = request.progress
+            model.attachEventHandlerCallback(
+                lambda *_: tell(self._nodes(), self._value(), self._read(model.getDualbound())),
+                [SCIP_EVENTTYPE.NODESOLVED],
+            )
+        self._meter.check()
+        model.setParam("limits/time", min(model.getSolvingTime() + self._meter.remaining, 1e20))
+        self._started = True
+        try:
+            with self._meter.timing("lp"), _quiet(not request.progress):
+                model.optimizeNogil()
+        except Exception:  # PySCIPOpt raises plain Exceptions, as when the LP solver gives up
+            return Report(Status.FAILED)
+        status = _STATUSES.get(model.getStatus(), Status.FAILED)
+        bounds = {Status.INFEASIBLE: -math.inf, Status.UNBOUNDED: math.inf, Status.FAILED: math.inf}
+        fresh = [found for found in model.getSols()[:3] if self._read(model.getSolObjVal(found)) > self._best]
+        self._best, unit = self._value(), self.form.unit[1 : len(self._x) + 1]
+        points = [unit * [model.getSolVal(found, v) for v in self._x] for found in fresh]
+        return Report(status, bounds.get(status, self._read(model.getDualbound())), points, self._nodes() - done)
+
+    def _nodes(self) -> int:
+        return int(self._model.getNTotalNodes()) if self._started else 0
+
+    def _value(self) -> float:
+        model = self._model
+        return self._read(model.getSolObjVal(model.getBestSol())) if model.getNSols() else -math.inf
+
+    def _read(self, value: float) -> float:
+        return self._worth * value if abs(value) < self._model.infinity() else math.copysign(math.inf, value)
+
+
+def _quiet(wanted: bool) -> AbstractContextManager[Any]:
+    """SCIP and its LP solver write their numerical troubles to standard error, whatever the verbosity.
+
+    The descriptor belongs to the whole process, so only the main thread may move it.
+    """
+    main = threading.current_thread() is threading.main_thread()
+    return redirect_fd(2, synchronize=False) if wanted and main else nullcontext()
+
+
+def _build(model: Any, form: Formulation, meter: Meter) -> tuple[list[Any], float]:
+    """Fill the model. Returns its variables for x, and the worth in Phi of a unit of its objective."""
+
+    def variable(j: int) -> Any:
+        if not j % 256:
+            meter.check()
+        low, high = (float(side[j]) if np.isfinite(side[j]) else None for side in (form.lower, form.upper))
+        return model.addVar(lb=low, ub=high, vtype="I" if form.integer[j] else "C")
+
+    def apply(name: str, argument: Any) -> Any:
+        if name in _FUNCTIONS:
+            return _FUNCTIONS[name](argument)
+        low, high, equation = _ANGLES[name]
+        angle = model.addVar(lb=low, ub=high)
+        model.addCons(equation(argument, angle) == 0)
+        return buildGenExprObj(angle)
+
+    def total(values: Any, columns: Any) -> Any:
+        terms = list(zip(values.tolist(), columns.tolist(), strict=True))
+        plain = quicksum(value * items[j] for value, j in terms if not general[j])
+        return _balanced_sum([plain, *(value * items[j] for value, j in terms if general[j])])
+
+    x = [variable(j) for j in form.columns["x"].tolist()]
+    # As general expressions, powers and products of sums are not multiplied out.
+    scaled = [unit * buildGenExprObj(v) for unit, v in zip(form.unit[1:].tolist(), x, strict=False)]
+    items = form.symbolic(scaled, variable, apply)
+    items[1 : len(x) + 1] = x
+    for p, k, j in form.products.tolist():
+        items[p] = items[k] * items[j]
+    general = [isinstance(item, pyscipopt.scip.GenExpr) for item in items]
+
+    for _, matrix, lower, upper in form.rows:
+        for i, (low, high) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True)):
+            meter.check()
+            if low > -math.inf or high < math.inf:
+                span = slice(matrix.indptr[i], matrix.indptr[i + 1])
+                sides = (side if math.isfinite(side) else None for side in (low, high))
+                model.addCons(pyscipopt.ExprCons(total(matrix.data[span], matrix.indices[span]), *sides))
+    for first, second in form.pairs.tolist():
+        meter.check()
+        model.addConsSOS1([items[first], items[second]])
+
+    gain, worth = objective(form)
+    curved = np.zeros(len(gain), bool)
+    curved[form.columns["term"]] = curved[form.products[:, 0]] = True
+    flat, bent = np.flatnonzero(gain * ~curved), np.flatnonzero(gain * curved)
+    value = total(gain[flat], flat)
+    if len(bent):  # SCIP's objective must be linear
+        rest = model.addVar(lb=None)
+        model.addCons(total(gain[bent], bent) - rest >= 0)
+        value += rest
+    model.setObjective(value, "maximize")
+    return x, worth
+
+
+def _balanced_sum(items: list[Any]) -> Any:
+    """Each addition of general expressions copies its operands, so adding in turn would take quadratic time."""
+    half = len(items) // 2
+    return _balanced_sum(items[:half]) + _balanced_sum(items[half:]) if half else items[0]
