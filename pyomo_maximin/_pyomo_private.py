@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from pyomo.core.base.global_set import UnindexedComponent_index
+from pyomo.core.base.PyomoModel import ModelSolution
 
 
 def reserving_names(block: Any) -> AbstractContextManager[None]:
@@ -28,6 +29,16 @@ def make_scalar(block: Any) -> None:
 def label_by_name(solution: Any) -> None:
     """Declare that a Solution is keyed by component names."""
     solution._cuid = False
+
+
+def replace_solutions(model: Any, summary: dict[str, Any], entries: dict[str, list[tuple[Any, Any]]]) -> None:
+    """Leave one entry in ``model.solutions``. The public way would look up every variable by name."""
+    solution = ModelSolution()
+    solution._metadata.update(summary)
+    for kind, pairs in entries.items():
+        solution._entry[kind] = {id(pair[0]): pair for pair in pairs}
+    model.solutions.clear()
+    model.solutions.solutions.append(solution)
 
 
 def attach_unprinted(container: Any, name: str, value: Any) -> None:

@@ -159,6 +159,18 @@ def load(reading: Reading, answer: Answer) -> None:
         suffix.update(pair for pair in answer.multipliers.get(name, []) if _lies_in(pair[0], home))
 
 
+def register(reading: Reading, answer: Answer, status: Status, results: Any) -> None:
+    """Note a loaded answer in ``model.solutions``, from which ``store_to`` and ``pyomo solve`` write it out."""
+    if hasattr(reading.model, "solutions"):
+        entries = {
+            "variable": [(variable, {"Rc": cost}) for variable, cost in answer.multipliers.get("rc", [])],
+            "constraint": [(row, {"Dual": dual}) for row, dual in answer.multipliers.get("dual", [])],
+        }
+        summary = {"status": _SOLUTION_STATUS.get(status, SolutionStatus.feasible)}
+        summary["gap"] = results.solver.gap if math.isfinite(results.solver.gap) else None
+        _pyomo_private.replace_solutions(reading.model, summary, entries)
+
+
 def store(reading: Reading, answer: Answer, status: Status, results: Any) -> None:
     """Put the answer in the results, for ``model.solutions.load_from(results)``."""
     solution = Solution()

@@ -77,6 +77,7 @@ class MaximinSolver:
         results = _results.build_results(program, outcome, meter)
         if reading and answer and config.load_solutions:
             _results.load(reading, answer)
+            _results.register(reading, answer, outcome.status, results)
         elif reading and answer:
             _results.store(reading, answer, outcome.status, results)
         log.closing(outcome, sign, meter, _results.verdict(program, outcome))
@@ -86,6 +87,12 @@ class MaximinSolver:
         """Add to ``solver.options``, from a dictionary or a string such as ``"tol=1e-6 max_iter=50"``."""
         for name, value in _as_mapping(options).items():
             self.options[name] = value
+
+    def config_block(self, init: bool = False) -> Any:
+        """The arguments of ``pyomo solve``."""
+        from pyomo.scripting.solve_config import default_config_block
+
+        return default_config_block(self, init)[0]
 
     def available(self, exception_flag: bool = True) -> bool:
         """True: all that the solver needs is installed with it."""

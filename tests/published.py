@@ -79,6 +79,11 @@ def _rational_exp(a, b, c, d, e):
     return errors + [-error for error in errors]
 
 
+def _hilbert(*x):
+    rows = [sum(v / (i + j + 1) for j, v in enumerate(x)) for i in range(len(x))]
+    return rows + [-row for row in rows]
+
+
 def _cb2(a, b):
     return [a**2 + b**4, (2 - a) ** 2 + (2 - b) ** 2, 2 * pyo.exp(b - a)]
 
@@ -116,6 +121,7 @@ OTHERS = {
     "mifflin1": (finite_minimax([0.8, 0.6], lambda a, b: [-a, -a + 20 * (a**2 + b**2 - 1)]), -1),
     "maxq": (finite_minimax([*range(1, 11), *range(-11, -21, -1)], lambda *x: [v**2 for v in x]), 0),
     "goffin": (finite_minimax([k - 24.5 for k in range(50)], lambda *x: [50 * v - sum(x) for v in x]), 0),
+    "mxhilb": (finite_minimax([1] * 50, _hilbert), 0),
     "mad1": (finite_minimax([1, 2], _mad1, lambda a, b: [a + b >= 0.5]), -0.38965952),
     "mad4": (finite_minimax([-1, 0.01], _mad4, lambda a, b: [0.05 * a - b >= -0.5]), -0.44891079),
 }

@@ -66,5 +66,5 @@ def run(domain: Domain, start: Point, settings: Settings, watch: Watcher) -> Out
 
 
 def _runs_away(domain: Domain, start: Point, point: Point) -> bool:
-    far = (np.abs(point.x) > _RUNAWAY * np.maximum(domain.program.outer.unit, np.abs(start.x))).any()
+    far = (np.abs(point.x) > _RUNAWAY * np.maximum(domain.program.outer.unit, np.maximum(np.abs(start.x), 1))).any()
     return point.value > start.value and bool(far or point.value > 1e30 * max(abs(start.value), 1.0))

@@ -13,6 +13,7 @@ from pyomo_maximin._program.arrays import Array, Blocks, Sparse, compressed, tri
 #: The absolute accuracy of a solution's objective and residuals.
 ACCURACY = 1e-10
 
+_ITERATIONS = 60
 _BREAKPOINTS = np.concatenate([[0.0], np.geomspace(1e-9, 1e6, 140)])
 _LARGEST_FACTORISED = 500
 
@@ -61,7 +62,7 @@ def solve_qp(
     settings = solver.settings
     settings.eps_abs = settings.eps_duality_gap_abs = ACCURACY
     settings.eps_rel, settings.eps_duality_gap_rel = 1e-13, gap
-    settings.max_iter = 60
+    settings.max_iter = _ITERATIONS
     solver.setup(curvature, gradient, *equalities, *inequalities, *bounds)
     status, result = solver.solve(), solver.result
     info = result.info

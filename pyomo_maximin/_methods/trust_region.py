@@ -109,7 +109,9 @@ class _Climb:
         # At a flat optimum, as of x**4, the variation vanishes with the gain.
         variation = max(variation, min(1e-6 * self.largest_variation, 1.0))
         scale = min(variation, max(abs(point.value), 1.0))
-        noise = 4e-15 * float(gross @ t) + 1e-15 * variation
+        # A variable whose unit is far too large inflates the variation, but not the rounding error.
+        size = float(gross @ t)
+        noise = 4e-15 * size + 1e-15 * min(variation, max(size, np.max(slopes * np.abs(point.x)), 1.0))
         return _Yardstick(unit, variation, noise, self.tol * scale + 10 * noise, np.sqrt(self.tol) * scale)
 
     def attempt(self, proposal: Proposal, small: _Yardstick) -> Generator[Step, None, float]:

@@ -64,6 +64,10 @@ def solve_milp(form: Formulation, tolerance: float, request: Request, meter: Met
             highs.set(presolve="off")
             engine.clearSolver()
             status = _STATUSES.get(highs.run(), Status.FAILED)
+    if status is Status.UNBOUNDED and not has_ray(form, meter):
+        # Either it is infeasible, or HiGHS has erred.
+        empty = load(form, 0 * gain, meter, relaxed=True).solve().state is State.INFEASIBLE
+        return Report(Status.INFEASIBLE, -np.inf) if empty else Report(Status.FAILED)
     info = engine.getInfo()
     found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
     points = [form.x(np.array(engine.getSolution().col_value))] if found else []
@@ -73,6 +77,26 @@ def solve_milp(form: Formulation, tolerance: float, request: Request, meter: Met
     elif status in (Status.OPTIMAL, Status.TIME_LIMIT, Status.INTERRUPTED) and info.valid and info.mip_node_count >= 0:
         bound = -worth * info.mip_dual_bound if np.isfinite(info.mip_dual_bound) else np.inf
     return Report(Status.INTERRUPTED if interrupted.is_set() else status, bound, points, max(info.mip_node_count, 0))
+
+
+def has_ray(form: Formulation, meter: Meter) -> bool:
+    """Whether the objective clearly grows along a ray of the rows and bounds.
+
+    HiGHS can call an ill-conditioned LP unbounded when it is not. This LP is boxed, so its value can be judged.
+    """
+    matrix, (low, high) = form.stacked()
+    box = -1.0 * np.isinf(form.lower), 1.0 * np.isinf(form.upper)
+    highs = Highs(meter)
+    highs.load(-form.gain, box, matrix, (np.where(np.isinf(low), low, 0.0), np.where(np.isinf(high), high, 0.0)))
+    ray = highs.solve()
+    if ray.state is not State.OPTIMAL:
+        return False
+    body, size = matrix @ ray.values, abs(matrix) @ np.abs(ray.values)
+    excess = np.maximum(-body * np.isfinite(low), body * np.isfinite(high)) + 1e-15 * size
+    # The multipliers say how much of the gain the rows' rounding errors could have bought.
+    return bool(
+        form.gain @ ray.values > 1e3 * np.abs(ray.duals) @ excess + 1e-9 * np.abs(form.gain) @ np.abs(ray.values)
+    )
 
 
 def supply_bounds(form: Formulation, columns: Array, meter: Meter) -> None:

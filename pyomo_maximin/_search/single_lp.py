@@ -10,7 +10,7 @@ from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.single_level import add_dual, outer_form
-from pyomo_maximin._search.milp import load
+from pyomo_maximin._search.milp import has_ray, load
 
 
 def is_single_lp(program: Program) -> bool:
@@ -24,10 +24,13 @@ def solve_single_lp(program: Program, meter: Meter) -> Outcome | None:
     form = outer_form(program)
     add_dual(form, inner)
     gain = np.append(0.0, form.gain[1:])
-    solution = load(form, gain, meter).solve()
+    lp = load(form, gain, meter)
+    lp.set(dual_feasibility_tolerance=1e-7)  # any tighter, and HiGHS chases rounding errors along the free x
+    solution = lp.solve()
 
     oracle = Oracle(program.terms, inner, meter)
-    if solution.state is State.UNBOUNDED and oracle.at(0 * outer.unit).state in (State.OPTIMAL, State.UNBOUNDED):
+    unbounded = solution.state is State.UNBOUNDED and has_ray(form, meter)
+    if unbounded and oracle.at(0 * outer.unit).state in (State.OPTIMAL, State.UNBOUNDED):
         return Outcome(Status.UNBOUNDED, "The problem is one LP, and the outer player gains without limit.")
     if solution.state is not State.OPTIMAL:
         return None

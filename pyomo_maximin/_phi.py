@@ -1,0 +1,5 @@
+"""Phi as an object."""
+
+
+class Phi:
+    """To be written."""

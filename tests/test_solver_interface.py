@@ -1,0 +1,80 @@
+"""The solver object, and Pyomo's command line."""
+
+import json
+import subprocess
+import sysconfig
+from importlib import metadata
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+from published import CONVEX
+from reference import condition
+
+cb2 = CONVEX["cb2"][0]
+
+
+def test_it_behaves_like_other_solvers():
+    with pyo.SolverFactory("maximin") as solver:
+        assert solver.available() and solver.available(exception_flag=False) and solver.license_is_valid()
+        assert ".".join(map(str, solver.version())) == metadata.version("pyomo-maximin")
+        assert condition(solver.solve(cb2(), keepfiles=False, symbolic_solver_labels=True)) == "locallyOptimal"
+
+
+def test_options_to_one_solve_do_not_stick():
+    solver = pyo.SolverFactory("maximin")
+    assert solver.solve(cb2(), max_iter=1).solver.iterations == 1
+    assert solver.solve(cb2(), options={"max_iter": 2}).solver.iterations == 2
+    assert condition(solver.solve(cb2())) == "locallyOptimal"
+
+
+def test_options_on_the_solver_apply_until_overridden():
+    solver = pyo.SolverFactory("maximin", max_iter=1)
+    assert solver.solve(cb2(), max_iter=3).solver.iterations == 3
+    assert solver.solve(cb2()).solver.iterations == 1
+    solver.options["max_iter"] = 2
+    assert solver.solve(cb2()).solver.iterations == 2
+    assert condition(pyo.SolverFactory("maximin").solve(cb2())) == "locallyOptimal"
+
+
+MODEL = """
+import pyomo.environ as pyo
+from pyomo_maximin import MaximinBlock
+
+model = pyo.AbstractModel()
+model.target = pyo.Param()
+
+@model.MaximinBlock()
+def game(b):
+    b.x = pyo.Var(initialize=0)
+    b.inner.y = pyo.Var(bounds=(0, None))
+    b.inner.need = pyo.Constraint(expr=b.inner.y >= b.model().target)
+    b.inner.cost = pyo.Objective(expr=(1 + b.x) * b.inner.y - pyo.exp(b.x))
+"""
+
+
+def command_line(folder, *arguments):
+    (folder / "model.py").write_text(MODEL)
+    (folder / "data.dat").write_text("param target := 3;")
+    command = [Path(sysconfig.get_path("scripts"), "pyomo"), "solve", "--solver=maximin", "model.py", "data.dat"]
+    return subprocess.run([*command, *arguments], cwd=folder, capture_output=True, text=True, check=False)
+
+
+def test_the_command_line_solves_and_saves(tmp_path):
+    run = command_line(tmp_path, "--results-format=json", "--solver-suffix=dual", "--solver-options=tol=1e-10")
+    assert run.returncode == 0, run.stdout + run.stderr
+    results = json.loads((tmp_path / "results.json").read_text())
+    solution, x = results["Solution"][1], pyo.log(3)
+    assert results["Solver"][0]["Termination condition"] == "locallyOptimal"
+    assert solution["Variable"]["game.x"]["Value"] == pytest.approx(x)
+    assert solution["Objective"]["game.inner.cost"]["Value"] == pytest.approx(3 * x)
+    assert solution["Constraint"]["game.inner.need"]["Dual"] == pytest.approx(1 + x)
+    assert "Status: locallyOptimal" in run.stdout
+
+
+def test_the_command_line_passes_options(tmp_path):
+    run = command_line(tmp_path, "--stream-solver", "--solver-options=max_iter=1 time_limit=60")
+    assert "Status: maxIterations" in run.stdout
+    run = command_line(tmp_path, "--solver-options=max_itr=1")
+    assert run.returncode != 0
+    assert "'max_iter'" in run.stdout + run.stderr
