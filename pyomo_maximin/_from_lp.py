@@ -226,7 +226,7 @@ def _retire(model: Any, component: Any, variable: Any, controlled: Iterable[Any]
         home.del_component(component)
         _alias(home, name, variable)
         return
-    members = {index: variable[index] if index in variable else member for index, member in component.items()}
+    members = dict(component.items()) | dict(variable.items())
     for index in controlled:
         del component[index]
     if home is model.game.inner:

@@ -10,6 +10,7 @@ from typing import Any
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
 
 from pyomo_maximin._methods.driver import METHODS
+from pyomo_maximin._methods.line import RULES
 from pyomo_maximin._methods.protocol import Settings
 
 _ALIASES = {"timelimit": "time_limit"}
@@ -61,6 +62,26 @@ def _flag(value: Any) -> bool:
         raise ValueError("it must be True or False.") from None
 
 
+def _function(value: Any) -> Any:
+    if not callable(value):
+        raise ValueError("it must be a function of one argument.")
+    return value
+
+
+def _step_rule(value: Any) -> Any:
+    return value if callable(value) else _one_of(RULES)(value)
+
+
+def _weights(value: Any) -> tuple[float, ...]:
+    try:
+        weights = tuple(map(_number(float, 0), value.strip("()[]").split(",") if isinstance(value, str) else value))
+    except (TypeError, ValueError):
+        weights = ()
+    if not (weights and weights[0]):
+        raise ValueError("it must be numbers of at least 0, the first above 0, such as (1, 0.5, 0.25).")
+    return weights
+
+
 def _executor(value: Any) -> Any:
     if not isinstance(value, Executor):
         raise ValueError("it must be a concurrent.futures.Executor. For Dask, pass client.get_executor().")
@@ -78,7 +99,14 @@ def _declare(name: str, default: Any, check: Callable[[Any], Any], description: 
 
 _declare("method", Settings.method, _one_of(METHODS), "The local method.")
 _declare("tol", None, _number(float, 0, strict=True), "The method's stopping tolerance.")
-_declare("max_iter", Settings.max_iter, _number(int, 0), "The most iterations of one local run.")
+_declare("max_iter", None, _number(int, 0), "The most iterations of one local run.")
+_declare("callback", None, _function, "Is given each entry of the history, and returns True to stop.")
+_declare("step_rule", None, _step_rule, "How long a step is: a rule's name, or a function.")
+_declare("step_size", None, _number(float, 0, strict=True), "The step rule's constant.")
+_declare("inertia_weights", None, _weights, "The weights on this direction and on those before it.")
+_declare("step_factor", None, _number(float, 0, strict=True), "The factor on a step with inertia.")
+_declare("bundle_size", None, _number(int, 3), "The most planes that the bundle holds.")
+_declare("central", None, _flag, "Try the centre of the region that is left, not its highest point.")
 
 _declare("search", "local", _one_of(["local", "multistart", "global"]), "How much of X to search.")
 _declare("gap", 1e-6, _number(float, 0), "The relative gap at which a global or integer search stops.")
@@ -121,5 +149,13 @@ def resolve(*layers: Mapping[str, Any]) -> Any:
 
 
 def method_settings(config: Any) -> Settings:
-    """The options that a method sees."""
-    return Settings(**{item.name: config[item.name] for item in fields(Settings)})
+    """The options that the method sees. One that it would ignore is an error."""
+    given = {item.name: config[item.name] for item in fields(Settings) if config[item.name] is not None}
+    for name in given:
+        readers = [method for method, listing in METHODS.items() if name in listing.options]
+        if readers and config.method not in readers:
+            raise ValueError(
+                f"The option {name} has no effect with method={config.method!r}. It applies to "
+                f"method={' or '.join(map(repr, readers))}. Change the method, or leave {name} out."
+            )
+    return Settings(**METHODS[config.method].defaults | given)

@@ -125,16 +125,23 @@ class Answer:
     multipliers: dict[str, list[tuple[Any, float]]]
 
 
+def on_own_scale(reading: Reading, point: Point, meter: Meter) -> Point:
+    """The point with every follower's weight set to 1, so that one without weight responds too."""
+    if reading.own is reading.program.inner:
+        return point
+    with meter.overtime():
+        own = Oracle(reading.program.terms, reading.own, meter).at(point.x)
+    return own if own.solved else point
+
+
 def answer_at(reading: Reading, point: Point, meter: Meter) -> Answer:
     """The point in the user's units, with each follower's multipliers on its own scale."""
     program = reading.program
     value = program.sign * point.value + 0.0
     if isinstance(point, Win):
         point.conflict[:] = dict.fromkeys(reading.rows[row].name for row in point.rows)
-    elif reading.own is not program.inner:
-        with meter.overtime():
-            own = Oracle(program.terms, reading.own, meter).at(point.x)
-        point = own if own.solved else point
+    else:
+        point = on_own_scale(reading, point, meter)
     x = [round(v) if whole else v for v, whole in zip((point.x + 0.0).tolist(), program.outer.integer, strict=True)]
     values = list(zip(reading.x, x, strict=True))
     multipliers = {}

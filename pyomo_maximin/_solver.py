@@ -59,7 +59,7 @@ class MaximinSolver:
 
         def watch(record: Record) -> bool:
             log.iteration(record, sign)
-            return False
+            return bool(config.callback and program and config.callback(_results.history_row(program, record)))
 
         sign = 1.0
         try:

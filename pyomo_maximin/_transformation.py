@@ -96,7 +96,7 @@ class SingleLevel(Transformation):
             raise ModelError(f"The model '{model.name}' has no single-level block. Apply the transformation first.")
         program, meter = reading.program, Meter()
         # A solver leaves no value on a variable that makes no difference.
-        x = np.array([np.nan if variable.value is None else variable.value for variable in reading.x], float)
+        x = reading.present_x()
         x = np.where(np.isnan(x), first_guess(program), x)
         point = Lattice(program, Settings(), meter).at(x)
         if point is None or (np.abs(point.x - x) > _SLIP * np.maximum(program.outer.unit, np.abs(x))).any():

@@ -5,8 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyomo.environ as pyo
+from hypothesis import settings
+from hypothesis import strategies as st
 from reference import new_game
 from scipy.optimize import linprog
+
+seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
+seeds = st.integers(0, 10**6)
 
 
 @dataclass

@@ -19,6 +19,19 @@ def new_game():
     return m, m.game, m.game.inner
 
 
+POSITIVE, FREE = ((0, None),), ((None, None),)
+
+
+def game(cost, rows=lambda x, y: [], outer=lambda x: [], start=(None,), x_bounds=(None, None), y_bounds=((0, 1),)):
+    """A small max-min model, from functions of its variables."""
+    m, block, inner = new_game()
+    x = block.x = pyo.Var(range(len(start)), bounds=x_bounds, initialize=dict(enumerate(start)))
+    y = inner.y = pyo.Var(range(len(y_bounds)), bounds=dict(enumerate(y_bounds)))
+    block.rows, inner.rows = pyo.ConstraintList(rule=outer(x)), pyo.ConstraintList(rule=rows(x, y))
+    inner.cost = pyo.Objective(expr=cost(x, y))
+    return m
+
+
 def solve(model, **options):
     return pyo.SolverFactory("maximin").solve(model, **options)
 

@@ -5,21 +5,10 @@ import math
 import pyomo.environ as pyo
 import pytest
 from published import CONVEX
-from reference import check_answer, condition, inner_value, new_game, solve
+from reference import FREE, POSITIVE, check_answer, condition, game, inner_value, new_game, solve
 
 from pyomo_maximin._methods import qp, ridge_model
 
-
-def game(cost, rows=lambda x, y: [], outer=lambda x: [], start=(None,), x_bounds=(None, None), y_bounds=((0, 1),)):
-    m, block, inner = new_game()
-    x = block.x = pyo.Var(range(len(start)), bounds=x_bounds, initialize=dict(enumerate(start)))
-    y = inner.y = pyo.Var(range(len(y_bounds)), bounds=dict(enumerate(y_bounds)))
-    block.rows, inner.rows = pyo.ConstraintList(rule=outer(x)), pyo.ConstraintList(rule=rows(x, y))
-    inner.cost = pyo.Objective(expr=cost(x, y))
-    return m
-
-
-POSITIVE, FREE = ((0, None),), ((None, None),)
 SOLVABLE = {
     "valley": (lambda: game(lambda x, y: y[0], lambda x, y: [y[0] >= x[0]], start=[0], x_bounds=(-1, 1)), 1),
     "valley to the left": (

@@ -6,16 +6,13 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from published import CONVEX
-from random_games import RandomGame
+from random_games import RandomGame, seeded, seeds
 from reference import condition, new_game, solve, violation
 
 from pyomo_maximin._program import terms
 from pyomo_maximin._program.arrays import dense
 from pyomo_maximin._program.functions import FUNCTIONS
 from pyomo_maximin._reading.model import read
-
-seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
-seeds = st.integers(0, 10**6)
 
 
 def loaded_x(m):

@@ -1,17 +1,34 @@
 """Runs any method: owns the limits, the history and the best point."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from pyomo_maximin._methods import trust_region
+from pyomo_maximin._methods import bundle, cutting_plane, inertia, steepest, subgradient, trust_region
 from pyomo_maximin._methods.domain import Domain
 from pyomo_maximin._methods.protocol import Method, Outcome, Record, Settings, Status, Step, Stop
 from pyomo_maximin._oracle.meter import OutOfTime
 from pyomo_maximin._oracle.oracle import Point
 
-METHODS: dict[str, Method] = {"trust_region": trust_region.ascend}
+
+class Listing(NamedTuple):
+    """A method, the options that it reads beside tol and max_iter, and its defaults where they are not `Settings`'."""
+
+    ascend: Method
+    options: tuple[str, ...]
+    defaults: dict[str, Any]
+
+
+_STEPS = "step_rule", "step_size"
+METHODS = {
+    "trust_region": Listing(trust_region.ascend, (), {}),
+    "steepest": Listing(steepest.ascend, _STEPS, {"tol": 1e-6}),
+    "inertia": Listing(inertia.ascend, (*_STEPS, "inertia_weights", "step_factor"), {"tol": 1e-6}),
+    "subgradient": Listing(subgradient.ascend, _STEPS, {"tol": 1e-6, "step_rule": "diminishing", "step_size": 1.0}),
+    "bundle": Listing(bundle.ascend, ("bundle_size",), {"max_iter": 5000}),
+    "cutting_plane": Listing(cutting_plane.ascend, ("central",), {"tol": 1e-7, "max_iter": 5000}),
+}
 
 #: Sees each record as it is made, and returns True to stop the run.
 Watcher: TypeAlias = Callable[[Record], bool]
@@ -37,7 +54,7 @@ def run(domain: Domain, start: Point, settings: Settings, watch: Watcher) -> Out
         history.append(Record(len(history), point.x, point.value, *progress))
         return watch(history[-1])
 
-    steps = METHODS[settings.method](domain, start, settings)
+    steps = METHODS[settings.method].ascend(domain, start, settings)
     step = Step(start, np.nan, np.nan, "start")
     try:
         while True:

@@ -29,11 +29,18 @@ class Status(Enum):
 
 @dataclass(frozen=True)
 class Settings:
-    """The options that reach a method. None asks for the method's own default."""
+    """The options that reach a method. `driver.METHODS` says which each one reads."""
 
     method: str = "trust_region"
-    tol: float | None = None
+    tol: float = 1e-8
     max_iter: int = 500
+    step_rule: str | Callable[[Any], float] = "proportional"
+    step_size: float = 0.1
+    inertia_weights: tuple[float, ...] = (1.0, 0.5, 0.25)
+    step_factor: float = 1.5
+    #: None leaves room for twice as many planes as there are variables, from 50 to 500.
+    bundle_size: int | None = None
+    central: bool = False
 
 
 class Step(NamedTuple):

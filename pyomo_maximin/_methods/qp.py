@@ -36,12 +36,12 @@ def solve_qp(
     row_bounds: tuple[Array, Array],
     *,
     gap: float = 1e-9,
-    meter: Meter | None = None,
+    meter: Meter,
 ) -> QPSolution | None:
     """Minimise v'Hv / 2 + gradient'v within bounds on v and on rows @ v. None on failure.
 
-    Tolerances but for the relative ``gap`` are absolute, so scale the problem first. Given a
-    meter, the simplex method takes over where PIQP fails.
+    Tolerances but for the relative ``gap`` are absolute, so scale the problem first. The
+    simplex method takes over where PIQP fails.
     """
     size = len(gradient)
     low, high = row_bounds
@@ -69,7 +69,7 @@ def solve_qp(
     nearly = max(info.primal_res, info.dual_res, info.duality_gap - 1e-5 * abs(info.primal_obj)) <= 10 * ACCURACY
     if status != piqp.PIQP_SOLVED and not nearly:
         matrix = chosen(np.ones(len(low), bool))
-        return meter and _solve_by_simplex(curvature, gradient, bounds, matrix, row_bounds, meter)
+        return _solve_by_simplex(curvature, gradient, bounds, matrix, row_bounds, meter)
     multipliers = np.zeros(len(low))
     multipliers[equal], multipliers[unequal] = result.y, result.z_u - result.z_l
     return QPSolution(np.array(result.x), info.primal_obj, multipliers, result.z_bu - result.z_bl)

@@ -10,6 +10,7 @@ Every trial is projected onto X, so each iterate is an answer and Phi needs no p
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -17,10 +18,10 @@ from pyomo_maximin._methods.domain import Domain
 from pyomo_maximin._methods.escape import other_multipliers, probe
 from pyomo_maximin._methods.protocol import Settings, Status, Step, Steps, Stop
 from pyomo_maximin._methods.ridge_model import Proposal, RidgeModel
+from pyomo_maximin._oracle.highs import TOLERANCE
 from pyomo_maximin._oracle.oracle import Point
 from pyomo_maximin._program.arrays import Array, row_peaks
 
-_DEFAULT_TOL = 1e-8
 _POOR, _GOOD = 0.25, 0.75
 #: At this size, in units of x, the box has collapsed.
 _SMALLEST = 1e-14
@@ -48,7 +49,18 @@ class _Yardstick:
 
 def ascend(domain: Domain, start: Point, settings: Settings) -> Steps:
     """Climb from a start to a stationary point."""
-    return _Climb(domain, start, settings.tol or _DEFAULT_TOL).steps()
+    return _Climb(domain, start, settings.tol).steps()
+
+
+def is_stationary(domain: Domain, point: Point, enough: float) -> bool:
+    """Whether this method, started in a small box at another method's answer, fails to gain ``enough``.
+
+    A model made of planes can close around a point that is no maximum, where Phi is not concave.
+    """
+    domain.recentre(point)
+    climb = _Climb(domain, point, Settings.tol)
+    climb.radius *= 1e-3
+    return all(step.point.value <= point.value + enough for step in islice(climb.steps(), 8))
 
 
 class _Climb:
@@ -92,8 +104,9 @@ class _Climb:
             if held and slope > 10 * np.sqrt(self.tol) * small.variation:
                 continue  # the gain is small only because the box is
             if not (yield from self.escape(small)):
-                if small.noise > 1e-4 * max(abs(point.value), self.first_size):
-                    return _STALL  # derivatives have blown up, and rounding hides any gain
+                doubt = small.noise + 1e-2 * TOLERANCE * np.abs(point.duals).sum()
+                if doubt > 1e-4 * max(abs(point.value), self.first_size):
+                    return _STALL  # derivatives or multipliers have blown up, and rounding hides any gain
                 return Stop(Status.LOCAL, "No direction that X allows gains to first order.")
 
     def measure(self) -> _Yardstick:

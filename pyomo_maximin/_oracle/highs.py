@@ -117,6 +117,20 @@ class Highs:
             self._row_bounds, self._primal_feasible = (lower, upper), False
             self._check(self.engine.changeRowsBounds(len(moved), moved, lower[moved], upper[moved]))
 
+    def add_rows(self, matrix: Sparse, lower: Array, upper: Array) -> None:
+        """Append rows. ``matrix`` is CSR."""
+        if len(lower):
+            self._row_bounds = np.append(self._row_bounds[0], lower), np.append(self._row_bounds[1], upper)
+            self._primal_feasible = False
+            structure = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+            self._accepted &= bool(np.isfinite(matrix.data).all())
+            self._check(self.engine.addRows(len(lower), lower, upper, matrix.nnz, *structure))
+
+    def fix(self, column: int, value: float) -> None:
+        """Set both bounds of a column."""
+        self._primal_feasible = False
+        self._check(self.engine.changeColBounds(column, value, value))
+
     def _check(self, status: Any) -> None:
         self._accepted &= status != highspy.HighsStatus.kError
 

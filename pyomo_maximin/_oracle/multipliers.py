@@ -1,13 +1,18 @@
 """The polyhedron Lambda of optimal multipliers at a point, which is more than one vector in a valley."""
 
+import math
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
 from pyomo_maximin._oracle.highs import Highs, State
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Point
-from pyomo_maximin._program.arrays import Array, Matrix
+from pyomo_maximin._program.arrays import Array, Bounds, Matrix, Sparse, cone
+
+#: The most entries in a dense array, when Lambda is examined exactly.
+_LARGEST_DENSE = 250_000
 
 
 class Multipliers:
@@ -45,20 +50,78 @@ class Multipliers:
         return float(np.abs(self._point.cost).max(initial=0.0)) or 1.0
 
     @cached_property
-    def _lp(self) -> Highs:
+    def _polyhedron(self) -> tuple[Bounds, Sparse, Bounds]:
+        """Bounds on the change in the active rows' duals, the map to the change in reduced costs, and bounds on that."""
         point, rows = self._point, self.rows
 
-        def room(multiplier: Array, below: Array, above: Array) -> tuple[Array, Array]:
+        def room(multiplier: Array, below: Array, above: Array) -> Bounds:
             # A multiplier may be negative only at an upper bound, and positive only at a lower one.
             multiplier = multiplier / self._unit
             fall = np.where(above == 0, -np.inf, -np.maximum(multiplier, 0) * (below == 0))
             return fall, np.where(below == 0, np.inf, -np.minimum(multiplier, 0) * (above == 0))
 
-        lp = Highs(self._meter)
         bounds = room(point.duals[rows], self._row_slacks[0][rows], self._row_slacks[1][rows])
-        change_of_reduced = -point.matrix.tocsr()[rows].T
-        lp.load(np.zeros(len(rows)), bounds, change_of_reduced, room(point.reduced, *self._column_slacks))
+        return bounds, -point.matrix.tocsr()[rows].T, room(point.reduced, *self._column_slacks)
+
+    @cached_property
+    def _lp(self) -> Highs:
+        lp = Highs(self._meter)
+        lp.load(np.zeros(len(self.rows)), *self._polyhedron)
         return lp
+
+    def rays(self) -> tuple[Bounds, Sparse, Bounds]:
+        """The cone of directions in which Lambda has no end."""
+        bounds, matrix, sides = self._polyhedron
+        return cone(*bounds), matrix, cone(*sides)
+
+    @property
+    def tangent_cone(self) -> tuple[Bounds, Bounds]:
+        """The changes that the active sides allow in y, and in the bodies of the active rows."""
+        pairs = self._column_slacks, [slack[self.rows] for slack in self._row_slacks]
+        columns, rows = ((np.where(below, -np.inf, 0.0), np.where(above, np.inf, 0.0)) for below, above in pairs)
+        return columns, rows
+
+    @property
+    def regular(self) -> bool:
+        """Whether the gradients in y of the active rows and bounds are linearly independent."""
+        free = np.flatnonzero(np.minimum(*self._column_slacks) > 0)
+        if not 0 < len(self.rows) <= len(free):
+            return not len(self.rows)
+        if len(self.rows) * len(free) > _LARGEST_DENSE:
+            return True  # at a vertex the active gradients span the space, so counting them is enough
+        return bool(np.linalg.matrix_rank(self._point.matrix[:, free][self.rows].toarray()) == len(self.rows))
+
+    def vertices(self) -> list[Array]:
+        """The duals at the vertices of Lambda, one for each gradient. Empty if there are too many to list."""
+        from scipy.linalg import null_space, orth
+
+        bounds, matrix, sides = self._polyhedron
+        if not 0 < len(self.rows) * (len(self.rows) + matrix.shape[0]) <= _LARGEST_DENSE:
+            return []
+        normals = np.vstack([np.eye(len(self.rows)), matrix.toarray()])
+        low, high = np.append(bounds[0], sides[0]), np.append(bounds[1], sides[1])
+        limited = (low < high) & (np.isfinite(low) | np.isfinite(high))
+        space = null_space(normals[low == high]) if (low == high).any() else np.eye(len(self.rows))
+        faces = (normals * np.where(np.isfinite(high), 1.0, -1.0)[:, None])[limited] @ space
+        limits = np.where(np.isfinite(high), high, -low)[limited]
+        felt = np.abs(faces).max(axis=1, initial=0.0) > 1e-10
+        if not felt.any():
+            return [self._point.duals]
+        across = orth(faces[felt].T, 1e-10)  # leaves out the lines in Lambda
+        faces, limits, space = faces[felt] @ across, limits[felt], space @ across
+        if math.comb(*faces.shape) * faces.shape[1] ** 2 > _LARGEST_DENSE:
+            return []
+        chosen = np.array(list(combinations(range(len(faces)), faces.shape[1])))
+        chosen = chosen[np.linalg.matrix_rank(faces[chosen], 1e-10) == faces.shape[1]]
+        corners = np.linalg.solve(faces[chosen], limits[chosen][..., None])[..., 0]
+        changes = corners[(corners @ faces.T <= limits + 1e-9).all(axis=1)] @ space.T
+        distinct = np.unique(np.round(changes @ self.slopes, 12) + 0.0, axis=0, return_index=True)[1]
+        return [self._changed(change) for change in changes[distinct]]
+
+    def _changed(self, change: Array) -> Array:
+        duals = self._point.duals.copy()
+        duals[self.rows] += self._unit * change
+        return duals
 
     def steepest_along(self, direction: Array) -> Array | None:
         """The duals in Lambda whose gradient is largest along a direction.
@@ -71,8 +134,4 @@ class Multipliers:
         cost[np.abs(cost) <= 1e-9 * (abs(self.slopes) @ np.abs(direction))] = 0.0
         self._lp.change_costs(cost)
         solution = self._lp.solve()
-        if solution.state is not State.OPTIMAL:
-            return None
-        duals = self._point.duals.copy()
-        duals[self.rows] += self._unit * solution.values
-        return duals
+        return self._changed(solution.values) if solution.state is State.OPTIMAL else None

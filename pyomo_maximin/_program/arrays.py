@@ -13,6 +13,7 @@ from scipy import sparse
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any
 Matrix: TypeAlias = Any  # an Array or a Sparse
+Bounds: TypeAlias = tuple[Array, Array]
 #: A matrix as (first row, first column, block). A vector stands for a diagonal block.
 Blocks: TypeAlias = list[tuple[int, int, Matrix]]
 
@@ -70,3 +71,8 @@ def compressed(shape: tuple[int, int], rows: Array, columns: Array, values: Arra
     order = np.argsort(columns.astype(np.int64) * shape[0] + rows, kind="stable")
     starts = np.searchsorted(columns[order], np.arange(shape[1] + 1)).astype(np.int32)
     return sparse.csc_matrix((values[order], rows[order].astype(np.int32), starts), shape=shape)
+
+
+def cone(lower: Array, upper: Array) -> Bounds:
+    """The bounds on a direction in which a point can move for ever within these bounds."""
+    return np.where(np.isinf(lower), lower, 0.0), np.where(np.isinf(upper), upper, 0.0)

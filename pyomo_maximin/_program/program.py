@@ -81,10 +81,10 @@ class Inner:
         return self.cost.T, self.shift.T, self._varying_entries.T
 
     def matrix(self, t: Array) -> Sparse:
-        """A(t), in CSC form. Do not change it."""
-        if not len(self.varying):
+        """A(t), in CSC form, which is linear in t. Do not change it."""
+        if not len(self.varying) and t[0] == 1:
             return self._constant_matrix
-        matrix = self._constant_matrix.copy()
+        matrix = self._constant_matrix * t[0]
         matrix.data[self.varying] = self._varying_entries @ t
         return matrix
 

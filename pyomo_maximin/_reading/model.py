@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,15 @@ class Reading:
     column_sense: Array
     row_sense: Array
 
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        """Where each outer variable's name stands in x."""
+        return {name: k for k, name in enumerate(self.program.outer.names)}
+
+    def present_x(self) -> Array:
+        """The outer variables' values on the model now, NaN where they have none."""
+        return _values(self.x)
+
     def user_y(self, y: Array) -> Array:
         """y in the user's units."""
         return y * self.program.column_scale
@@ -45,7 +55,7 @@ class Reading:
     def user_multipliers(self, duals: Array, reduced: Array) -> tuple[list[tuple[Any, float]], list[tuple[Any, float]]]:
         """The duals and reduced costs of ``own``, by component, signed as Pyomo's ``highs`` signs them."""
         by_row: dict[int, tuple[Any, float]] = {}
-        for row, dual in zip(self.rows, (duals * self.program.row_scale * self.row_sense).tolist(), strict=True):
+        for row, dual in zip(self.rows, (duals * self.program.row_scale * self.row_sense + 0.0).tolist(), strict=True):
             by_row[id(row)] = row, dual + by_row.get(id(row), (row, 0.0))[1]
         costs = reduced / self.program.column_scale * self.column_sense + 0.0
         return list(by_row.values()), list(zip(self.y, costs.tolist(), strict=True))
@@ -108,6 +118,10 @@ def _order_variables(model: Any, reader: ExpressionReader) -> tuple[list[Any], T
     return [variable for variable, _ in pairs], reader.table.finish([number for _, number in pairs])
 
 
+def _values(variables: list[Any]) -> Array:
+    return np.array([np.nan if variable.value is None else variable.value for variable in variables], float)
+
+
 def _outer(reader: ExpressionReader, rows: Rows, x: list[Any], terms: Terms, inner: Inner) -> Outer:
     row, column, term, coefficient = flatten(rows.forms)
     for k in np.flatnonzero((column >= 0) & (coefficient != 0)):
@@ -124,7 +138,7 @@ def _outer(reader: ExpressionReader, rows: Rows, x: list[Any], terms: Terms, inn
                 f"{variable.name} has the domain {variable.domain}, which is neither an interval nor a run "
                 "of integers. Use Reals, Integers or Binary, with bounds and constraints."
             )
-    start = np.array([np.nan if variable.value is None else variable.value for variable in x], float)
+    start = _values(x)
     for k in np.flatnonzero(~np.isfinite(start)):
         if x[k].value is not None:
             raise ModelError(f"{x[k].name} starts at {x[k].value}. Give it a finite value, or None.")

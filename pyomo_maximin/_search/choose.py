@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_maximin._errors import ModelError
 from pyomo_maximin._log import Log
 from pyomo_maximin._methods.driver import Watcher
-from pyomo_maximin._methods.protocol import Outcome, Status
+from pyomo_maximin._methods.protocol import Outcome, Record, Status
 from pyomo_maximin._options import CONFIG, method_settings
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Oracle
@@ -17,7 +18,7 @@ from pyomo_maximin._search.exact import prove
 from pyomo_maximin._search.local import climb
 from pyomo_maximin._search.multistart import multistart
 from pyomo_maximin._search.single_lp import is_single_lp, solve_single_lp
-from pyomo_maximin._search.starts import spread
+from pyomo_maximin._search.starts import implied_box, spread
 from pyomo_maximin._search.win import hunt, settle, won
 
 
@@ -25,12 +26,14 @@ def search(program: Program, options: Any, meter: Meter, log: Log, watch: Watche
     """Solve the problem as the options ask."""
     exact = options.search == "global" or (options.search == "local" and bool(program.outer.integer.any()))
     _check_options(options, exact)
+    settings = method_settings(options)
     if stop := contradiction(program):
         return Outcome(*stop)
+    if settings.method == "cutting_plane":
+        program = _boxed(program, meter)
     if options.inner_infeasible == "forbidden":
         return _optimise(program, options, meter, log, watch, exact)
 
-    settings = method_settings(options)
     if exact:
         ruling = settle(program, settings, meter, log)
         if ruling.status is Status.UNBOUNDED and ruling.point is not None and not ruling.point.solved:
@@ -79,6 +82,9 @@ def _optimise(program: Program, options: Any, meter: Meter, log: Log, watch: Wat
         return multistart(program, settings, options, meter, log, watch)
     if (exact or settings.method == "trust_region") and is_single_lp(program):
         outcome = solve_single_lp(program, meter)
+        if outcome and (point := outcome.point):
+            outcome.history = [Record(0, point.x, point.value, np.nan, 0.0, meter.lp_solves, meter.elapsed, "one LP")]
+            watch(outcome.history[0])
         if outcome:
             return outcome
     if exact:
@@ -99,3 +105,15 @@ def _check_options(options: Any, exact: bool) -> None:
                     f"The option {name} has no effect with search={options.search!r} on this model. "
                     f"It applies to {where}. Change the search, or leave {name} out."
                 )
+
+
+def _boxed(program: Program, meter: Meter) -> Program:
+    """Cutting planes need a box. The linear rows of X may imply one."""
+    outer = program.outer
+    lower, upper = implied_box(program, meter)
+    for k in np.flatnonzero(np.isinf(upper - lower)):
+        raise ModelError(
+            f"method='cutting_plane' needs every outer variable to be bounded, and {outer.names[k]} has no "
+            f"{'lower' if np.isinf(lower[k]) else 'upper'} bound. Give it one, or use method='bundle'."
+        )
+    return replace(program, outer=replace(outer, lower=lower, upper=upper))

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_maximin._methods.protocol import Status
 from pyomo_maximin._oracle.highs import Highs, State
 from pyomo_maximin._oracle.meter import Meter
-from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.arrays import Array, cone
 from pyomo_maximin._program.formulation import Formulation
 from pyomo_maximin._search.engine import Report, Request, objective
 
@@ -87,7 +87,7 @@ def has_ray(form: Formulation, meter: Meter) -> bool:
     matrix, (low, high) = form.stacked()
     box = -1.0 * np.isinf(form.lower), 1.0 * np.isinf(form.upper)
     highs = Highs(meter)
-    highs.load(-form.gain, box, matrix, (np.where(np.isinf(low), low, 0.0), np.where(np.isinf(high), high, 0.0)))
+    highs.load(-form.gain, box, matrix, cone(low, high))
     ray = highs.solve()
     if ray.state is not State.OPTIMAL:
         return False

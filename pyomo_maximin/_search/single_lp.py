@@ -43,4 +43,4 @@ def solve_single_lp(program: Program, meter: Meter) -> Outcome | None:
     mixed = replace(point, y=np.clip(-solution.duals[len(outer.row_lower) :], inner.lower, inner.upper))
     if abs(point.cost @ (mixed.y - point.y)) <= 1e-10 * np.abs(point.cost) @ np.abs(point.y):
         point = mixed
-    return Outcome(Status.OPTIMAL, "The problem is one LP, and HiGHS solved it.", point, max(bound, point.value), 1)
+    return Outcome(Status.OPTIMAL, "The problem is one LP, and HiGHS solved it.", point, max(bound, point.value))

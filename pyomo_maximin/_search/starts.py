@@ -23,12 +23,17 @@ class Start(NamedTuple):
     pull: Array | None = None
 
 
+def implied_box(program: Program, meter: Meter) -> tuple[Array, Array]:
+    """The bounds of x, with those that it lacks taken from the linear rows of X where they imply them."""
+    form = outer_form(program)
+    supply_bounds(form, form.columns["x"], meter)
+    return form.x(form.lower), form.x(form.upper)
+
+
 def spread(program: Program, count: int, seed: int, meter: Meter) -> list[Start]:
     """The same starts for the same seed."""
     outer, guess, n = program.outer, first_guess(program), program.terms.n
-    form = outer_form(program)
-    supply_bounds(form, form.columns["x"], meter)
-    lower, upper = form.x(form.lower), form.x(form.upper)
+    lower, upper = implied_box(program, meter)
     centre = np.clip(guess, lower, upper)
     lower = np.where(np.isfinite(lower), lower, centre - _REACH * outer.unit)
     upper = np.where(np.isfinite(upper), upper, centre + _REACH * outer.unit)
