@@ -95,7 +95,14 @@ def build_results(program: Program | None, outcome: Outcome, meter: Meter) -> An
     )
     seconds = meter.seconds | {"step": meter.elapsed - sum(meter.seconds.values())}
     unprinted: dict[str, Any] = {"seconds": seconds, "history": [], "infeasible_x": None}
-    unprinted |= {"gap": math.inf, "nodes": 0, "dual_bound": None, "local_optima": [], "conflict": []}
+    unprinted |= {
+        "gap": math.inf,
+        "nodes": 0,
+        "dual_bound": None,
+        "local_optima": [],
+        "failed_starts": 0,
+        "conflict": [],
+    }
     if program is not None:
         reached = -math.inf if outcome.point is None else outcome.point.value
         bounds = sorted([program.sign * reached + 0.0, program.sign * float(outcome.bound) + 0.0])

@@ -37,15 +37,16 @@ class SingleLevel(Transformation):
     >>> single_level.recover(model)  # doctest: +SKIP
     """
 
-    def apply_to(self, model: Any, *, form: str = "dual", dual_bound: float | None = None) -> None:
+    def apply_to(self, model: Any, *, form: str = "auto", dual_bound: float | None = None) -> None:
         """Add the block ``single_level``, and deactivate the objectives and the inner constraints.
 
         Parameters
         ----------
         model : Block
             Holds a MaximinBlock. Its Params and fixed variables are taken at their present values.
-        form : {"dual", "kkt"}
+        form : {"auto", "dual", "kkt"}
             The inner LP's dual with a feasible copy of y, or its optimality conditions with SOS1 constraints.
+            "auto" takes the dual unless x multiplies an unbounded multiplier, on which a solver may never finish.
         dual_bound : float, optional
             A known bound on the size of the multipliers of the rows that x enters.
 
@@ -54,12 +55,13 @@ class SingleLevel(Transformation):
         ModelError
             If the model is outside the problem class. It is then left as it was.
         """
-        if form not in ("dual", "kkt"):
-            raise ValueError(f"The option form={form!r} is invalid: it must be 'dual' or 'kkt'.")
+        if form not in ("auto", "dual", "kkt"):
+            raise ValueError(f"The option form={form!r} is invalid: it must be 'auto', 'dual' or 'kkt'.")
         dual_bound = resolve({"dual_bound": dual_bound}).dual_bound
         reading = read(model)
         forms = Forms(_unscaled(reading.program), Meter(), dual_bound, natural=True)
-        block = _as_block(forms.feasible_dual if form == "dual" else forms.kkt(), reading)
+        by_dual = form == "dual" or (form == "auto" and forms.dual_is_bounded)
+        block = _as_block(forms.feasible_dual if by_dual else forms.kkt(), reading)
         block.maximin_reading = reading
 
         for kind in core.Objective, NeedsMaximinSolver:
@@ -69,7 +71,7 @@ class SingleLevel(Transformation):
             constraint.deactivate()
         model.add_component(unique_component_name(model, "single_level"), block)
 
-    def create_using(self, model: Any, *, form: str = "dual", dual_bound: float | None = None) -> Any:
+    def create_using(self, model: Any, *, form: str = "auto", dual_bound: float | None = None) -> Any:
         """Apply the transformation to a clone, and return that."""
         clone = model.clone()
         self.apply_to(clone, form=form, dual_bound=dual_bound)

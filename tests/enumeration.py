@@ -68,11 +68,15 @@ def build(data, scale=1.0):
     return m
 
 
-def values_on_lattice(m):
-    """The inner optimum at every whole x that meets the outer constraints; None where the LP is infeasible."""
+def values_on_lattice(m, parts=1):
+    """The inner optimum at every whole x that meets the outer constraints; None where the LP is infeasible.
+
+    A continuous x moves in steps of 1 / parts.
+    """
     x, values = list(m.game.x.values()), {}
     outer = list(m.game.component_data_objects(pyo.Constraint, descend_into=False))
-    for point in itertools.product(*(range(int(v.lb), int(v.ub) + 1) for v in x)):
+    axes = [np.arange(v.lb, v.ub + 0.01, 1 if v.is_integer() else 1 / parts).tolist() for v in x]
+    for point in itertools.product(*axes):
         for variable, value in zip(x, point, strict=True):
             variable.value = value
         if all(min(row.lslack(), row.uslack()) >= -1e-9 for row in outer):

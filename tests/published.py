@@ -7,7 +7,7 @@ unconstrained and linearly constrained optimization", report V-798, 2000.
 import math
 
 import pyomo.environ as pyo
-from reference import new_game
+from reference import POSITIVE, game, new_game
 
 
 def thesis(start=(-12, 3)):
@@ -125,3 +125,36 @@ OTHERS = {
     "mad1": (finite_minimax([1, 2], _mad1, lambda a, b: [a + b >= 0.5]), -0.38965952),
     "mad4": (finite_minimax([-1, 0.01], _mad4, lambda a, b: [0.05 * a - b >= -0.5]), -0.44891079),
 }
+
+
+def heat_exchangers():
+    """The feasibility test of a linear network, from Grossmann and Floudas (1987). Its worst violation is 8.8."""
+    m, game, inner = new_game()
+    nominal = {1: 620, 3: 388, 5: 583, 8: 313}
+    t = game.inlet = pyo.Var(list(nominal), initialize=nominal, bounds=lambda _, k: (nominal[k] - 10, nominal[k] + 10))
+    u = inner.outlet = pyo.Var([2, 4, 6, 7], bounds=(0, 1000))
+    inner.cooling, inner.violation = pyo.Var(), pyo.Var()
+    balances = [
+        1.5 * (t[1] - u[2]) == 2 * (u[4] - t[3]),
+        t[5] - u[6] == 2 * (563 - u[4]),
+        u[6] - u[7] == 3 * (393 - t[8]),
+        inner.cooling == 1.5 * (u[2] - 350),
+    ]
+    limits = [t[3] - u[2], u[4] - u[6], t[8] - u[7], 393 - u[6], u[7] - 323]
+    inner.rows = pyo.ConstraintList(rule=balances + [limit <= inner.violation for limit in limits])
+    inner.cost = pyo.Objective(expr=inner.violation)
+    return m
+
+
+def big_m_trap():
+    """From Pineda and Morales (2018), where a big-M that looks safe cuts off the optimum, 102."""
+    return game(
+        lambda x, y: x[0] + y[0],
+        lambda x, y: [100 * x[0] - y[0] <= 100],
+        start=[0.5],
+        x_bounds=(0, 2),
+        y_bounds=POSITIVE,
+    )
+
+
+COUPLED = {"heat_exchangers": (heat_exchangers, 8.8), "big_m_trap": (big_m_trap, 102)}

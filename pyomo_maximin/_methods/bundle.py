@@ -127,20 +127,20 @@ class _Bundle:
                 _Plane(old.slope, old.error + old.slope @ move - gained, old.distance + distance, old.weight)
                 for old in self.planes[:-1]
             ] + [_Plane(slope)]
-            note, factor = (
-                ("serious step, t raised", 3) if slope @ move > _STILL_RISING * self.gain else ("serious step", 1)
-            )
+            short = slope @ move > _STILL_RISING * self.gain
+            self.t *= 3 if short else 1
+            note = "serious step, t raised" if short else "serious step"
         else:
-            # A null step helps only if the new plane cuts off the step that was proposed.
-            helps = self.error(plane) + slope @ step < _STILL_RISING * self.gain
-            near = self.error(plane) <= _TOO_FAR * self.gain
-            note, factor = ("null step", 1) if helps and near else ("null step, t lowered", 0.5)
-        self.t *= factor
+            # A null step helps only if the new plane is near, and cuts off the step that was proposed.
+            error = self.error(plane)
+            helps = error <= _TOO_FAR * self.gain and error + slope @ step < _STILL_RISING * self.gain
+            self.t /= 1 if helps else 2
+            note = "null step" if helps else "null step, t lowered"
         self.domain.recentre(self.centre)
         return note
 
     def make_room(self) -> None:
-        """Drop the oldest unused plane. If all are in use, merge the two oldest, which keeps the subproblem's answer."""
+        """Drop the oldest unused plane, or else merge the two oldest. Either keeps the subproblem's answer."""
         if len(self.planes) < self.size:
             return
         unused = [k for k, plane in enumerate(self.planes) if plane.weight < 1e-7]

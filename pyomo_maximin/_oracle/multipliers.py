@@ -51,7 +51,7 @@ class Multipliers:
 
     @cached_property
     def _polyhedron(self) -> tuple[Bounds, Sparse, Bounds]:
-        """Bounds on the change in the active rows' duals, the map to the change in reduced costs, and bounds on that."""
+        """Bounds on the change in the active rows' duals, its map to the reduced costs, and bounds on those."""
         point, rows = self._point, self.rows
 
         def room(multiplier: Array, below: Array, above: Array) -> Bounds:

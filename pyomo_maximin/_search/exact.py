@@ -26,15 +26,17 @@ from pyomo_maximin._search.entry import first_guess
 from pyomo_maximin._search.forms import Forms, capped, exclude, without_objective
 from pyomo_maximin._search.integer_ascent import Lattice, ascend
 from pyomo_maximin._search.local import climb
-from pyomo_maximin._search.milp import solve_milp
+from pyomo_maximin._search.milp import has_ray, solve_milp
 from pyomo_maximin._search.starts import Start, place
 
 #: The engines' tolerances, at first and once an answer has failed its check.
 _HIGHS, _SCIP, _TIGHT = 1e-6, 1e-7, 1e-9
 #: No engine resolves a smaller share of the objective's unit.
 _NOISE = 1e-8
-#: An objective that passes this many times its unit and the incumbent is taken to grow without limit.
-_ENDLESS = 1e6
+#: The cap on an objective, as a multiple of its unit and of the incumbent.
+_HEADROOM = 1e3
+#: An objective that reaches its cap after so many lifts is taken to grow without limit.
+_MOST_LIFTS = 2
 #: In nodes.
 _FIRST_TURN = 200
 
@@ -80,7 +82,8 @@ class _Rival:
 
     form: Formulation
     tolerance: float
-    #: The cap on its objective.
+    #: How often the cap on its objective has been lifted, and that cap.
+    lifts: int = 0
     ceiling: float = np.inf
     tree: Any = None
     bound: float = np.inf
@@ -197,30 +200,39 @@ class _Proof:
 
     def on_scip(self) -> None:
         """No one form is always the fastest, so they take turns, and the one with the best bound gets the longest."""
-        scip = self.require_scip()
         rivals = [_Rival(form, _SCIP) for form in self.forms.for_scip()]
-        turn = _FIRST_TURN
+        turn, outer = _FIRST_TURN, self.program.outer
+        finite = outer.integer.all() and np.isfinite(outer.upper - outer.lower).all()
         while rivals:
             for rank, rival in enumerate(rivals.copy()):
-                form, nodes = rival.form, None if len(rivals) == 1 else max(turn // 4**rank, _FIRST_TURN)
-                rival.tree = rival.tree or scip.Tree(form, rival.tolerance, self.meter)
-                report = rival.tree.grow(replace(self.request("SCIP", form, rival.tolerance), nodes=nodes))
-                rival.bound = report.bound if report.bound < rival.ceiling / 2 else np.inf
-                self.check(replace(report, bound=rival.bound), "SCIP")
-                if self.value > rival.ceiling / 2:
-                    raise _Finished(Status.UNBOUNDED, "The objective seems to improve without limit.")
-                if report.status is Status.ITERATION_LIMIT:
+                report = self.take_turn(rival, None if len(rivals) == 1 else max(turn // 4**rank, _FIRST_TURN))
+                outgrown = self.value > rival.ceiling / 2
+                if report.status is Status.ITERATION_LIMIT and not outgrown:
                     continue
                 rivals.remove(rival)
-                if form is self.forms.dual:
-                    rivals.append(_Rival(self.forms.feasible_dual, rival.tolerance))
-                elif report.status is Status.UNBOUNDED and np.isinf(rival.ceiling):
-                    ceiling = _ENDLESS * max(objective(form)[1], abs(self.value) if self.best else 0.0)
-                    rivals.append(_Rival(capped(form, ceiling), rival.tolerance, ceiling))
+                if outgrown and rival.lifts == _MOST_LIFTS and not finite:
+                    raise _Finished(Status.UNBOUNDED, "The objective seems to improve without limit.")
+                if outgrown:
+                    rivals.append(_Rival(rival.form, rival.tolerance, rival.lifts + 1))
+                elif rival.form is self.forms.dual:
+                    rivals.append(_Rival(self.forms.feasible_dual, rival.tolerance, rival.lifts))
                 elif rival.tolerance > _TIGHT:
-                    rivals.append(_Rival(form, _TIGHT, rival.ceiling))
+                    rivals.append(_Rival(rival.form, _TIGHT, rival.lifts))
             rivals.sort(key=lambda rival: rival.bound)
             turn *= 2
+
+    def take_turn(self, rival: _Rival, nodes: int | None) -> Report:
+        """SCIP can loop at a node whose LP is unbounded, or drop it and call the rest optimal. So no LP is."""
+        form = rival.form
+        if rival.tree is None:
+            if has_ray(form, self.meter):
+                rival.ceiling = _HEADROOM * max(objective(form)[1], abs(self.value) if self.best else 0.0)
+                form = capped(form, rival.ceiling)
+            rival.tree = self.require_scip().Tree(form, rival.tolerance, self.meter)
+        report = rival.tree.grow(replace(self.request("SCIP", form, rival.tolerance), nodes=nodes))
+        rival.bound = report.bound if report.bound < rival.ceiling / 2 else np.inf
+        self.check(replace(report, bound=rival.bound), "SCIP")
+        return report
 
     def request(self, engine: str, form: Formulation, tolerance: float) -> Request:
         size = f"{len(form.lower)} variables and {sum(len(rows.lower) for rows in form.rows)} rows"

@@ -59,6 +59,12 @@ class Forms:
         add_dual(form, self._program.inner, self._limits)
         return self._finish(form)
 
+    @property
+    def dual_is_bounded(self) -> bool:
+        """Whether every multiplier that stands in a product with x has bounds."""
+        dual = self.dual
+        return bool(np.isfinite(dual.upper - dual.lower)[dual.products[:, 2]].all())
+
     def kkt(self, *, tied: bool = False) -> Formulation:
         """The optimality conditions, with complementarity as pairs."""
         form = self._begin("KKT form" + " with strong duality" * tied)
@@ -72,7 +78,7 @@ class Forms:
             return [self.feasible_dual]
         # With x in the sides alone, the KKT form's rows are linear, and strong duality would spoil that.
         dual, kkt = self.dual, self.kkt(tied=bool(len(inner.varying)))
-        if np.isfinite(dual.upper - dual.lower)[dual.products[:, 2]].all():
+        if self.dual_is_bounded:
             return [dual, kkt]
         if not len(inner.varying):
             return [kkt, self.kkt(tied=True)]

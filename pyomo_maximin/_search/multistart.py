@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Generator
-from concurrent.futures import Executor, TimeoutError
+from concurrent.futures import Executor, Future, TimeoutError
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -96,7 +96,7 @@ def _on_executor(
     try:
         for start in starts:
             if meter.remaining:
-                futures.append(executor.submit(run_from, program, settings, start, deadline))
+                futures.append(_submit(executor, run_from, program, settings, start, deadline))
         for future in futures:
             patience = None if math.isinf(deadline) else max(deadline + _GRACE - time.time(), 0.0)
             try:
@@ -107,6 +107,16 @@ def _on_executor(
     finally:
         for future in futures:
             future.cancel()
+
+
+def _submit(executor: Executor, *task: Any) -> Future[_Run]:
+    """An executor that refuses a task has failed that start, and no other."""
+    try:
+        return executor.submit(*task)
+    except Exception as error:
+        refused: Future[_Run] = Future()
+        refused.set_exception(error)
+        return refused
 
 
 def _lost(error: Exception) -> _Run:

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,9 @@ class Tree:
         self._model = pyscipopt.Model()
         self._model.hideOutput()
         self._model.setParam("numerics/feastol", tolerance)
+        # This check loops for ever at a node whose LP is unbounded. The oracle checks each answer instead.
+        with suppress(KeyError):  # an older SCIP has no such check
+            self._model.setParam("constraints/fixedvar/enabled", False)
         self._x, self._worth = _build(self._model, form, meter)
         self._started, self._best = False, -math.inf
 
