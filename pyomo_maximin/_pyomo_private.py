@@ -6,6 +6,7 @@ The one exception is ``_ComponentDataClass``, the hook that every custom block m
 from contextlib import AbstractContextManager
 from typing import Any
 
+from pyomo.common import dependencies
 from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.base.PyomoModel import ModelSolution
 
@@ -44,3 +45,19 @@ def replace_solutions(model: Any, summary: dict[str, Any], entries: dict[str, li
 def attach_unprinted(container: Any, name: str, value: Any) -> None:
     """Add a field to a section of SolverResults that ``write()`` leaves out."""
     container.__dict__[name] = value
+
+
+def _import_scipy_alone() -> None:
+    """Pyomo answers the first import of SciPy by importing scipy.stats, which takes half a second.
+
+    Its hook is held back for this one import. Pyomo still runs the callback when it first uses SciPy itself.
+    """
+    hooks = getattr(getattr(dependencies, "DeferredImportCallbackFinder", None), "_callbacks", {})
+    held = {name: hooks.pop(name) for name in ["scipy"] if name in hooks}
+    try:
+        import scipy  # noqa: F401
+    finally:
+        hooks.update(held)
+
+
+_import_scipy_alone()

@@ -7,6 +7,7 @@ from importlib import metadata
 from typing import Any
 
 from pyomo.common.collections import Bunch
+from pyomo.common.gc_manager import PauseGC
 from pyomo.opt import SolverFactory
 
 from pyomo_maximin import _results
@@ -73,7 +74,8 @@ class MaximinSolver:
         except KeyboardInterrupt:
             outcome = Outcome(*INTERRUPTED)
 
-        answer = _results.answer_at(reading, outcome.point, meter) if reading and outcome.point else None
+        with PauseGC():  # pairing up 100,000 values would set off a sweep of the whole model
+            answer = _results.answer_at(reading, outcome.point, meter) if reading and outcome.point else None
         results = _results.build_results(program, outcome, meter)
         if reading and answer and config.load_solutions:
             _results.load(reading, answer)

@@ -70,8 +70,8 @@ def _response(point: Point, y: Array) -> Array | None:
     if n > _LARGEST_BLOCK or n * len(basis.columns) > _LARGEST_RESPONSE or (solve := basis.solver()) is None:
         return None
     jacobian = point.terms.jacobian
-    moves = solve(-dense(inner.activity_map(y) @ jacobian)[basis.rows], False)
-    return (inner.reduced_cost_map(point.duals) @ jacobian)[basis.columns].T @ moves
+    moves = solve(-dense(inner.activity_map(y)[basis.rows] @ jacobian), False)
+    return (inner.reduced_cost_map(point.duals)[basis.columns] @ jacobian).T @ moves
 
 
 def _clip_dense(bend: Array) -> tuple[Array, list[Array]]:

@@ -8,6 +8,9 @@ Dualising the minimum makes max m one QP. In a large LP only a working set of co
 that QP, which overestimates m. The LP with costs c + G'd then names the columns that were missing.
 Freeing columns, rather than adding whole vertices as cuts, lets the QP recombine them, so the
 number of LP solves hardly grows with the number of x.
+
+Seen from far away, the thousands of ridges of a very large LP blur into curvature. So its first,
+long steps use no working set, and add to B the curvature that the last trial showed.
 """
 
 from dataclasses import dataclass, replace
@@ -28,6 +31,8 @@ _WHOLE = 3000
 _Y_REACH, _MULTIPLIER_REACH = 1e6, 1e3
 #: A column leaves the working set after this many steps without moving.
 _MEMORY = 2
+#: Ridges blur in an LP with this many rows for each x, until a trial takes at most so many pivots for each x.
+_BLURRING_ROWS, _DISTINCT_PIVOTS = 50, 3
 #: A bound this close may carry a multiplier, so that a valley right next to x counts as one at x.
 NEARLY_ACTIVE = 1e-6
 
@@ -62,6 +67,9 @@ class RidgeModel:
         self._curved = not domain.program.linear or (self._responds and inner.rows_vary)
         self._idle = np.full(len(inner.lower), 0 if self.whole else _MEMORY + 1)
         self._y, self._damping = start.y, 1.0
+        #: While this holds, the model's gain is an estimate and no bound.
+        self.blurred = self._responds and len(inner.row_lower) >= _BLURRING_ROWS * max(len(start.x), 20)
+        self._blur, self._misses = 0.0, 0
         self._row_weights = np.zeros(domain.program.terms.size)
         self.move_to(start)
 
@@ -70,16 +78,34 @@ class RidgeModel:
         self.point = point
         if not self.whole:
             self._idle += 1
+        if self.blurred:
+            self._y = point.y
         self._prices = point.inner.reduced_cost_map(point.duals)
         self._block: tuple[Array, Blocks, Array, Array] | None = None
         self._bend()
 
     def _bend(self) -> None:
-        exact = curvature(self._domain, self.point, self._y, self._row_weights)
-        self.curvature: Curvature = replace(exact, matrix=self._damping * exact.matrix)
+        point = replace(self.point, basis=None) if self.blurred else self.point  # the blur covers y's response too
+        exact = curvature(self._domain, point, self._y, self._row_weights)
+        matrix = self._damping * exact.matrix
+        if self.blurred:
+            blur = self._blur / self._domain.program.outer.unit**2
+            matrix = matrix + (np.diag(blur) if isinstance(matrix, np.ndarray) else sparse.diags_array(blur))
+        self.curvature: Curvature = replace(exact, matrix=matrix)
+
+    def _sharpen(self) -> None:
+        self.blurred = False
+        self._bend()
 
     def calibrate(self, proposal: Proposal, gained: float) -> None:
-        """Flatten B for the next point if this step gained as though B were far too large."""
+        """Fit the blur to this step's gain, or flatten B for the next point if it proved far too large."""
+        if self.blurred:
+            length = np.sum((proposal.step / self._domain.program.outer.unit) ** 2)
+            self._blur = max(self._blur + 2 * (proposal.gain - gained) / length, 0.0)
+            self._misses += gained < 0.1 * proposal.gain
+            self.blurred = self._misses < 3 and self._domain.oracle.pivots > _DISTINCT_PIVOTS * len(proposal.step)
+            self._bend()
+            return
         charged = 0.5 * proposal.step @ (self.curvature.matrix @ proposal.step)
         if charged > 0.1 * proposal.gain > 0:
             fitting = self._damping * (1 - (gained - proposal.gain) / charged)
@@ -88,9 +114,12 @@ class RidgeModel:
     def propose(self, radius: Array, enough: float) -> Proposal | None:
         """A step that gains at least half of what the model allows. None if the QP fails."""
         proposal = self.maximise(radius)
+        if self.blurred and (proposal is None or proposal.gain <= 100 * enough):
+            self._sharpen()
+            proposal = self.maximise(radius)
         if proposal is not None and self._remember(proposal):
             proposal = self.maximise(radius)
-        for _ in range(0 if self.whole or not self._responds else 30):
+        for _ in range(0 if self.whole or self.blurred or not self._responds else 30):
             if proposal is None or proposal.gain <= enough or not self._free_columns(proposal):
                 break
             proposal = self.maximise(radius)
@@ -103,7 +132,10 @@ class RidgeModel:
         if not self._curved:
             return False
         step, before = proposal.step, self.curvature.matrix
+        y, weights = self._y, self._row_weights
         self._y, self._row_weights = proposal.y, proposal.multipliers @ self._domain.rows
+        if np.array_equal(y, self._y) and np.array_equal(weights[len(step) + 1 :], self._row_weights[len(step) + 1 :]):
+            return False
         self._bend()
         return bool(abs(step @ (self.curvature.matrix @ step - before @ step)) > 0.05 * proposal.gain)
 

@@ -172,7 +172,7 @@ class _Climb:
         """On a curved ridge, solve again with the data corrected by its observed second-order error."""
         point, program, step = self.model.point, self.domain.program, proposal.step
         rounds, wanted = (3, _GOOD) if self.model.whole else (1, _POOR)  # a large LP makes each round dear
-        for _ in range(0 if program.linear else rounds):
+        for _ in range(0 if program.linear or self.model.blurred else rounds):
             if trial.value - point.value >= wanted * proposal.gain:
                 break
             reached = program.terms.at(point.x + step)

@@ -53,7 +53,7 @@ class Highs:
         self._cost = np.zeros(0)
         self._row_bounds = np.zeros(0), np.zeros(0)
         self._accepted = False
-        self._primal_feasible = False
+        self._prefer_primal = False
         #: HiGHS sees the costs times this.
         self.cost_scale = 1.0
 
@@ -78,7 +78,7 @@ class Highs:
         rows, columns = matrix.shape
         same = (self.engine.getNumRow(), self.engine.getNumCol()) == (rows, columns)
         basis = self.engine.getBasis() if same else None
-        self._row_bounds, self._primal_feasible = row_bounds, False
+        self._row_bounds, self._prefer_primal = row_bounds, False
         # HiGHS accepts NaN, and after a rejected change it solves the stale model.
         self._accepted = bool(np.isfinite(cost).all() and np.isfinite(matrix.data).all())
         self._accepted &= not any(np.isnan(side).any() for side in (*bounds, *row_bounds))
@@ -107,6 +107,8 @@ class Highs:
             return
         self._accepted &= bool(np.isfinite(cost).all())
         if self._accepted:
+            # The primal simplex method is the faster only while the old basis is nearly optimal.
+            self._prefer_primal &= bool(np.abs(cost - self._cost).sum() <= 0.1 * np.abs(cost).sum())
             every = np.arange(len(cost), dtype=np.int32)
             self._check(self.engine.changeColsCost(len(cost), every, self._scale(cost)))
 
@@ -114,21 +116,21 @@ class Highs:
         """Replace the row bounds."""
         moved = np.flatnonzero((lower != self._row_bounds[0]) | (upper != self._row_bounds[1])).astype(np.int32)
         if len(moved):
-            self._row_bounds, self._primal_feasible = (lower, upper), False
+            self._row_bounds, self._prefer_primal = (lower, upper), False
             self._check(self.engine.changeRowsBounds(len(moved), moved, lower[moved], upper[moved]))
 
     def add_rows(self, matrix: Sparse, lower: Array, upper: Array) -> None:
         """Append rows. ``matrix`` is CSR."""
         if len(lower):
             self._row_bounds = np.append(self._row_bounds[0], lower), np.append(self._row_bounds[1], upper)
-            self._primal_feasible = False
+            self._prefer_primal = False
             structure = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data
             self._accepted &= bool(np.isfinite(matrix.data).all())
             self._check(self.engine.addRows(len(lower), lower, upper, matrix.nnz, *structure))
 
     def fix(self, column: int, value: float) -> None:
         """Set both bounds of a column."""
-        self._primal_feasible = False
+        self._prefer_primal = False
         self._check(self.engine.changeColBounds(column, value, value))
 
     def _check(self, status: Any) -> None:
@@ -165,13 +167,13 @@ class Highs:
             lower, upper = self._row_bounds
             met = (lower <= TOLERANCE).all() and (upper >= -TOLERANCE).all()
             return Solution(State.OPTIMAL if met else State.INFEASIBLE, np.zeros(0), np.zeros(len(lower)))
-        self.set(simplex_strategy=_PRIMAL_SIMPLEX if self._primal_feasible else _DUAL_SIMPLEX)
+        self.set(simplex_strategy=_PRIMAL_SIMPLEX if self._prefer_primal else _DUAL_SIMPLEX)
         status = self.run()
         if status not in (_Model.kOptimal, _Model.kTimeLimit):
             status = self._second_opinion()
         if status == _Model.kTimeLimit:
             raise OutOfTime
-        self._primal_feasible = status == _Model.kOptimal
+        self._prefer_primal = status == _Model.kOptimal
         if status != _Model.kOptimal:
             return Solution(_STATES.get(status, State.UNDEFINED))
         solution = self.engine.getSolution()

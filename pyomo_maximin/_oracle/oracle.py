@@ -104,6 +104,11 @@ class Oracle:
         basis = self._highs.basic_variables() if inner.rows_vary else None
         return Point(inner, x, State.OPTIMAL, terms, value, y, solution.duals, basis)
 
+    @property
+    def pivots(self) -> int:
+        """The simplex iterations of the last solve."""
+        return int(self._highs.engine.getInfo().simplex_iteration_count)
+
     def respond(self, point: Point, cost: Array) -> tuple[State, Array | None]:
         """Minimise other costs over the point's feasible set: the optimal y, or a ray if unbounded."""
         solution = self._solve(point.terms, cost)

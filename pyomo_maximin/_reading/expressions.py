@@ -5,7 +5,7 @@ be walked again, and it makes no promise of stability.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Any
 
@@ -20,7 +20,7 @@ from pyomo.core.expr.visitor import (
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._program.functions import FUNCTIONS
 from pyomo_maximin._reading.components import Components, Player
-from pyomo_maximin._reading.term_table import SHIFT, TERM, Form, TermTable
+from pyomo_maximin._reading.term_table import STRIDE, Form, TermTable
 
 _BINARY = "Choose the branch with a binary outer variable."
 _INTEGER = "Use an integer outer variable n, with n <= e <= n + 1 - gap for floor(e) or the like for ceil(e)."
@@ -39,20 +39,22 @@ _SMOOTHINGS = {
 class ExpressionReader:
     """Turns expressions into forms, and collects the x and y that it meets."""
 
-    def __init__(self, components: Components) -> None:
+    def __init__(self, components: Components, check_time: Callable[[], None]) -> None:
         self.table = TermTable()
         #: Each x with its term's number, each y in the order of the columns, and each y's follower.
         self.x: list[tuple[Any, int]] = []
         self.y: list[Any] = []
         self.y_owners: list[Player] = []
-        self._components = components
+        self._components, self._check_time = components, check_time
         self._keys: dict[int, int] = {}
         self._known: dict[int, Form] = {}
+        self._functions: dict[tuple[Any, ...], Form] = {}
         self._component: Any = None
         self._handlers: dict[type, Callable[[Any, float, Form], None]] = {}
 
     def read(self, component: Any, expression: Any, minus: Any = None) -> Form:
         """The form of ``expression - minus``. Errors name the component."""
+        self._check_time()
         self._component = component
         form: Form = {}
         for part, sign in (expression, 1.0), (minus, -1.0):
@@ -157,7 +159,7 @@ class ExpressionReader:
             )
         self.y.append(variable)
         self.y_owners.append(owner)
-        return len(self.y) << SHIFT
+        return len(self.y) * STRIDE
 
     def _add_named(self, node: Any, scale: float, form: Form) -> None:
         if id(node) not in self._known:
@@ -168,11 +170,18 @@ class ExpressionReader:
 
     def _add_sum(self, node: Any, scale: float, form: Form) -> None:
         handlers, known = self._handlers, self._known
-        for child in node.args:
+        children = node.args
+        for child in children if len(children) < 200 else self._timed(children):
             if known and id(child) in known:
                 _add_form(known[id(child)], scale, form)
             else:
                 (handlers.get(child.__class__) or self._handler(child))(child, scale, form)
+
+    def _timed(self, children: Any) -> Iterator[Any]:
+        """One sum can hold most of a model."""
+        for start in range(0, len(children), 200):
+            self._check_time()
+            yield from children[start : start + 200]
 
     def _add_negation(self, node: Any, scale: float, form: Form) -> None:
         self._add_sum(node, -scale, form)
@@ -181,17 +190,25 @@ class ExpressionReader:
         left, right = node.args
         if (left.__class__ is float or left.__class__ is int) and id(right) not in self._known:
             (self._handlers.get(right.__class__) or self._handler(right))(right, scale * left, form)
-        else:
-            self._multiply(self._form(left), self._form(right), scale, form)
+            return
+        left, right = self._form(left), self._form(right)
+        if len(right) == 1 and max(left, default=0) < STRIDE:  # by far the commonest product: a coefficient times y
+            ((key, coefficient),) = right.items()
+            if not key % STRIDE:
+                scale *= coefficient
+                for term, factor in left.items():
+                    form[key + term] = form.get(key + term, 0.0) + scale * factor
+                return
+        self._multiply(left, right, scale, form)
 
     def _multiply(self, left: Form, right: Form, scale: float, form: Form) -> None:
         if max(left, default=0) > max(right, default=0):
             left, right = right, left
-        if max(left, default=0) > TERM:
+        if max(left, default=0) >= STRIDE:
             left, right = _without_zeros(left), _without_zeros(right)
             if max(left, default=0) > max(right, default=0):
                 left, right = right, left
-            if max(left, default=0) > TERM:
+            if max(left, default=0) >= STRIDE:
                 raise self._nonlinear(f"it multiplies {self._y_in(left)} by {self._y_in(right)}", "one of them")
         # From here on, left is free of y.
         if not any(left):
@@ -199,12 +216,12 @@ class ExpressionReader:
             return
         coefficients: dict[int, Form] = {}
         for key, coefficient in right.items():
-            if term := key & TERM:
+            if term := key % STRIDE:
                 coefficients.setdefault(key - term, {})[term] = coefficient
         for key, coefficient in right.items():
             if key in coefficients:
                 coefficients[key][0] = coefficient
-            elif not key & TERM:
+            elif not key % STRIDE:
                 coefficient *= scale
                 for term, factor in left.items():
                     form[key + term] = form.get(key + term, 0.0) + coefficient * factor
@@ -236,8 +253,13 @@ class ExpressionReader:
         if name == "sqrt":
             _add_form(self._power(node, self._argument(node.args[0], "it takes sqrt of {}"), 0.5), scale, form)
         elif name in FUNCTIONS:
-            argument = self._argument(node.args[0], "it takes " + name + " of {}")
-            _add_form(self._function(node, name, argument), scale, form)
+            # Large models repeat a few functions many times.
+            inside = self._form(node.args[0])
+            seen = name, *inside.items()
+            if seen not in self._functions:
+                argument = self._checked(inside, "it takes " + name + " of {}")
+                self._functions[seen] = self._function(node, name, argument)
+            _add_form(self._functions[seen], scale, form)
         else:
             self._add_other(node, scale, form)
 
@@ -257,10 +279,12 @@ class ExpressionReader:
 
     def _argument(self, node: Any, fault: str) -> Form:
         """The form of a function's argument, which must be free of y."""
-        form = self._form(node)
+        return self._checked(self._form(node), fault)
+
+    def _checked(self, form: Form, fault: str) -> Form:
         if 0.0 in form.values():
             form = _without_zeros(form)
-        if max(form, default=0) > TERM:
+        if max(form, default=0) >= STRIDE:
             raise self._nonlinear(fault.format(self._y_in(form)), "it")
         return self._finite(form)
 
@@ -289,7 +313,7 @@ class ExpressionReader:
         return form
 
     def _y_in(self, form: Form) -> str:
-        return self.y[(max(form) >> SHIFT) - 1].name
+        return self.y[max(form) // STRIDE - 1].name
 
     def _nonlinear(self, fault: str, which: str) -> ModelError:
         return ModelError(

@@ -69,7 +69,7 @@ def read(model: Any, check_time: Callable[[], None] = lambda: None) -> Reading:
 
 def _read(model: Any, check_time: Callable[[], None]) -> Reading:
     components = Components(model)
-    reader = ExpressionReader(components)
+    reader = ExpressionReader(components, check_time)
     contest = read_contest(components, reader)
     outer_rows, inner_rows = Rows(reader), Rows(reader)
     for constraint in components.outer.constraints:
@@ -77,7 +77,6 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
     row_follower: list[int] = []
     for number, follower in enumerate(components.followers):
         for constraint in follower.constraints:
-            check_time()
             inner_rows.add(constraint)
         row_follower += [number] * (len(inner_rows.forms) - len(row_follower))
     numbers = {id(follower): number for number, follower in enumerate(components.followers)}

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._reading.components import Components, Player
 from pyomo_maximin._reading.expressions import ExpressionReader
-from pyomo_maximin._reading.term_table import SHIFT, TERM, Form
+from pyomo_maximin._reading.term_table import STRIDE, Form
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,11 @@ def read_contest(components: Components, reader: ExpressionReader) -> Contest:
     weights = np.array([_weight(payoff, cost) for cost in costs])
     expected: Form = {}
     for weight, cost in zip(weights.tolist(), costs, strict=True):
-        expected.update((key, max(weight, 0.0) * c) for key, c in cost.items() if key > TERM)
+        expected.update((key, max(weight, 0.0) * c) for key, c in cost.items() if key >= STRIDE)
     for key in payoff | expected:
         found, wanted = payoff.get(key, 0.0), expected.get(key, 0.0)
-        if key > TERM and abs(found - wanted) > 1e-9 * max(abs(found), abs(wanted)):
-            raise _not_zero_sum(outer[0], inner, reader.y[(key >> SHIFT) - 1], bool((weights < 0).any()))
+        if key >= STRIDE and abs(found - wanted) > 1e-9 * max(abs(found), abs(wanted)):
+            raise _not_zero_sum(outer[0], inner, reader.y[key // STRIDE - 1], bool((weights < 0).any()))
     return Contest(outer[0], sign, _free_part(payoff), costs, senses, weights)
 
 
@@ -73,12 +73,12 @@ def _only_objective(follower: Player) -> Any:
 
 
 def _free_part(form: Form) -> Form:
-    return {key: coefficient for key, coefficient in form.items() if key <= TERM}
+    return {key: coefficient for key, coefficient in form.items() if key < STRIDE}
 
 
 def _weight(payoff: Form, cost: Form) -> float:
     """The multiple of a follower's cost that the payoff holds, judged by its largest coefficient."""
-    size, key = max(((abs(c), key) for key, c in cost.items() if key > TERM), default=(0.0, 0))
+    size, key = max(((abs(c), key) for key, c in cost.items() if key >= STRIDE), default=(0.0, 0))
     return payoff.get(key, 0.0) / cost[key] if size else 1.0
 
 

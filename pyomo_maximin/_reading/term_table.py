@@ -10,11 +10,11 @@ from scipy import sparse
 from pyomo_maximin._program.arrays import Array, Sparse
 from pyomo_maximin._program.terms import Level, Terms
 
-#: An expression as {key: coefficient}. A key's low bits number a term, with 0 for the constant.
-#: Its high bits hold 1 + the number of the y that the term multiplies, or 0 for none.
+#: An expression as {key: coefficient}. A key is STRIDE * column + term, where term 0 is the constant, and
+#: column is 1 + the number of the y that the term multiplies, or 0 for none.
 Form: TypeAlias = dict[int, float]
-SHIFT = 32
-TERM = (1 << SHIFT) - 1
+#: With a power of two, all the keys of one term would collide in a dict.
+STRIDE = 2_654_435_761
 
 _Items: TypeAlias = tuple[tuple[int, float], ...]
 
@@ -24,7 +24,7 @@ def flatten(forms: Sequence[Form]) -> tuple[Array, Array, Array, Array]:
     sizes = np.fromiter(map(len, forms), np.int64, len(forms))
     keys = np.fromiter(chain.from_iterable(forms), np.int64, sizes.sum())
     values = np.fromiter(chain.from_iterable(map(dict.values, forms)), float, sizes.sum())
-    return np.repeat(np.arange(len(forms)), sizes), (keys >> SHIFT) - 1, keys & TERM, values
+    return np.repeat(np.arange(len(forms)), sizes), keys // STRIDE - 1, keys % STRIDE, values
 
 
 class TermTable:
