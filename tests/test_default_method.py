@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from published import CONVEX
@@ -223,3 +224,24 @@ def test_thousands_of_outer_variables_stay_sparse():
     inner.cost = pyo.Objective(expr=sum(x[i] * y[i] - x[i] ** 2 for i in x) - pairs)
     pyo.assert_optimal_termination(solve(m))
     assert pyo.value(inner.cost) == pytest.approx(n / 4) == inner_value(inner)
+
+
+def test_a_large_lp_whose_ridges_blur():
+    # min over y of sum (x[k] - a[i]) y[i], with |y| <= 1, is minus the distance to the a: their median is best.
+    points = np.random.default_rng(0).exponential(size=(2, 601))
+    m, block, inner = new_game()
+    x = block.x = pyo.Var([0, 1], initialize=5)
+    y = inner.y = pyo.Var([0, 1], range(601))
+    inner.rows = pyo.Constraint(y.index_set(), rule=lambda _, k, i: (-1, y[k, i], 1))
+    block.disc = pyo.Constraint(expr=x[0] ** 2 + x[1] ** 2 <= 100)
+    inner.cost = pyo.Objective(expr=sum((x[k] - float(points[k, i])) * y[k, i] for k, i in y))
+    assert condition(solve(m)) == "locallyOptimal"
+    assert [x[0].value, x[1].value] == pytest.approx(np.median(points, axis=1))
+
+
+def test_a_qp_that_would_outlast_the_time_limit_is_cut_short(monkeypatch):
+    monkeypatch.setattr(qp, "_QUICK", 0)
+    build, optimum = CONVEX["cb2"]
+    assert solve(build(), time_limit=1e6).problem.upper_bound == pytest.approx(optimum)
+    monkeypatch.setattr(qp, "_affordable_iterations", lambda *_: 1)
+    assert condition(solve(build(), time_limit=1e6)) == "maxTimeLimit"

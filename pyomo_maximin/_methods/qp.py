@@ -1,19 +1,23 @@
 """Convex quadratic programs, solved by PIQP. HiGHS's QP solver is unreliable on these subproblems."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import piqp
 from scipy import sparse
 
 from pyomo_maximin._oracle.highs import Highs, State
-from pyomo_maximin._oracle.meter import Meter
+from pyomo_maximin._oracle.meter import Meter, OutOfTime
 from pyomo_maximin._program.arrays import Array, Blocks, Sparse, compressed, triplets
 
 #: The absolute accuracy of a solution's objective and residuals.
 ACCURACY = 1e-10
 
 _ITERATIONS = 60
+#: A QP with at most this many entries is over before a time limit can matter.
+_QUICK = 10_000
 _BREAKPOINTS = np.concatenate([[0.0], np.geomspace(1e-9, 1e6, 140)])
 _LARGEST_FACTORISED = 500
 
@@ -62,17 +66,29 @@ def solve_qp(
     settings = solver.settings
     settings.eps_abs = settings.eps_duality_gap_abs = ACCURACY
     settings.eps_rel, settings.eps_duality_gap_rel = 1e-13, gap
-    settings.max_iter = _ITERATIONS
     solver.setup(curvature, gradient, *equalities, *inequalities, *bounds)
+    settings.max_iter = _affordable_iterations(solver, meter) if len(values) > _QUICK else _ITERATIONS
     status, result = solver.solve(), solver.result
     info = result.info
     nearly = max(info.primal_res, info.dual_res, info.duality_gap - 1e-5 * abs(info.primal_obj)) <= 10 * ACCURACY
     if status != piqp.PIQP_SOLVED and not nearly:
+        if settings.max_iter < _ITERATIONS:
+            raise OutOfTime
         matrix = chosen(np.ones(len(low), bool))
         return _solve_by_simplex(curvature, gradient, bounds, matrix, row_bounds, meter)
     multipliers = np.zeros(len(low))
     multipliers[equal], multipliers[unequal] = result.y, result.z_u - result.z_l
     return QPSolution(np.array(result.x), info.primal_obj, multipliers, result.z_bu - result.z_bl)
+
+
+def _affordable_iterations(solver: Any, meter: Meter) -> int:
+    """PIQP has no time limit and cannot be interrupted, so time its start and one iteration: two factorisations."""
+    if math.isinf(meter.remaining):
+        return _ITERATIONS
+    solver.settings.max_iter, start = 1, meter.elapsed
+    solver.solve()
+    meter.check()
+    return int(np.clip(2 * meter.remaining / (meter.elapsed - start + 1e-9), 1, _ITERATIONS))
 
 
 def _solve_by_simplex(

@@ -31,8 +31,8 @@ _WHOLE = 3000
 _Y_REACH, _MULTIPLIER_REACH = 1e6, 1e3
 #: A column leaves the working set after this many steps without moving.
 _MEMORY = 2
-#: Ridges blur in an LP with this many rows for each x, until a trial takes at most so many pivots for each x.
-_BLURRING_ROWS, _DISTINCT_PIVOTS = 50, 3
+#: Ridges blur in an LP with this many rows, and twice as many as there are x.
+_BLURRING_ROWS = 1000
 #: A bound this close may carry a multiplier, so that a valley right next to x counts as one at x.
 NEARLY_ACTIVE = 1e-6
 
@@ -68,7 +68,7 @@ class RidgeModel:
         self._idle = np.full(len(inner.lower), 0 if self.whole else _MEMORY + 1)
         self._y, self._damping = start.y, 1.0
         #: While this holds, the model's gain is an estimate and no bound.
-        self.blurred = self._responds and len(inner.row_lower) >= _BLURRING_ROWS * max(len(start.x), 20)
+        self.blurred = self._responds and len(inner.row_lower) >= max(_BLURRING_ROWS, 2 * len(start.x))
         self._blur, self._misses = 0.0, 0
         self._row_weights = np.zeros(domain.program.terms.size)
         self.move_to(start)
@@ -103,7 +103,8 @@ class RidgeModel:
             length = np.sum((proposal.step / self._domain.program.outer.unit) ** 2)
             self._blur = max(self._blur + 2 * (proposal.gain - gained) / length, 0.0)
             self._misses += gained < 0.1 * proposal.gain
-            self.blurred = self._misses < 3 and self._domain.oracle.pivots > _DISTINCT_PIVOTS * len(proposal.step)
+            # A step that crosses fewer ridges than there are x sees them one by one.
+            self.blurred = self._misses < 3 and self._domain.oracle.pivots > len(proposal.step)
             self._bend()
             return
         charged = 0.5 * proposal.step @ (self.curvature.matrix @ proposal.step)
@@ -117,7 +118,8 @@ class RidgeModel:
         if self.blurred and (proposal is None or proposal.gain <= 100 * enough):
             self._sharpen()
             proposal = self.maximise(radius)
-        if proposal is not None and self._remember(proposal):
+        # A large QP is dear, and the search for missing columns will solve it again in any case.
+        if proposal is not None and self._remember(proposal) and (self.whole or self.blurred or not self._responds):
             proposal = self.maximise(radius)
         for _ in range(0 if self.whole or self.blurred or not self._responds else 30):
             if proposal is None or proposal.gain <= enough or not self._free_columns(proposal):
