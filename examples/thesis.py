@@ -16,8 +16,8 @@ def build():
 
 
 if __name__ == "__main__":
-    model = build()
-    results = pyo.SolverFactory("maximin").solve(model, tee=True)
+    m = build()
+    results = pyo.SolverFactory("maximin").solve(m, tee=True)
     pyo.assert_optimal_termination(results)
-    print("\nx =", model.game.x.extract_values())
-    print("y =", model.game.inner.y.extract_values())
+    print("\nx =", m.game.x.extract_values())
+    print("y =", m.game.inner.y.extract_values())
