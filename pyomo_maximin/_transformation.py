@@ -29,12 +29,7 @@ _SLIP = 1e-4
 class SingleLevel(Transformation):
     """Replaces the inner LPs by their duals or their KKT conditions, for a global solver of the user's choice.
 
-    Examples
-    --------
-    >>> single_level = pyo.TransformationFactory("maximin.single_level")  # doctest: +SKIP
-    >>> single_level.apply_to(model)  # doctest: +SKIP
-    >>> pyo.SolverFactory("gurobi").solve(model)  # doctest: +SKIP
-    >>> single_level.recover(model)  # doctest: +SKIP
+    Call `apply_to`, solve the model with that solver, and call `recover`.
     """
 
     def apply_to(self, model: Any, *, form: str = "auto", dual_bound: float | None = None) -> None:

@@ -49,7 +49,9 @@ def test_the_links_lead_to_files(page):
 
 def test_the_table_of_options_matches_the_code():
     defaults = dict(MaximinSolver.CONFIG.items()) | vars(method_settings(resolve()))
-    expected = [[f"`{name}`", f"`{defaults[name]!r}`", MaximinSolver.CONFIG.get(name)._description] for name in defaults]
+    expected = [
+        [f"`{name}`", f"`{defaults[name]!r}`", MaximinSolver.CONFIG.get(name)._description] for name in defaults
+    ]
     assert table("Options") == expected
 
 

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from enumeration import best_on_lattice
+from enumeration import values_on_lattice
 from reference import inner_value
 from scipy import sparse
 from scipy.optimize import minimize
@@ -45,7 +45,10 @@ def test_thesis():
 def test_matrix_game():
     e, value = run("matrix_game")
     goal = np.array(list(e.GOAL.values()))
-    kick, dive = np.linalg.solve(goal.T, np.ones(3)), np.linalg.solve(goal, np.ones(3))  # each leaves the other indifferent
+    kick, dive = (
+        np.linalg.solve(goal.T, np.ones(3)),
+        np.linalg.solve(goal, np.ones(3)),
+    )  # each leaves the other indifferent
     assert value == pytest.approx(1 / kick.sum())
     assert [v.value for v in (*e.kick.values(), *e.dive.values())] == pytest.approx(value * np.append(kick, dive))
 
@@ -71,7 +74,9 @@ def test_portfolio():
 
 def test_shortest_path_interdiction(no_scip):
     e, value = run("shortest_path_interdiction")
-    times = ({r: hours + delay * (r in posts) for r, (hours, delay) in e.ROADS.items()} for posts in subsets(e.ROADS, 2))
+    times = (
+        {r: hours + delay * (r in posts) for r, (hours, delay) in e.ROADS.items()} for posts in subsets(e.ROADS, 2)
+    )
     assert value == pytest.approx(max(csgraph.dijkstra(graph(t, list(e.SUPPLY)), indices=0)[-1] for t in times))
 
 
@@ -86,7 +91,7 @@ def test_max_flow_interdiction(no_scip):
 def test_power_grid(scip):
     e, value = run("power_grid")
     e.m.game.x = pyo.Reference(e.lost)
-    assert value == pytest.approx(best_on_lattice(e.m))
+    assert value == pytest.approx(max(values_on_lattice(e.m).values()))
 
 
 def test_worst_demand(scip):
