@@ -24,7 +24,7 @@ class Log:
 
     def __init__(self, enabled: bool) -> None:
         self.enabled = enabled
-        self._last_progress = -math.inf
+        self._last_progress, self._in_tree = -math.inf, False
 
     def say(self, text: str) -> None:
         """Print a line."""
@@ -52,6 +52,11 @@ class Log:
         """Print one line of the iteration table, under a heading every 25 lines."""
         if not self.enabled:
             return
+        self._in_tree &= record.note != "start"
+        if self._in_tree:
+            value, note = sign * record.value + 0.0, record.note or "polished"
+            self.say(f"{'point':>9} {value:17.9e} {'':27} {record.seconds:8.2f}  {note}")
+            return
         if record.iteration % 25 == 0:
             self.say(f"\n{'iter':>5} {'value':>17} {'step':>9} {'criterion':>10} {'LPs':>6} {'seconds':>8}  note")
         step, criterion = ("-" if math.isnan(v) else f"{v:.2e}" for v in (record.length, record.criterion))
@@ -60,7 +65,7 @@ class Log:
 
     def engine(self, description: str) -> None:
         """Head the table of a branch-and-bound run."""
-        self._last_progress = -math.inf
+        self._last_progress, self._in_tree = -math.inf, True
         self.say(f"\n{description}\n{'nodes':>9} {'value':>17} {'bound':>17} {'gap':>9} {'seconds':>8}")
 
     def progress(self, nodes: int, value: float, bound: float, seconds: float, *, final: bool = False) -> None:

@@ -14,7 +14,7 @@ from pyomo_maximin._methods.line import RULES
 from pyomo_maximin._methods.protocol import Settings
 
 _ALIASES = {"timelimit": "time_limit"}
-#: Pyomo's scripts pass these to every solver. They concern files, and this solver writes none.
+#: Scripts pass these to any solver. This one writes no files, always starts warm, and fills the model's Suffixes.
 _IGNORED = {
     "solver_io",
     "keepfiles",
@@ -22,6 +22,7 @@ _IGNORED = {
     "file_determinism",
     "report_timing",
     "warmstart",
+    "suffixes",
 }
 
 

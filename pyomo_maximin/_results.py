@@ -14,7 +14,6 @@ from pyomo_maximin._log import describe_x, relative_gap
 from pyomo_maximin._methods.protocol import Outcome, Record, Status
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Oracle, Point
-from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._reading.model import Reading
 from pyomo_maximin._search.conflict import Win
@@ -30,11 +29,6 @@ _SOLVER_STATUS = {
 _SOLUTION_STATUS = {Status.OPTIMAL: SolutionStatus.optimal, Status.LOCAL: SolutionStatus.locallyOptimal}
 
 
-def by_name(program: Program, x: Array) -> dict[str, float]:
-    """x keyed by the variables' names."""
-    return dict(zip(program.outer.names, x.tolist(), strict=True))
-
-
 def history_row(program: Program, record: Record) -> dict[str, Any]:
     """One entry of ``results.solver.history``, in the user's terms."""
     return {
@@ -45,11 +39,11 @@ def history_row(program: Program, record: Record) -> dict[str, Any]:
         "lp_solves": record.lp_solves,
         "seconds": record.seconds,
         "note": record.note,
-        "x": by_name(program, record.x),
+        "x": program.outer.by_name(record.x),
     }
 
 
-def verdict(program: Program | None, outcome: Outcome) -> str:
+def _verdict(program: Program | None, outcome: Outcome, conflict: list[str]) -> str:
     """Why the solve ended, any infeasible x that it met, and what was and was not proved."""
     lines = [outcome.message]
     if program is not None and outcome.infeasible_x is not None and len(outcome.infeasible_x):
@@ -60,8 +54,7 @@ def verdict(program: Program | None, outcome: Outcome) -> str:
     assumed = outcome.details.get("dual_bound")
     proved = "Proved" if assumed is None else f"Proved, provided that dual_bound={assumed:g} is valid"
     if isinstance(outcome.point, Win):
-        names = outcome.point.conflict
-        shown = ", ".join(names[:8]) + (f", ... ({len(names)} rows)" if names[8:] else "")
+        shown = ", ".join(conflict[:8]) + (f", ... ({len(conflict)} rows)" if conflict[8:] else "")
         lines.append(f"These rows conflict, given the bounds of y: {shown}. See results.solver.conflict.")
         lines.append("Proved: the inner LP is infeasible at the x returned.")
     elif outcome.status is Status.OPTIMAL:
@@ -80,14 +73,18 @@ def verdict(program: Program | None, outcome: Outcome) -> str:
     return "\n".join(lines)
 
 
-def build_results(program: Program | None, outcome: Outcome, meter: Meter) -> Any:
-    """SolverResults without the solution. There is no program if reading was cut short."""
+def build_results(reading: Reading | None, outcome: Outcome, meter: Meter) -> tuple[Any, str]:
+    """SolverResults without the solution, and the verdict in lines. There is no reading if that was cut short."""
+    program, conflict = reading.program if reading else None, []
+    if reading and isinstance(outcome.point, Win):
+        conflict = list(dict.fromkeys(reading.rows[row].name for row in outcome.point.rows))
+    verdict = _verdict(program, outcome, conflict)
     results = SolverResults()
     solver, problem = results.solver, results.problem
     solver.name = "maximin"
     solver.status = _SOLVER_STATUS.get(outcome.status, SolverStatus.warning)
     solver.termination_condition = TerminationCondition[outcome.status.value]
-    solver.message = solver.termination_message = verdict(program, outcome).replace("\n", " ")
+    solver.message = solver.termination_message = verdict.replace("\n", " ")
     solver.iterations, solver.lp_solves, solver.wallclock_time = (
         outcome.iterations,
         meter.lp_solves,
@@ -101,7 +98,7 @@ def build_results(program: Program | None, outcome: Outcome, meter: Meter) -> An
         "dual_bound": None,
         "local_optima": [],
         "failed_starts": 0,
-        "conflict": [],
+        "conflict": conflict,
     }
     if program is not None:
         reached = -math.inf if outcome.point is None else outcome.point.value
@@ -109,17 +106,17 @@ def build_results(program: Program | None, outcome: Outcome, meter: Meter) -> An
         problem.lower_bound, problem.upper_bound = bounds
         unprinted["gap"] = relative_gap(reached, outcome.bound)
         if isinstance(outcome.point, Win):
-            unprinted |= {"gap": 0.0, "conflict": outcome.point.conflict}
+            unprinted["gap"] = 0.0
         problem.sense = maximize if program.sign > 0 else minimize
         problem.number_of_objectives = 1
         problem.number_of_variables = len(program.outer.names) + len(program.inner.lower)
         problem.number_of_constraints = len(program.outer.row_names) + len(program.inner.row_lower)
         unprinted["history"] = [history_row(program, record) for record in outcome.history]
         if outcome.infeasible_x is not None:
-            unprinted["infeasible_x"] = by_name(program, outcome.infeasible_x)
+            unprinted["infeasible_x"] = program.outer.by_name(outcome.infeasible_x)
     for name, value in (unprinted | outcome.details).items():
         _pyomo_private.attach_unprinted(solver[0], name, value)
-    return results
+    return results, verdict
 
 
 @dataclass(frozen=True)
@@ -145,9 +142,7 @@ def answer_at(reading: Reading, point: Point, meter: Meter) -> Answer:
     """The point in the user's units, with each follower's multipliers on its own scale."""
     program = reading.program
     value = program.sign * point.value + 0.0
-    if isinstance(point, Win):
-        point.conflict[:] = dict.fromkeys(reading.rows[row].name for row in point.rows)
-    else:
+    if point.solved:
         point = on_own_scale(reading, point, meter)
     x = [round(v) if whole else v for v, whole in zip((point.x + 0.0).tolist(), program.outer.integer, strict=True)]
     values = list(zip(reading.x, x, strict=True))

@@ -76,13 +76,13 @@ class MaximinSolver:
 
         with PauseGC():  # pairing up 100,000 values would set off a sweep of the whole model
             answer = _results.answer_at(reading, outcome.point, meter) if reading and outcome.point else None
-        results = _results.build_results(program, outcome, meter)
+        results, verdict = _results.build_results(reading, outcome, meter)
         if reading and answer and config.load_solutions:
             _results.load(reading, answer)
             _results.register(reading, answer, outcome.status, results)
         elif reading and answer:
             _results.store(reading, answer, outcome.status, results)
-        log.closing(outcome, sign, meter, _results.verdict(program, outcome))
+        log.closing(outcome, sign, meter, verdict)
         return results
 
     def set_options(self, options: Mapping[str, Any] | str) -> None:

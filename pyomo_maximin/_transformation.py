@@ -14,12 +14,12 @@ from pyomo_maximin._errors import ModelError
 from pyomo_maximin._methods.protocol import Settings
 from pyomo_maximin._options import resolve
 from pyomo_maximin._oracle.meter import Meter
-from pyomo_maximin._program.formulation import Formulation
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._reading.model import Reading, read
 from pyomo_maximin._search.entry import first_guess
-from pyomo_maximin._search.forms import Forms
 from pyomo_maximin._search.integer_ascent import Lattice
+from pyomo_maximin._single_level.forms import Forms
+from pyomo_maximin._single_level.formulation import Formulation
 
 #: In units of x: how far another solver's tolerances may leave x from an allowed point.
 _SLIP = 1e-4

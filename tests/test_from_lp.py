@@ -1,5 +1,6 @@
 import io
 import itertools
+import pickle
 
 import pyomo.environ as pyo
 import pytest
@@ -148,3 +149,21 @@ def test_bad_controls_are_named(controls, message):
     lp.spare = pyo.Param(initialize=1, mutable=True)
     with pytest.raises(ModelError, match=message):
         from_lp(lp, controls)
+
+
+@pytest.mark.parametrize("name", ["demand", "ship"])
+def test_a_constraint_on_the_originals_names_is_refused(name):
+    lp = transport()
+    worst = from_lp(lp, {lp.demand: (3, 9)})
+    worst.total = pyo.Constraint(expr=sum(lp.component(name).values()) <= 12)
+    with pytest.raises(ModelError, match=rf"total uses {name}\[.*of another model"):
+        solve(worst)
+
+
+def test_the_game_can_be_pickled():
+    lp = pyo.ConcreteModel()
+    lp.price, lp.buy = pyo.Param(mutable=True, initialize=2), pyo.Var(bounds=(3, 10))
+    lp.cost = pyo.Objective(expr=lp.price * lp.buy)
+    worst = pickle.loads(pickle.dumps(from_lp(lp, {"price": (1, 4)})))
+    solve(worst)
+    assert pyo.value(pickle.loads(pickle.dumps(worst.clone())).cost) == 12

@@ -195,3 +195,11 @@ def test_new_data_is_read_at_each_solve():
         m.rate.fix(rate)
         solver.solve(m)
         assert pyo.value(inner.cost) == pytest.approx(most + most**2 / 4 + rate * (3 - most))
+
+
+def test_an_inner_block_without_variables_draws_a_warning(caplog):
+    m, _, inner = new_game()
+    m.x, m.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 1))
+    inner.cost = pyo.Objective(expr=m.x + m.y)
+    solve(m)
+    assert "game.inner holds no Var" in caplog.text

@@ -15,7 +15,7 @@ from pyomo_maximin._oracle.highs import State
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Oracle, Point
 from pyomo_maximin._program.arrays import Array, Matrix, Sparse, row_peaks, scaled
-from pyomo_maximin._program.certificates import recession_lp, violation_lp
+from pyomo_maximin._program.derived import recession_lp, violation_lp
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.terms import TermValues
 

@@ -27,6 +27,10 @@ class Outer:
     row_upper: Array
     row_names: tuple[str, ...]
 
+    def by_name(self, x: Array) -> dict[str, float]:
+        """x keyed by the variables' names."""
+        return dict(zip(self.names, x.tolist(), strict=True))
+
 
 @dataclass(frozen=True)
 class Inner:

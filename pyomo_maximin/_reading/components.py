@@ -1,15 +1,17 @@
 """Which component belongs to which player."""
 
+import logging
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo.core import Block, Constraint, Objective, Suffix
+from pyomo.core import Block, Constraint, Objective, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_maximin._block import MaximinBlockData, NeedsMaximinSolver
 from pyomo_maximin._errors import ModelError
 
+_LOGGER = logging.getLogger("pyomo.maximin")
 _READABLE = (Block, Constraint, Objective, Suffix, NeedsMaximinSolver)
 _GDP = (
     "Outside the inner block, apply TransformationFactory('gdp.bigm') or 'gdp.hull' first. "
@@ -39,7 +41,9 @@ class Components:
 
     def __init__(self, model: Any) -> None:
         _check_model(model)
-        self.model = model
+        self._root = model
+        while self._root.parent_block() is not None:
+            self._root = self._root.parent_block()
         self.outer = Player()
         self._owners: dict[int, Player | None] = {}
         blocks = list(model.block_data_objects(active=True, descend_into=True))
@@ -57,6 +61,8 @@ class Components:
                     f"{game.name} lies inside another game's inner block, which makes three levels. "
                     "Declare it beside that game instead."
                 )
+            if next(game.inner.component_objects(Var), None) is None:
+                _LOGGER.warning(f"{game.inner.name} holds no Var, so the outer player controls every variable.")
         for block in blocks:
             _refuse_unreadable(block)
         guards = {id(game.use_solver_maximin) for game in games}
@@ -66,8 +72,16 @@ class Components:
                     getattr(player, shelf).append(item)
 
     def owner(self, component: Any) -> Player | None:
-        """The player of a component, or None under the inner block of a game that is not being solved."""
+        """The player of a component, or None on another model or in a game that is not being solved."""
         return self._block_owner(component.parent_block())
+
+    def refuse_foreign(self, user: Any, datum: Any) -> None:
+        """With an LP and its game both at hand, it is easy to write a constraint on the wrong one's names."""
+        if datum.model() is not None and datum.model() is not self._root:
+            raise ModelError(
+                f"{user.name} uses {datum.name} of another model, '{datum.model().name}'. "
+                "Use the component of the model that is being solved."
+            )
 
     def _block_owner(self, block: Any) -> Player | None:
         if block is None:
@@ -75,7 +89,8 @@ class Components:
         if id(block) not in self._owners:
             parent = block.parent_block()
             is_inner = isinstance(parent, MaximinBlockData) and block is parent.inner
-            self._owners[id(block)] = None if is_inner else self._block_owner(parent)
+            is_foreign = parent is None and block is not self._root
+            self._owners[id(block)] = None if is_inner or is_foreign else self._block_owner(parent)
         return self._owners[id(block)]
 
 

@@ -153,6 +153,7 @@ class ExpressionReader:
             self.x.append((variable, self.table.variable()))
             return self.x[-1][1]
         if owner is None:
+            self._components.refuse_foreign(self._component, variable)
             raise ModelError(
                 f"{self._component.name} uses {variable.name}, an inner variable of a MaximinBlock that is "
                 "deactivated or outside the model being solved. Activate that block, or fix the variable."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Var
+from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._program.arrays import Array, Sparse, scaled
@@ -74,6 +75,10 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
     outer_rows, inner_rows = Rows(reader), Rows(reader)
     for constraint in components.outer.constraints:
         outer_rows.add(constraint)
+        if outer_rows.forms and not outer_rows.forms[-1]:  # it restricts nothing, so was that meant?
+            for param in identify_mutable_parameters(constraint.expr):
+                if hasattr(param, "model"):
+                    components.refuse_foreign(constraint, param)
     row_follower: list[int] = []
     for number, follower in enumerate(components.followers):
         for constraint in follower.constraints:

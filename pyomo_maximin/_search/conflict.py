@@ -1,7 +1,7 @@
 """Why the inner LP is infeasible at an x."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from pyomo_maximin._oracle.highs import Highs, State
 from pyomo_maximin._oracle.meter import Meter, OutOfTime
 from pyomo_maximin._oracle.oracle import Oracle, Point
 from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._program.certificates import violation_lp
+from pyomo_maximin._program.derived import violation_lp
 from pyomo_maximin._program.program import Program
 
 #: A total violation of the scaled rows up to this may be rounding, or an x on the domain's very edge.
@@ -25,8 +25,6 @@ class Win(Point):
 
     #: Rows that no y within its bounds meets together.
     rows: tuple[int, ...] = ()
-    #: Their names, which the Program does not hold. They are filled in with the answer.
-    conflict: list[str] = field(default_factory=list)
 
 
 def win_at(program: Program, x: Array, meter: Meter) -> Win | None:

@@ -16,18 +16,17 @@ from pyomo_maximin._oracle.highs import State
 from pyomo_maximin._oracle.meter import Meter, OutOfTime
 from pyomo_maximin._oracle.oracle import Oracle, Point
 from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._program.certificates import recession_lp
-from pyomo_maximin._program.elastic import penalty_lp
-from pyomo_maximin._program.formulation import Formulation
-from pyomo_maximin._program.multiplier_bounds import assumed_bounds
+from pyomo_maximin._program.derived import penalty_lp, recession_lp
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._search.engine import Gap, Report, Request, objective
 from pyomo_maximin._search.entry import first_guess
-from pyomo_maximin._search.forms import Forms, capped, exclude, without_objective
 from pyomo_maximin._search.integer_ascent import Lattice, ascend
 from pyomo_maximin._search.local import climb
-from pyomo_maximin._search.milp import has_ray, solve_milp
 from pyomo_maximin._search.starts import Start, place
+from pyomo_maximin._single_level.engine import Gap, Report, Request, objective
+from pyomo_maximin._single_level.forms import Forms, capped, exclude, without_objective
+from pyomo_maximin._single_level.formulation import Formulation
+from pyomo_maximin._single_level.milp import has_ray, solve_milp
+from pyomo_maximin._single_level.multiplier_bounds import assumed_bounds
 
 #: The engines' tolerances, at first and once an answer has failed its check.
 _HIGHS, _SCIP, _TIGHT = 1e-6, 1e-7, 1e-9
@@ -345,6 +344,6 @@ class _Proof:
 
     def require_scip(self) -> Any:
         import_extra("pyscipopt", "global", self.forms.why_scip())
-        from pyomo_maximin._search import scip
+        from pyomo_maximin._single_level import scip
 
         return scip

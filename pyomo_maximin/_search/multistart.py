@@ -16,7 +16,6 @@ from pyomo_maximin._methods.protocol import Outcome, Record, Settings, Status, S
 from pyomo_maximin._oracle.meter import Meter, OutOfTime
 from pyomo_maximin._oracle.oracle import Point
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._results import by_name
 from pyomo_maximin._search.integer_ascent import ascend
 from pyomo_maximin._search.local import climb
 from pyomo_maximin._search.starts import Start, place, spread
@@ -168,6 +167,6 @@ def _distinct(program: Program, points: list[Point]) -> list[dict[str, Any]]:
         else:
             near.append(point)
     return [
-        {"value": program.sign * group[0].value + 0.0, "x": by_name(program, group[0].x), "starts": len(group)}
+        {"value": program.sign * group[0].value + 0.0, "x": program.outer.by_name(group[0].x), "starts": len(group)}
         for group in groups
     ]

@@ -9,8 +9,8 @@ from pyomo_maximin._oracle.highs import State
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.single_level import add_dual, outer_form
-from pyomo_maximin._search.milp import has_ray, load
+from pyomo_maximin._single_level.conditions import add_dual, outer_form
+from pyomo_maximin._single_level.milp import has_ray, load
 
 
 def is_single_lp(program: Program) -> bool:

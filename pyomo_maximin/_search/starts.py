@@ -7,10 +7,10 @@ import numpy as np
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.single_level import add_feasibility, outer_form
-from pyomo_maximin._search.engine import Gap, Request
 from pyomo_maximin._search.entry import first_guess
-from pyomo_maximin._search.milp import solve_milp, supply_bounds
+from pyomo_maximin._single_level.conditions import add_feasibility, outer_form
+from pyomo_maximin._single_level.engine import Gap, Request
+from pyomo_maximin._single_level.milp import solve_milp, supply_bounds
 
 #: A variable that X does not bound is sampled within this many of its units from the user's start.
 _REACH = 10.0

@@ -13,8 +13,8 @@ from pyomo_maximin._methods.protocol import Status
 from pyomo_maximin._oracle.highs import Highs, State
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._program.arrays import Array, cone
-from pyomo_maximin._program.formulation import Formulation
-from pyomo_maximin._search.engine import Report, Request, objective
+from pyomo_maximin._single_level.engine import Report, Request, objective
+from pyomo_maximin._single_level.formulation import Formulation
 
 _Model = highspy.HighsModelStatus
 _STATUSES = {

@@ -1,4 +1,4 @@
-"""Parametric LPs in which the inner rows may give way."""
+"""Parametric LPs derived from the inner one, whose values say how far it is from having an optimum."""
 
 from dataclasses import replace
 
@@ -10,6 +10,32 @@ from pyomo_maximin._program.program import Inner
 
 #: Rows with more room than this, in scaled units, are not close to a conflict.
 _ROOMY = 1e6
+
+
+def violation_lp(inner: Inner) -> Inner:
+    """The least total violation of the rows: positive exactly where the inner LP is infeasible.
+
+    Its duals are a Farkas ray, scaled to at most 1 in each row.
+    """
+    below, above = np.flatnonzero(np.isfinite(inner.row_lower)), np.flatnonzero(np.isfinite(inner.row_upper))
+    rows, signs = np.append(below, above), np.repeat([1.0, -1.0], [len(below), len(above)])
+    return _widened(_costless(inner), np.ones(len(rows)), 0.0, rows, np.arange(len(rows)), signs)
+
+
+def recession_lp(inner: Inner) -> Inner:
+    """The cheapest ray in the unit box: negative exactly where a feasible inner LP is unbounded."""
+    return Inner(
+        offset=np.zeros(len(inner.offset)),
+        cost=inner.cost,
+        lower=np.where(np.isfinite(inner.lower), 0.0, -1.0),
+        upper=np.where(np.isfinite(inner.upper), 0.0, 1.0),
+        entry_row=inner.entry_row,
+        entry_column=inner.entry_column,
+        entries=inner.entries,
+        shift=sparse.csr_array(inner.shift.shape),
+        row_lower=np.where(np.isfinite(inner.row_lower), 0.0, -np.inf),
+        row_upper=np.where(np.isfinite(inner.row_upper), 0.0, np.inf),
+    )
 
 
 def penalty_lp(inner: Inner, prices: Array) -> Inner:
@@ -24,8 +50,11 @@ def margin_lp(inner: Inner) -> Inner:
     """The least s by which all one-sided rows must be relaxed. Unlike their violation, it is not flat where s < 0."""
     signs = np.isfinite(inner.row_lower).astype(float) - np.isfinite(inner.row_upper)
     rows = np.flatnonzero(signs)
-    costless = replace(inner, offset=0 * inner.offset, cost=sparse.csr_array(inner.cost.shape))
-    return _widened(costless, np.ones(1), -_ROOMY, rows, 0 * rows, signs[rows])
+    return _widened(_costless(inner), np.ones(1), -_ROOMY, rows, 0 * rows, signs[rows])
+
+
+def _costless(inner: Inner) -> Inner:
+    return replace(inner, offset=0 * inner.offset, cost=sparse.csr_array(inner.cost.shape))
 
 
 def _widened(inner: Inner, costs: Array, lower: float, rows: Array, columns: Array, entries: Array) -> Inner:

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, row_peaks, scaled
-from pyomo_maximin._program.formulation import Entries, Formulation, typical
 from pyomo_maximin._program.program import Inner, Program
+from pyomo_maximin._single_level.formulation import Entries, Formulation, typical
 
 
 class _Sides(NamedTuple):

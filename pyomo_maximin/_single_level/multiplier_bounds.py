@@ -3,12 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Sparse
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse
 from pyomo_maximin._program.program import Inner, Program
 
 _PASSES = 10
-
-Interval = tuple[Array, Array]
 
 
 def assumed_bounds(program: Program, dual_bound: float) -> Array:
@@ -19,7 +17,7 @@ def assumed_bounds(program: Program, dual_bound: float) -> Array:
     return np.where(entered, dual_bound * np.abs(program.row_weight) / program.row_scale, np.inf)
 
 
-def multiplier_bounds(program: Program, ranges: Interval, dual_bound: float | None = None) -> Interval:
+def multiplier_bounds(program: Program, ranges: Bounds, dual_bound: float | None = None) -> Bounds:
     """The least and greatest multiplier of each row, given the range of each term. Either may be infinite."""
     inner = program.inner
     costs, entries = _image(inner.cost, ranges), _image(inner.entries, ranges)
@@ -37,7 +35,7 @@ def multiplier_bounds(program: Program, ranges: Interval, dual_bound: float | No
     return low, high
 
 
-def _breakpoint_bounds(inner: Inner, costs: Interval, entries: Interval, duals: Interval) -> Interval:
+def _breakpoint_bounds(inner: Inner, costs: Bounds, entries: Bounds, duals: Bounds) -> Bounds:
     """With the other multipliers held still, column j's reduced cost r - a * dual changes sign at r / a.
 
     Beyond a row's last such point, its multiplier can move toward 0 and stay optimal. And it cannot
@@ -61,7 +59,7 @@ def _breakpoint_bounds(inner: Inner, costs: Interval, entries: Interval, duals: 
     return low, high
 
 
-def _network_bounds(program: Program, costs: Interval) -> Interval:
+def _network_bounds(program: Program, costs: Bounds) -> Bounds:
     """In a network, a basic multiplier is the cost of a path to the root, or for a capacity that of a cycle.
 
     Rows of one entry are the capacities. The others must have at most two entries in each column, of
@@ -107,13 +105,13 @@ def _network_bounds(program: Program, costs: Interval) -> Interval:
     return low / program.row_scale, high / program.row_scale
 
 
-def _image(matrix: Sparse, ranges: Interval) -> Interval:
+def _image(matrix: Sparse, ranges: Bounds) -> Bounds:
     entries = matrix.tocoo()
     least, most = _product((entries.data, entries.data), (ranges[0][entries.col], ranges[1][entries.col]))
     return 1.0 * np.bincount(entries.row, least, matrix.shape[0]), 1.0 * np.bincount(entries.row, most, matrix.shape[0])
 
 
-def _product(left: Interval, right: Interval) -> Interval:
+def _product(left: Bounds, right: Bounds) -> Bounds:
     with np.errstate(invalid="ignore", over="ignore"):
         corners = np.array([a * b for a in left for b in right], float)
     corners[np.isnan(corners)] = 0.0  # 0 times infinity

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_maximin._oracle.meter import Meter
-from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._program.formulation import Formulation
-from pyomo_maximin._program.linearisation import LARGEST, linearise
-from pyomo_maximin._program.multiplier_bounds import Interval, multiplier_bounds
+from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.single_level import add_dual, add_feasibility, add_fritz_john, add_kkt, outer_form
-from pyomo_maximin._search.milp import supply_bounds
-from pyomo_maximin._search.relaxation import term_ranges
+from pyomo_maximin._single_level.conditions import add_dual, add_feasibility, add_fritz_john, add_kkt, outer_form
+from pyomo_maximin._single_level.formulation import Formulation
+from pyomo_maximin._single_level.linearisation import LARGEST, linearise
+from pyomo_maximin._single_level.milp import supply_bounds
+from pyomo_maximin._single_level.multiplier_bounds import multiplier_bounds
+from pyomo_maximin._single_level.ranges import term_ranges
 
 #: Each bound costs an LP. Where it would not make a product linear, it is worth that only in a small problem.
 _MOST_OPTIONAL_BOUNDS = 200
@@ -105,11 +105,11 @@ class Forms:
         return "No bound on the inner multipliers could be derived. Unless you give one as dual_bound=, the proof"
 
     @cached_property
-    def _ranges(self) -> Interval:
+    def _ranges(self) -> Bounds:
         return term_ranges(self._program)
 
     @cached_property
-    def _limits(self) -> Interval | None:
+    def _limits(self) -> Bounds | None:
         program = self._program
         return multiplier_bounds(program, self._ranges, self._dual_bound) if program.inner.rows_vary else None
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_maximin._methods.protocol import Status
 from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._program.formulation import Formulation, typical
+from pyomo_maximin._single_level.formulation import Formulation, typical
 
 
 @dataclass(frozen=True)
