@@ -245,3 +245,13 @@ def test_a_qp_that_would_outlast_the_time_limit_is_cut_short(monkeypatch):
     assert solve(build(), time_limit=1e6).problem.upper_bound == pytest.approx(optimum)
     monkeypatch.setattr(qp, "_affordable_iterations", lambda *_: 1)
     assert condition(solve(build(), time_limit=1e6)) == "maxTimeLimit"
+
+
+def test_a_chain_of_hundreds_of_coupled_variables():
+    n = 600
+    m = game(
+        lambda x, y: y[0] - sum((x[i] - 1) ** 2 for i in x) - sum((x[i] - x[i + 1]) ** 2 for i in range(n - 1)),
+        start=np.linspace(-3, 3, n).tolist(),
+    )
+    assert condition(solve(m)) == "locallyOptimal"
+    assert [var.value for var in m.game.x.values()] == pytest.approx([1] * n, abs=1e-4)

@@ -108,3 +108,10 @@ def test_an_option_of_another_search_is_an_error():
         solve(heat_exchangers(), gap=0.1)
     with pytest.raises(ValueError, match="starts has no effect"):
         solve(heat_exchangers(), search="global", starts=3)
+
+
+def test_a_pole_is_not_called_an_optimum():
+    m = game(lambda x, y: y[0], lambda x, y: [x[0] * y[0] >= 1], start=[1], x_bounds=(0, 1), y_bounds=POSITIVE)
+    results = solve(m, search="global", time_limit=1)
+    assert not pyo.check_optimal_termination(results)
+    assert results.problem.lower_bound > 1e6

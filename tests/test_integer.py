@@ -138,3 +138,13 @@ def test_nothing_is_rounded():
     m = game(lambda x, y: x[0] * y[0], outer=lambda x: [2 * x[0] == 1])
     m.game.x.domain = pyo.Integers
     assert (condition(solve(m)), m.game.x[0].value) == ("infeasible", None)
+
+
+@pytest.mark.parametrize("size", [1e4, 1e6, 1e8])
+def test_a_large_coefficient_on_a_binary_does_not_slip_through_the_tolerances(no_scip, size):
+    m = network("flow")
+    for arc, row in m.game.inner.room.items():
+        capacity = size if arc[0] == "s" and arc[1] != "t" else ARCS[arc]
+        row.set_value(m.game.inner.flow[arc] <= capacity * (1 - m.game.x[arc]))
+    assert condition(solve(m)) == "optimal"
+    check_answer(m, 4)

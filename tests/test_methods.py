@@ -251,3 +251,15 @@ def test_on_a_random_game_the_point_is_allowed_and_success_is_true(seed, method)
 def test_an_option_that_cannot_apply_is_an_error(options, message):
     with pytest.raises(ValueError, match=message):
         solve(thesis(), **options)
+
+
+def test_a_bundle_too_small_for_the_active_pieces_merges_them():
+    build, optimum = CONVEX["maxquad"]  # four pieces meet at its optimum
+    results = solve(build(), method="bundle", bundle_size=3, max_iter=400)
+    assert results.problem.upper_bound == pytest.approx(optimum, abs=1e-2)
+
+
+def test_the_bundle_backs_off_where_phi_is_undefined():
+    m = game(lambda x, y: pyo.log(x[0]) - 100 * x[0] + y[0], start=[5])
+    assert condition(solve(m, method="bundle")) == "locallyOptimal"
+    check_answer(m, math.log(0.01) - 1)

@@ -203,3 +203,19 @@ def test_an_inner_block_without_variables_draws_a_warning(caplog):
     inner.cost = pyo.Objective(expr=m.x + m.y)
     solve(m)
     assert "game.inner holds no Var" in caplog.text
+
+
+@pytest.mark.parametrize("mirror", [1, -1])
+def test_a_range_with_one_moving_side(mirror):
+    m, inner, x, a, b = base()
+    sides = [3 + 0 * x - b, a, 2] if mirror > 0 else [-2, -a, b - 3]
+    inner.need.set_value(pyo.inequality(*sides))
+    a.setub(None)
+    assert solve(m).problem.lower_bound == pytest.approx(7)
+
+
+def test_a_range_whose_sides_cross_is_infeasible():
+    m, inner, _, a, _ = base()
+    m.low = pyo.Param(initialize=2, mutable=True)
+    inner.band = pyo.Constraint(expr=(m.low, a, 1))
+    assert condition(solve(m)) == "infeasible"

@@ -84,3 +84,14 @@ def test_a_failed_start_loses_only_that_start(at_submission):
     assert (condition(results), results.solver.failed_starts) == ("locallyOptimal", 1)
     assert sum(optimum["starts"] for optimum in results.solver.local_optima) == 19
     assert "the worker ran out" in results.solver.message
+
+
+def test_a_callback_or_a_limit_ends_it_with_the_best_so_far():
+    results = solve(heat_exchangers(), search="multistart", callback=lambda row: row["iteration"] == 2)
+    assert (condition(results), sum(o["starts"] for o in results.solver.local_optima)) == ("userInterrupt", 3)
+    assert condition(solve(heat_exchangers(), search="multistart", starts=10**4, time_limit=0.3)) == "maxTimeLimit"
+
+
+def test_a_proof_of_infeasibility_ends_it():
+    m = game(lambda x, y: x[0] * y[0], lambda x, y: [y[0] >= 2 + x[0]], x_bounds=(0, 1))
+    assert condition(solve(m, search="multistart")) == "infeasible"

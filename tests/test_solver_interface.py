@@ -78,3 +78,9 @@ def test_the_command_line_passes_options(tmp_path):
     run = command_line(tmp_path, "--solver-options=max_itr=1")
     assert run.returncode != 0
     assert "'max_iter'" in run.stdout + run.stderr
+
+
+def test_options_as_a_string():
+    assert pyo.SolverFactory("maximin").solve(cb2(), options="max_iter=2 tee=False").solver.iterations == 2
+    with pytest.raises(ValueError, match="'tee' has no value"):
+        pyo.SolverFactory("maximin").solve(cb2(), options="tee")

@@ -7,18 +7,18 @@ import pytest
 from enumeration import best_on_lattice, build, random_data, values_on_lattice
 from hypothesis import given
 from random_games import seeded, seeds
-from reference import condition, inner_value, new_game, solve
+from reference import condition, game, inner_value, new_game, solve
 
 
 def plant(most):
     """Demand above 7 cannot be met. The cost falls with the demand, so ascent leads away from that."""
-    m, game, inner = new_game()
-    game.demand = pyo.Var(bounds=(0, most), initialize=1)
+    m, block, inner = new_game()
+    block.demand = pyo.Var(bounds=(0, most), initialize=1)
     inner.make = pyo.Var([1, 2], bounds=(0, None))
-    inner.meet = pyo.Constraint(expr=inner.make[1] + inner.make[2] >= game.demand)
+    inner.meet = pyo.Constraint(expr=inner.make[1] + inner.make[2] >= block.demand)
     inner.room = pyo.Constraint([1, 2], rule=lambda b, k: b.make[k] <= 2 + k)
     inner.loose = pyo.Constraint(expr=inner.make[1] - inner.make[2] <= 50)
-    inner.cost = pyo.Objective(expr=inner.make[1] + inner.make[2] - 5 * game.demand)
+    inner.cost = pyo.Objective(expr=inner.make[1] + inner.make[2] - 5 * block.demand)
     return m
 
 
@@ -59,3 +59,13 @@ def test_a_win_is_found_exactly_when_enumeration_finds_one(scip, seed):
     else:
         assert condition(results) == "optimal"
         assert pyo.value(m.game.inner.cost) == pytest.approx(best_on_lattice(build(data)), abs=1e-5)
+
+
+def test_the_local_search_climbs_to_a_win_that_no_start_shows():
+    m = game(lambda x, y: y[0], lambda x, y: [y[0] >= 1.001 - (x[0] - 0.4321) ** 2], start=[3], x_bounds=(-9, 9))
+    assert (condition(solve(m, inner_infeasible="win")), inner_value(m.game.inner)) == ("unbounded", None)
+
+
+def test_with_x_only_in_the_costs_there_is_no_win_to_find():
+    results = solve(game(lambda x, y: x[0] * y[0], x_bounds=(-1, 1), y_bounds=[(1, 2)]), inner_infeasible="win")
+    assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(1))

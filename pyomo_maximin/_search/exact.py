@@ -21,7 +21,7 @@ from pyomo_maximin._program.program import Program
 from pyomo_maximin._search.entry import first_guess
 from pyomo_maximin._search.integer_ascent import Lattice, ascend
 from pyomo_maximin._search.local import climb
-from pyomo_maximin._search.starts import Start, place
+from pyomo_maximin._search.starts import Start, place, spread
 from pyomo_maximin._single_level.engine import Gap, Report, Request, objective
 from pyomo_maximin._single_level.forms import Forms, capped, exclude, without_objective
 from pyomo_maximin._single_level.formulation import Formulation
@@ -38,6 +38,7 @@ _HEADROOM = 1e3
 _MOST_LIFTS = 2
 #: In nodes.
 _FIRST_TURN = 200
+_MORE_STARTS = 6
 
 
 def prove(
@@ -167,6 +168,15 @@ class _Proof:
                 raise _Finished(outcome.status, outcome.message)
         self.adopt(outcome)
 
+    def climb_from_elsewhere(self) -> None:
+        """The proof is not a quick one, so a better incumbent is worth a few short runs."""
+        settings = replace(self.settings, max_iter=min(self.settings.max_iter, 30))
+        for start in spread(self.program, _MORE_STARTS + 1, 0, self.meter)[1:]:
+            outcome = climb(self.program, settings, self.meter, lambda _: False, place(self.program, start, self.meter))
+            if (point := outcome.point) and point.value > self.value + self.slack:
+                self.consider(point.x, "another start")
+            self.adopt(outcome)
+
     def on_highs(self) -> None:
         # Without a feasible copy of y the dual is a relaxation, smaller, and usually enough.
         form, relaxed = self.forms.dual, True
@@ -204,7 +214,8 @@ class _Proof:
         finite = outer.integer.all() and np.isfinite(outer.upper - outer.lower).all()
         while rivals:
             for rank, rival in enumerate(rivals.copy()):
-                report = self.take_turn(rival, None if len(rivals) == 1 else max(turn // 4**rank, _FIRST_TURN))
+                alone = len(rivals) == 1 and turn > _FIRST_TURN
+                report = self.take_turn(rival, None if alone else max(turn // 2**rank, _FIRST_TURN))
                 outgrown = self.value > rival.ceiling / 2
                 if report.status is Status.ITERATION_LIMIT and not outgrown:
                     continue
@@ -217,6 +228,8 @@ class _Proof:
                     rivals.append(_Rival(self.forms.feasible_dual, rival.tolerance, rival.lifts))
                 elif rival.tolerance > _TIGHT:
                     rivals.append(_Rival(rival.form, _TIGHT, rival.lifts))
+            if turn == _FIRST_TURN and not outer.integer.any():
+                self.climb_from_elsewhere()
             rivals.sort(key=lambda rival: rival.bound)
             turn *= 2
 
