@@ -30,6 +30,16 @@ SOLVABLE = {
         2,
     ),
     "a minimum at the start": (lambda: game(lambda x, y: x[0] ** 2 + y[0], start=[0], x_bounds=(-2, 2)), 4),
+    "a saddle on a curved ridge": (  # the ridge is x[1] = 2 x[0]^2 - 1, and the value on it x[0]^2 - 1
+        lambda: game(
+            lambda x, y: (x[1] - x[0] ** 2) * y[0] + (3 * x[0] ** 2 - x[1] - 2) * y[1],
+            lambda x, y: [y[0] + y[1] == 1],
+            start=[0, 0],
+            x_bounds=(-2, 2),
+            y_bounds=POSITIVE * 2,
+        ),
+        0.5,
+    ),
     "an inflection at the start": (lambda: game(lambda x, y: x[0] ** 3 + y[0], start=[0], x_bounds=(-2, 2)), 8),
     "curvature from y's response alone": (
         lambda: game(lambda x, y: x[0] * y[0], lambda x, y: [y[0] >= 3 - x[0]], start=[0.1], y_bounds=((0, 9),)),

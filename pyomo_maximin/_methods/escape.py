@@ -71,6 +71,16 @@ def probe(domain: Domain, model: RidgeModel, enough: float) -> Point | None:
             if x is None or np.array_equal(x, point.x):
                 continue
             trial = domain.at(x)
+            if trial.solved and trial.value <= point.value + enough and model.whole:
+                trial = _back_on_ridge(domain, model, trial)
             if trial.value > point.value + enough:
                 return trial
     return None
+
+
+def _back_on_ridge(domain: Domain, model: RidgeModel, trial: Point) -> Point:
+    """The way off a saddle may follow a ridge that curves, and a straight probe falls off that."""
+    unit = domain.program.outer.unit
+    correction = model.maximise(0.01 * unit, trial.terms.t - model.point.terms.t)
+    x = None if correction is None else domain.project(trial.x + correction.step, unit)
+    return trial if x is None else domain.at(x)
