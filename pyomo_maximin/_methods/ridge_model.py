@@ -33,6 +33,8 @@ _Y_REACH, _MULTIPLIER_REACH = 1e6, 1e3
 _MEMORY = 2
 #: Ridges blur in an LP with this many rows, and twice as many as there are x.
 _BLURRING_ROWS = 1000
+#: Beyond this many entries in dy/dx, the data's own curvature gets this many steps to converge without it.
+_CHEAP_RESPONSE, _THRIFTY_STEPS = 20_000, 15
 #: A bound this close may carry a multiplier, so that a valley right next to x counts as one at x.
 NEARLY_ACTIVE = 1e-6
 
@@ -70,12 +72,15 @@ class RidgeModel:
         #: While this holds, the model's gain is an estimate and no bound.
         self.blurred = self._responds and len(inner.row_lower) >= max(_BLURRING_ROWS, 2 * len(start.x))
         self._blur, self._misses = 0.0, 0
+        dear = len(start.x) * len(inner.row_lower) > _CHEAP_RESPONSE and not domain.program.linear
+        self._thrifty_steps = _THRIFTY_STEPS * dear
         self._row_weights = np.zeros(domain.program.terms.size)
         self.move_to(start)
 
     def move_to(self, point: Point) -> None:
         """Centre the model on a point."""
         self.point = point
+        self._thrifty_steps -= 1
         if not self.whole:
             self._idle += 1
         if self.blurred:
@@ -85,7 +90,8 @@ class RidgeModel:
         self._bend()
 
     def _bend(self) -> None:
-        point = replace(self.point, basis=None) if self.blurred else self.point  # the blur covers y's response too
+        # Without its basis, B leaves out how y follows x. The blur covers that too.
+        point = replace(self.point, basis=None) if self.blurred or self._thrifty_steps > 0 else self.point
         exact = curvature(self._domain, point, self._y, self._row_weights)
         matrix = self._damping * exact.matrix
         if self.blurred:

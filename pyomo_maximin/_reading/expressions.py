@@ -63,10 +63,10 @@ class ExpressionReader:
                     piece = self._form(part)
                 except RecursionError:
                     piece = self._form_from_below(part)
-                if form:
+                if form or sign < 0 or id(part) in self._known:
                     _add_form(piece, sign, form)
                 else:
-                    form = dict(piece) if sign > 0 else {key: -c for key, c in piece.items()}
+                    form = piece
         if not math.isfinite(sum(form.values())):
             raise self._unusable(expression if minus is None else (expression, minus))
         return form
