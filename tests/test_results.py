@@ -10,8 +10,9 @@ import pytest
 from published import CONVEX, OTHERS, thesis
 from reference import condition, inner_value, new_game, solve
 
-from pyomo_maximin._oracle.meter import Meter
+from pyomo_maximin._oracle.meter import Meter, OutOfTime
 from pyomo_maximin._oracle.oracle import Oracle
+from pyomo_maximin._search import single_lp
 
 
 def blend(sense=pyo.minimize, scale=1):
@@ -177,3 +178,13 @@ def test_results_can_be_written():
     text = io.StringIO()
     results.write(ostream=text)
     assert "Lp solves" in text.getvalue()
+
+
+def test_a_single_lp_that_runs_out_of_time_returns_its_start(monkeypatch):
+    def late(*_):
+        raise OutOfTime
+
+    monkeypatch.setattr(single_lp, "_solve", late)
+    m = OTHERS["goffin"][0]()
+    assert condition(solve(m, time_limit=60)) == "maxTimeLimit"
+    assert pyo.value(m.game.inner.cost) == pytest.approx(50 * 24.5)

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._log import Log
 from pyomo_maximin._methods.driver import Watcher
-from pyomo_maximin._methods.protocol import Outcome, Record, Settings
+from pyomo_maximin._methods.protocol import Outcome, Settings
 from pyomo_maximin._options import CONFIG, method_settings
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._program.program import Program
@@ -42,13 +42,9 @@ def _optimise(
 ) -> Outcome:
     if options.search == "multistart":
         return multistart(program, settings, options, meter, log, watch)
-    if (exact or settings.method == "trust_region") and is_single_lp(program):
-        outcome = solve_single_lp(program, meter)
-        if outcome and (point := outcome.point):
-            outcome.history = [Record(0, point.x, point.value, np.nan, 0.0, meter.lp_solves, meter.elapsed, "one LP")]
-            watch(outcome.history[0])
-        if outcome:
-            return outcome
+    whole = (exact or settings.method == "trust_region") and is_single_lp(program)
+    if whole and (outcome := solve_single_lp(program, meter, watch)):
+        return outcome
     if exact:
         return prove(program, settings, meter, log, watch, options.gap, options.dual_bound)
     return climb(program, settings, meter, watch)

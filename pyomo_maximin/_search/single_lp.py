@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_maximin._methods.protocol import Outcome, Status
+from pyomo_maximin._methods.domain import Domain
+from pyomo_maximin._methods.driver import TIME_LIMIT, Watcher
+from pyomo_maximin._methods.protocol import Outcome, Record, Status
 from pyomo_maximin._oracle.highs import State
-from pyomo_maximin._oracle.meter import Meter
+from pyomo_maximin._oracle.meter import Meter, OutOfTime
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._search.entry import enter_from, first_guess
 from pyomo_maximin._single_level.conditions import add_dual, outer_form
 from pyomo_maximin._single_level.milp import has_ray, load
 
@@ -18,8 +21,21 @@ def is_single_lp(program: Program) -> bool:
     return program.linear and not program.inner.rows_vary and program.terms.n > 0 and not program.outer.integer.any()
 
 
-def solve_single_lp(program: Program, meter: Meter) -> Outcome | None:
+def solve_single_lp(program: Program, meter: Meter, watch: Watcher) -> Outcome | None:
     """The proved optimum or the proof of unboundedness. None if the LP settles neither."""
+    # An LP that is cut short leaves no x, so under a time limit the start is evaluated first.
+    start = enter_from(Domain(program, meter), first_guess(program)) if np.isfinite(meter.time_limit) else None
+    try:
+        outcome = _solve(program, meter)
+    except OutOfTime:
+        return Outcome(*TIME_LIMIT, start)
+    if outcome and (point := outcome.point):
+        outcome.history = [Record(0, point.x, point.value, np.nan, 0.0, meter.lp_solves, meter.elapsed, "one LP")]
+        watch(outcome.history[0])
+    return outcome
+
+
+def _solve(program: Program, meter: Meter) -> Outcome | None:
     inner, outer = program.inner, program.outer
     form = outer_form(program)
     add_dual(form, inner)
