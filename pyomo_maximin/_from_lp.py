@@ -12,6 +12,7 @@ from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 from pyomo_maximin._block import MaximinBlock
 from pyomo_maximin._errors import ModelError
+from pyomo_maximin._reading.components import lies_in
 
 _Bounds = tuple[Any, Any]
 
@@ -95,7 +96,7 @@ def _choose(lp: Any, controls: Iterable[tuple[Any, Any]]) -> list[tuple[Any, dic
             )
         for member, bounds in _members(item, given):
             component = member.parent_component()
-            if not any(block is lp for block in _ancestors(component)):
+            if not lies_in(component, lp):
                 raise ModelError(f"{item.name} belongs to another model. Pass the LP's own component.")
             chosen.setdefault(id(component), (component, {}))[1][member.index()] = _checked(member, bounds)
     if not chosen:
@@ -137,11 +138,6 @@ def _checked(member: Any, bounds: Any) -> _Bounds:
     if not usable or (lower is not None and upper is not None and lower > upper):
         raise ModelError(f"{member.name} was given the bounds {bounds!r}. Give (lower, upper), with lower <= upper.")
     return lower, upper
-
-
-def _ancestors(component: Any) -> Iterator[Any]:
-    while (component := component.parent_block()) is not None:
-        yield component
 
 
 def _outer_variable(model: Any, component: Any, bounds: dict[Any, _Bounds], replacements: dict[int, Any]) -> Any:

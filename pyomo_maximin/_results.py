@@ -15,6 +15,7 @@ from pyomo_maximin._methods.protocol import Outcome, Record, Status
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Oracle, Point
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._reading.components import lies_in
 from pyomo_maximin._reading.model import Reading
 from pyomo_maximin._search.conflict import Win
 
@@ -91,8 +92,10 @@ def build_results(reading: Reading | None, outcome: Outcome, meter: Meter) -> tu
         meter.elapsed,
     )
     seconds = meter.seconds | {"step": meter.elapsed - sum(meter.seconds.values())}
-    unprinted: dict[str, Any] = {"seconds": seconds, "history": [], "infeasible_x": None}
-    unprinted |= {
+    unprinted: dict[str, Any] = {
+        "seconds": seconds,
+        "history": [],
+        "infeasible_x": None,
         "gap": math.inf,
         "nodes": 0,
         "dual_bound": None,
@@ -165,7 +168,7 @@ def load(reading: Reading, answer: Answer) -> None:
     for name, suffix in _import_suffixes(reading.model):
         suffix.clear()
         home = suffix.parent_block()
-        suffix.update(pair for pair in answer.multipliers.get(name, []) if _lies_in(pair[0], home))
+        suffix.update(pair for pair in answer.multipliers.get(name, []) if lies_in(pair[0], home))
 
 
 def register(reading: Reading, answer: Answer, status: Status, results: Any) -> None:
@@ -199,9 +202,3 @@ def store(reading: Reading, answer: Answer, status: Status, results: Any) -> Non
 def _import_suffixes(model: Any) -> list[tuple[str, Any]]:
     suffixes = model.component_objects(Suffix, active=True, descend_into=True)
     return [(s.local_name, s) for s in suffixes if s.local_name in ("dual", "rc") and s.import_enabled()]
-
-
-def _lies_in(component: Any, block: Any) -> bool:
-    while component is not None and component is not block:
-        component = component.parent_block()
-    return component is block

@@ -7,6 +7,7 @@ import numpy as np
 from pyomo import core
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Transformation, TransformationFactory
+from scipy import sparse
 
 from pyomo_maximin import _results
 from pyomo_maximin._block import NeedsMaximinSolver
@@ -15,6 +16,7 @@ from pyomo_maximin._methods.protocol import Settings
 from pyomo_maximin._options import resolve
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.terms import combination
 from pyomo_maximin._reading.model import Reading, read
 from pyomo_maximin._search.entry import first_guess
 from pyomo_maximin._search.integer_ascent import Lattice
@@ -126,14 +128,10 @@ def _as_block(form: Formulation, reading: Reading) -> Any:
                 variables[j] = variable
     items = form.symbolic(reading.x, variables.__getitem__, lambda name, argument: getattr(core, name)(argument))
 
-    def total(values: Any, columns: Any) -> Any:
-        return sum(value * items[j] for value, j in zip(values.tolist(), columns.tolist(), strict=True))
-
     for name, matrix, lower, upper in form.rows:
-        for i in np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)) & (name != "outer")):
-            span = slice(matrix.indptr[i], matrix.indptr[i + 1])
-            body, low, high = total(matrix.data[span], matrix.indices[span]), float(lower[i]), float(upper[i])
-            if not matrix.indices[span].any():
+        for i in np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)) & (name != "outer")).tolist():
+            body, low, high = combination(matrix, i, items), float(lower[i]), float(upper[i])
+            if not matrix.indices[matrix.indptr[i] : matrix.indptr[i + 1]].any():
                 if low <= body <= high:
                     continue
                 # No x has an optimum, and a solver should say so; but Pyomo refuses a row without variables.
@@ -146,7 +144,7 @@ def _as_block(form: Formulation, reading: Reading) -> Any:
     if len(form.pairs):
         pairs = [([items[first], items[second]], [1, 2]) for first, second in form.pairs.tolist()]
         block.complementarity = core.SOSConstraint(range(len(pairs)), rule=lambda _, k: pairs[k], sos=1)
-    sign, held = reading.program.sign, np.flatnonzero(form.gain)
+    sign = reading.program.sign
     sense = core.maximize if sign > 0 else core.minimize
-    block.objective = core.Objective(expr=total(sign * form.gain[held], held), sense=sense)
+    block.objective = core.Objective(expr=combination(sparse.csr_array(sign * form.gain[None]), 0, items), sense=sense)
     return block

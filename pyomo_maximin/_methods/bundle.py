@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_maximin._methods.direction import steepest_ascent
-from pyomo_maximin._methods.domain import Domain
+from pyomo_maximin._methods.domain import Domain, within_reach
 from pyomo_maximin._methods.protocol import Settings, Status, Step, Steps, Stop
 from pyomo_maximin._methods.qp import solve_qp
 from pyomo_maximin._methods.trust_region import is_stationary
@@ -80,23 +80,16 @@ class _Bundle:
         slopes = np.array([plane.slope for plane in self.planes]) * (length / worth)
         errors = np.array([self.error(plane) for plane in self.planes]) / worth
         norms = np.maximum(np.abs(slopes).max(axis=1) / 1e3, np.maximum(errors / 1e3, 1.0))
-        rows = self.domain.linearise(centre.terms, length * self.unit)
-        equal = rows.lower == rows.upper
-        low, high = (
-            np.clip((side - centre.x) / (length * self.unit), -1e6, 1e6) for side in (outer.lower, outer.upper)
-        )
+        reach = length * self.unit
+        rows = self.domain.linearise(centre.terms, reach)
+        low, high = within_reach((outer.lower - centre.x) / reach, (outer.upper - centre.x) / reach, 1.0)
+        least, most = rows.forgiving
         solution = solve_qp(
             [(0, 0, np.ones(n))],
             np.append(np.zeros(n), -1.0),
-            (
-                np.append(np.where(low > -1e6, low, -np.inf), -np.inf),
-                np.append(np.where(high < 1e6, high, np.inf), np.inf),
-            ),
+            (np.append(low, -np.inf), np.append(high, np.inf)),
             [(0, 0, -slopes / norms[:, None]), (0, n, 1 / norms[:, None]), (count, 0, rows.matrix)],
-            (
-                np.append(np.full(count, -np.inf), np.minimum(rows.lower, 0) * ~equal),
-                np.append(errors / norms, np.maximum(rows.upper, 0) * ~equal),
-            ),
+            (np.append(np.full(count, -np.inf), least), np.append(errors / norms, most)),
             meter=self.domain.meter,
         )
         if solution is None:

@@ -14,7 +14,7 @@ from pyomo_maximin._oracle.basis import dual_feasible, follow, primal_feasible
 from pyomo_maximin._oracle.highs import State
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Oracle, Point
-from pyomo_maximin._program.arrays import Array, Matrix, Sparse, row_peaks, scaled
+from pyomo_maximin._program.arrays import Array, Bounds, Matrix, Sparse, row_peaks, scaled
 from pyomo_maximin._program.derived import recession_lp, violation_lp
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.terms import TermValues
@@ -52,6 +52,12 @@ class Linearisation:
     lower: Array
     upper: Array
     norms: Array
+
+    @property
+    def forgiving(self) -> Bounds:
+        """The sides, moved so that no step is needed: x itself may miss a row by a rounding error."""
+        equal = self.lower == self.upper
+        return np.minimum(self.lower, 0) * ~equal, np.maximum(self.upper, 0) * ~equal
 
 
 class Domain:
@@ -198,9 +204,9 @@ class Domain:
         solution = solve_qp(
             [(0, 0, np.full(n, 1e-2))],
             np.concatenate([np.zeros(n), np.full(2 * count, 1e4)]),
-            _within_reach(low, high, reach),
+            within_reach(low, high, reach),
             [(0, 0, rows.matrix), (0, n, np.ones(count)), (0, n + count, -np.ones(count))],
-            _within_reach(rows.lower, rows.upper, reach),
+            within_reach(rows.lower, rows.upper, reach),
             meter=self.meter,
         )
         if solution is None:
@@ -216,6 +222,7 @@ class Domain:
         return None
 
 
-def _within_reach(lower: Array, upper: Array, reach: float) -> tuple[Array, Array]:
+def within_reach(lower: Array, upper: Array, reach: float) -> Bounds:
+    """Bounds in units of ``reach``, without those that are too far away to matter."""
     far = _FAR * reach
     return np.where(lower < -far, -np.inf, lower) / reach, np.where(upper > far, np.inf, upper) / reach

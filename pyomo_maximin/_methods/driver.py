@@ -35,9 +35,17 @@ Watcher: TypeAlias = Callable[[Record], bool]
 
 TIME_LIMIT = Stop(Status.TIME_LIMIT, "The time limit was reached.")
 INTERRUPTED = Stop(Status.INTERRUPTED, "The run was interrupted.")
+CALLED_OFF = Stop(Status.INTERRUPTED, "The callback stopped the run.")
+DIVERGED = Stop(Status.UNBOUNDED, "The iterates diverge while the objective keeps improving.")
+ITERATION_LIMIT = Stop(Status.ITERATION_LIMIT, "The iteration limit was reached.")
 
 #: x has run away once it is this many of its units from the origin.
 _RUNAWAY = 1e13
+
+
+def unwatched(_: Record) -> bool:
+    """The Watcher of a run that nobody follows."""
+    return False
 
 
 def run(domain: Domain, start: Point, settings: Settings, watch: Watcher) -> Outcome:
@@ -49,25 +57,23 @@ def run(domain: Domain, start: Point, settings: Settings, watch: Watcher) -> Out
     best = last = start
 
     def record(step: Step) -> bool:
-        meter, point = domain.meter, step.point
-        progress = step.length, step.criterion, meter.lp_solves, meter.elapsed, step.note
-        history.append(Record(len(history), point.x, point.value, *progress))
+        history.append(Record.of(len(history), step, domain.meter))
         return watch(history[-1])
 
     steps = METHODS[settings.method].ascend(domain, start, settings)
-    step = Step(start, np.nan, np.nan, "start")
+    step = Step(start, note="start")
     try:
         while True:
             if record(step):
-                stop = Stop(Status.INTERRUPTED, "The callback stopped the run.")
+                stop = CALLED_OFF
                 break
             if last is best and _runs_away(domain, start, best):
-                stop = Stop(Status.UNBOUNDED, "The iterates diverge while the objective keeps improving.")
+                stop = DIVERGED
                 break
             domain.meter.check()
             step = next(steps)  # a method may still find that the last iterate was final
             if len(history) > settings.max_iter:
-                stop = Stop(Status.ITERATION_LIMIT, "The iteration limit was reached.")
+                stop = ITERATION_LIMIT
                 break
             last = step.point
             if last.value >= best.value:

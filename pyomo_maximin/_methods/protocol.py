@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from pyomo_maximin._methods.domain import Domain
+from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Point
 from pyomo_maximin._program.arrays import Array
 
@@ -49,9 +50,9 @@ class Step(NamedTuple):
     #: The current point after it, which a rejected step leaves as it was.
     point: Point
     #: The length of the step that was tried.
-    length: float
+    length: float = np.nan
     #: The quantity that the method compares with its tolerance.
-    criterion: float
+    criterion: float = np.nan
     note: str = ""
 
 
@@ -78,6 +79,14 @@ class Record(NamedTuple):
     lp_solves: int
     seconds: float
     note: str
+
+    @classmethod
+    def of(cls, iteration: int, step: Step, meter: Meter) -> "Record":
+        """The line for a step that has just been taken."""
+        point = step.point
+        return cls(
+            iteration, point.x, point.value, step.length, step.criterion, meter.lp_solves, meter.elapsed, step.note
+        )
 
 
 @dataclass

@@ -210,10 +210,8 @@ class RidgeModel:
         reach = _MULTIPLIER_REACH * max(slopes.max(initial=0.0) / scale, 1e-3)
 
         rows = self._domain.linearise(point.terms, radius, error)
-        if error is None:  # x itself may miss a row by a rounding error
-            equal = rows.lower == rows.upper
-            sides = np.minimum(rows.lower, 0) * ~equal, np.maximum(rows.upper, 0) * ~equal
-            offsets = np.zeros(len(columns))
+        if error is None:
+            sides, offsets = rows.forgiving, np.zeros(len(columns))
         else:
             sides, offsets = (rows.lower, rows.upper), prices @ error / scale
         room = (outer.lower - point.x) / radius, (outer.upper - point.x) / radius

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Sparse
+from pyomo_maximin._program.arrays import Array, Sparse, cone
 from pyomo_maximin._program.program import Inner
 
 #: Rows with more room than this, in scaled units, are not close to a conflict.
@@ -24,17 +24,15 @@ def violation_lp(inner: Inner) -> Inner:
 
 def recession_lp(inner: Inner) -> Inner:
     """The cheapest ray in the unit box: negative exactly where a feasible inner LP is unbounded."""
-    return Inner(
+    row_lower, row_upper = cone(inner.row_lower, inner.row_upper)
+    return replace(
+        inner,
         offset=np.zeros(len(inner.offset)),
-        cost=inner.cost,
         lower=np.where(np.isfinite(inner.lower), 0.0, -1.0),
         upper=np.where(np.isfinite(inner.upper), 0.0, 1.0),
-        entry_row=inner.entry_row,
-        entry_column=inner.entry_column,
-        entries=inner.entries,
         shift=sparse.csr_array(inner.shift.shape),
-        row_lower=np.where(np.isfinite(inner.row_lower), 0.0, -np.inf),
-        row_upper=np.where(np.isfinite(inner.row_upper), 0.0, np.inf),
+        row_lower=row_lower,
+        row_upper=row_upper,
     )
 
 

@@ -94,6 +94,13 @@ class Components:
         return self._owners[id(block)]
 
 
+def lies_in(component: Any, block: Any) -> bool:
+    """Whether a component is on a block, at any depth."""
+    while component is not None and component is not block:
+        component = component.parent_block()
+    return component is block
+
+
 def _check_model(model: Any) -> None:
     if not isinstance(model, BlockData):
         raise ModelError(f"Expected a Pyomo model that holds a MaximinBlock, not a {type(model).__name__}.")

@@ -56,7 +56,7 @@ class Reading:
     def user_multipliers(self, duals: Array, reduced: Array) -> tuple[list[tuple[Any, float]], list[tuple[Any, float]]]:
         """The duals and reduced costs of ``own``, by component, signed as Pyomo's ``highs`` signs them."""
         by_row: dict[int, tuple[Any, float]] = {}
-        for row, dual in zip(self.rows, (duals * self.program.row_scale * self.row_sense + 0.0).tolist(), strict=True):
+        for row, dual in zip(self.rows, (duals * self.program.row_scale * self.row_sense).tolist(), strict=True):
             by_row[id(row)] = row, dual + by_row.get(id(row), (row, 0.0))[1]
         costs = reduced / self.program.column_scale * self.column_sense + 0.0
         return list(by_row.values()), list(zip(self.y, costs.tolist(), strict=True))

@@ -10,8 +10,8 @@ import numpy as np
 
 from pyomo_maximin._errors import import_extra
 from pyomo_maximin._log import Log, describe_x
-from pyomo_maximin._methods.driver import INTERRUPTED, TIME_LIMIT, Watcher
-from pyomo_maximin._methods.protocol import Outcome, Record, Settings, Status, Stop
+from pyomo_maximin._methods.driver import INTERRUPTED, TIME_LIMIT, Watcher, unwatched
+from pyomo_maximin._methods.protocol import Outcome, Record, Settings, Status, Step, Stop
 from pyomo_maximin._oracle.highs import State
 from pyomo_maximin._oracle.meter import Meter, OutOfTime
 from pyomo_maximin._oracle.oracle import Oracle, Point
@@ -21,6 +21,7 @@ from pyomo_maximin._program.program import Program
 from pyomo_maximin._search.entry import first_guess
 from pyomo_maximin._search.integer_ascent import Lattice, ascend
 from pyomo_maximin._search.local import climb
+from pyomo_maximin._search.relaxation import EMPTY, NEVER_BOUNDED, NEVER_FEASIBLE
 from pyomo_maximin._search.starts import Start, place, spread
 from pyomo_maximin._single_level.engine import Gap, Report, Request, objective
 from pyomo_maximin._single_level.forms import Forms, capped, exclude, without_objective
@@ -172,7 +173,7 @@ class _Proof:
         """The proof is not a quick one, so a better incumbent is worth a few short runs."""
         settings = replace(self.settings, max_iter=min(self.settings.max_iter, 30))
         for start in spread(self.program, _MORE_STARTS + 1, 0, self.meter)[1:]:
-            outcome = climb(self.program, settings, self.meter, lambda _: False, place(self.program, start, self.meter))
+            outcome = climb(self.program, settings, self.meter, unwatched, place(self.program, start, self.meter))
             if (point := outcome.point) and point.value > self.value + self.slack:
                 self.consider(point.x, "another start")
             self.adopt(outcome)
@@ -292,19 +293,14 @@ class _Proof:
         report = self.find_point(self.forms.domain)
         if report.status is Status.INFEASIBLE:
             self.dual_bound = None
-            if self.find_point(self.forms.outer).status is Status.INFEASIBLE:
-                raise _Finished(Status.INFEASIBLE, "No x meets the outer bounds and constraints.")
-            raise _Finished(
-                Status.INFEASIBLE, "The inner LP is infeasible at every x that the outer constraints allow."
-            )
+            empty = self.find_point(self.forms.outer).status is Status.INFEASIBLE
+            raise _Finished(*(EMPTY if empty else NEVER_FEASIBLE))
         if report.points:
             x = self.lattice.whole(report.points[0])
             self.consider(x, "feasible")
             ray = Oracle(self.program.terms, recession_lp(self.program.inner), self.meter).at(x)
             if self.best is None and ray.solved and ray.value < 0:
-                raise _Finished(
-                    Status.UNBOUNDED, "The inner LP is unbounded at every allowed x at which it is feasible."
-                )
+                raise _Finished(*NEVER_BOUNDED)
 
     def all_feasible(self, points: list[Array]) -> bool:
         return all(self.lattice.domain.at(self.lattice.whole(x)).state is not State.INFEASIBLE for x in points)
@@ -316,8 +312,7 @@ class _Proof:
         if point is None:
             return
         self.adopt(Outcome(Status.LOCAL, "", point))
-        meter = self.meter
-        if self.record(Record(0, point.x, point.value, np.nan, np.nan, meter.lp_solves, meter.elapsed, source)):
+        if self.record(Record.of(0, Step(point, note=source), self.meter)):
             raise _Finished(Status.INTERRUPTED, "The callback stopped the search.")
         if source != "start":
             self.adopt(self.lattice.polish(point, lambda record: record.iteration > 0 and self.record(record)))

@@ -6,8 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_maximin._methods.domain import Domain
-from pyomo_maximin._methods.driver import INTERRUPTED, TIME_LIMIT, Watcher
-from pyomo_maximin._methods.protocol import Outcome, Record, Settings, Status, Stop
+from pyomo_maximin._methods.driver import (
+    CALLED_OFF,
+    DIVERGED,
+    INTERRUPTED,
+    ITERATION_LIMIT,
+    TIME_LIMIT,
+    Watcher,
+    unwatched,
+)
+from pyomo_maximin._methods.protocol import Outcome, Record, Settings, Status, Step, Stop
 from pyomo_maximin._oracle.meter import Meter, OutOfTime
 from pyomo_maximin._oracle.oracle import Point
 from pyomo_maximin._program.arrays import Array
@@ -75,7 +83,9 @@ class Lattice:
 
 
 def ascend(program: Program, settings: Settings, meter: Meter, watch: Watcher, start: Array) -> Outcome:
-    """Move to better neighbours until there is none."""
+    """Move to better neighbours until there is none. Without integers, this is one run of the method."""
+    if not program.outer.integer.any():
+        return climb(program, settings, meter, watch, start)
     walk = _Walk(Lattice(program, settings, meter), watch)
     try:
         stop = walk.run(start)
@@ -99,18 +109,15 @@ class _Walk:
         x = self.lattice.whole(start)
         moved = self.improves(x) or self.step_from(x, np.zeros(len(x)))
         while moved and self.point is not None:
-            point, meter = self.point, self.meter
-            length, note = float(np.linalg.norm(point.x - x)), "" if self.history else "start"
-            record = Record(
-                len(self.history), point.x, point.value, length, np.nan, meter.lp_solves, meter.elapsed, note
-            )
-            self.history.append(record)
-            if self.watch(record):
-                return Stop(Status.INTERRUPTED, "The callback stopped the run.")
+            point = self.point
+            step = Step(point, float(np.linalg.norm(point.x - x)), note="" if self.history else "start")
+            self.history.append(Record.of(len(self.history), step, self.meter))
+            if self.watch(self.history[-1]):
+                return CALLED_OFF
             if self.ending.status is Status.UNBOUNDED or np.abs(point.x).max() > _RUNAWAY:
-                return Stop(Status.UNBOUNDED, "The iterates diverge while the objective keeps improving.")
+                return DIVERGED
             if len(self.history) > self.lattice.settings.max_iter + 1:
-                return Stop(Status.ITERATION_LIMIT, "The iteration limit was reached.")
+                return ITERATION_LIMIT
             x = point.x
             moved = self.step_from(x, point.gradient)
         if self.point is None:
@@ -133,7 +140,7 @@ class _Walk:
         point = self.lattice.at(x)
         if point is None:
             return False
-        outcome = self.lattice.polish(point, lambda _: False)
+        outcome = self.lattice.polish(point, unwatched)
         point, last = outcome.point or point, self.point
         # The method ends only near an optimum, so a second run to the same one may seem to gain.
         noise = 1e-7 if self.lattice.mixed else 1e-11

@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_maximin._log import Log
-from pyomo_maximin._methods.driver import INTERRUPTED, TIME_LIMIT, Watcher
-from pyomo_maximin._methods.protocol import Outcome, Record, Settings, Status, Stop
+from pyomo_maximin._methods.driver import INTERRUPTED, TIME_LIMIT, Watcher, unwatched
+from pyomo_maximin._methods.protocol import Outcome, Record, Settings, Status, Step, Stop
 from pyomo_maximin._oracle.meter import Meter, OutOfTime
 from pyomo_maximin._oracle.oracle import Point
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._search.integer_ascent import ascend
-from pyomo_maximin._search.local import climb
 from pyomo_maximin._search.starts import Start, place, spread
 
 #: Seconds past the time limit for which a worker's answer is awaited.
@@ -40,12 +39,7 @@ def run_from(program: Program, settings: Settings, start: Start, deadline: float
         x = place(program, start, meter)
     except OutOfTime:
         return _Run(Outcome(*TIME_LIMIT), meter.lp_solves)
-    local = ascend if program.outer.integer.any() else climb
-    return _Run(local(program, settings, meter, _unwatched, x), meter.lp_solves)
-
-
-def _unwatched(_: Record) -> bool:
-    return False
+    return _Run(ascend(program, settings, meter, unwatched, x), meter.lp_solves)
 
 
 def multistart(program: Program, settings: Settings, options: Any, meter: Meter, log: Log, watch: Watcher) -> Outcome:
@@ -63,7 +57,7 @@ def multistart(program: Program, settings: Settings, options: Any, meter: Meter,
                 note = f"start {number + 1}: {outcome.status.value}"
                 if (point := outcome.point) is None:
                     log.say(f"{note}. {outcome.message}")
-                elif watch(Record(number, point.x, point.value, np.nan, np.nan, meter.lp_solves, meter.elapsed, note)):
+                elif watch(Record.of(number, Step(point, note=note), meter)):
                     stop = Stop(Status.INTERRUPTED, "The callback stopped the search.")
                     break
                 if outcome.status is Status.INTERRUPTED:

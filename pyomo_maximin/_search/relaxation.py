@@ -12,6 +12,10 @@ from pyomo_maximin._oracle.highs import Highs, Solution, State
 from pyomo_maximin._program.arrays import Array, row_peaks, scaled
 from pyomo_maximin._single_level.ranges import term_ranges
 
+EMPTY = Stop(Status.INFEASIBLE, "No x meets the outer bounds and constraints.")
+NEVER_FEASIBLE = Stop(Status.INFEASIBLE, "The inner LP is infeasible at every x that the outer constraints allow.")
+NEVER_BOUNDED = Stop(Status.UNBOUNDED, "The inner LP is unbounded at every allowed x at which it is feasible.")
+
 
 def relax(domain: Domain, fallback: Array) -> Array | Stop:
     """A point of the relaxation, or the proof that the problem has no solution."""
@@ -47,8 +51,8 @@ def relax(domain: Domain, fallback: Array) -> Array | Stop:
     if solution.state is not State.INFEASIBLE:
         return fallback
     if solve(len(outer.row_lower), with_inner=False).state is State.INFEASIBLE:
-        return Stop(Status.INFEASIBLE, "No x meets the outer bounds and constraints.")
+        return EMPTY
     unbounded = any(cut.state is State.UNBOUNDED for cut in domain.cuts)
     if not unbounded or solve(len(outer.row_lower), with_inner=True).state is State.INFEASIBLE:
-        return Stop(Status.INFEASIBLE, "The inner LP is infeasible at every x that the outer constraints allow.")
-    return Stop(Status.UNBOUNDED, "The inner LP is unbounded at every allowed x at which it is feasible.")
+        return NEVER_FEASIBLE
+    return NEVER_BOUNDED

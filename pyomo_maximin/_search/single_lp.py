@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_maximin._methods.domain import Domain
 from pyomo_maximin._methods.driver import TIME_LIMIT, Watcher
-from pyomo_maximin._methods.protocol import Outcome, Record, Status
+from pyomo_maximin._methods.protocol import Outcome, Record, Status, Step
 from pyomo_maximin._oracle.highs import State
 from pyomo_maximin._oracle.meter import Meter, OutOfTime
 from pyomo_maximin._oracle.oracle import Oracle
@@ -30,7 +30,7 @@ def solve_single_lp(program: Program, meter: Meter, watch: Watcher) -> Outcome |
     except OutOfTime:
         return Outcome(*TIME_LIMIT, start)
     if outcome and (point := outcome.point):
-        outcome.history = [Record(0, point.x, point.value, np.nan, 0.0, meter.lp_solves, meter.elapsed, "one LP")]
+        outcome.history = [Record.of(0, Step(point, criterion=0.0, note="one LP"), meter)]
         watch(outcome.history[0])
     return outcome
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_maximin._log import Log
+from pyomo_maximin._methods.driver import unwatched
 from pyomo_maximin._methods.protocol import Outcome, Settings, Status
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Oracle
@@ -16,7 +17,6 @@ from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._search.conflict import NEGLIGIBLE, win_at
 from pyomo_maximin._search.exact import prove
 from pyomo_maximin._search.integer_ascent import Lattice, ascend
-from pyomo_maximin._search.local import climb
 from pyomo_maximin._search.starts import Start, place, spread
 from pyomo_maximin._single_level.engine import Gap
 
@@ -88,7 +88,7 @@ def _won(program: Program, x: Array | None, meter: Meter) -> Outcome | None:
 def _settle(program: Program, settings: Settings, meter: Meter, log: Log) -> Outcome:
     """Maximise the rows' least violation. OPTIMAL, or INFEASIBLE for an empty X, proves that there is no win."""
     log.say("\nSearching for an x at which the inner LP is infeasible. The value is the rows' least violation.")
-    outcome = prove(_with(program, violation_lp(program.inner)), settings, meter, log, lambda _: False, _GAP)
+    outcome = prove(_with(program, violation_lp(program.inner)), settings, meter, log, unwatched, _GAP)
     x = None if outcome.point is None else outcome.point.x
     return _won(program, x, meter) or replace(outcome, bound=np.inf, history=[])
 
@@ -103,9 +103,9 @@ def _hunt(program: Program, settings: Settings, meter: Meter, starts: list[Start
             if point.value > NEGLIGIBLE and (outcome := _won(program, point.x, meter)):
                 return outcome
             guesses.append(point.x)
-    margin, local = _with(program, margin_lp(program.inner)), ascend if program.outer.integer.any() else climb
+    margin = _with(program, margin_lp(program.inner))
     for x in guesses[:climbs]:
-        run = local(margin, settings, meter, lambda record: record.value > 1e3 * NEGLIGIBLE, x)
+        run = ascend(margin, settings, meter, lambda record: record.value > 1e3 * NEGLIGIBLE, x)
         for end in None if run.point is None else run.point.x, run.infeasible_x:
             if outcome := _won(program, end, meter):
                 return outcome
