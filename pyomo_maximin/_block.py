@@ -8,6 +8,8 @@ from pyomo.core.base.component import ModelComponentFactory
 
 from pyomo_maximin import _pyomo_private
 
+_GUARD_DOC = "Makes ordinary solvers refuse this model"
+
 
 class NeedsMaximinSolver(ScalarBlock):
     """An empty component of a type that Pyomo's LP and NL writers refuse."""
@@ -23,7 +25,12 @@ def _furnish(game: Any) -> None:
         # writers refuse an unknown component type. The direct interfaces skip one in silence,
         # but they refuse a second objective.
         game.needs_maximin_solver = NeedsMaximinSolver()
-        game.use_solver_maximin = Objective(expr=0, doc="Makes ordinary solvers refuse this model")
+        game.use_solver_maximin = Objective(expr=0, doc=_GUARD_DOC)
+
+
+def is_guard(component: Any) -> bool:
+    """Whether this is a game's second objective, under any name: a transformation may rename it."""
+    return bool(component.parent_component().doc == _GUARD_DOC)
 
 
 class MaximinBlockData(BlockData):
@@ -74,4 +81,4 @@ class IndexedMaximinBlock(MaximinBlock, IndexedBlock):
     """A MaximinBlock with one follower for each index."""
 
 
-_pyomo_private.reserve_names(MaximinBlockData, MaximinBlock())
+_pyomo_private.reserve_names(MaximinBlockData, MaximinBlock(), renamable={"use_solver_maximin"})

@@ -1,7 +1,10 @@
-"""The errors that the package raises on purpose."""
+"""The errors that the package raises on purpose, and the logger of its warnings."""
 
 import importlib
+import logging
 from types import ModuleType
+
+LOGGER = logging.getLogger("pyomo.maximin")
 
 
 class ModelError(ValueError):

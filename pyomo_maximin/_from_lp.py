@@ -1,5 +1,8 @@
 """Turn an ordinary LP into a game in which the outer player controls some of its data."""
 
+import logging
+import math
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any
@@ -8,11 +11,12 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core import ConcreteModel, Constraint, Expression, Objective, Param, Reals, Reference, Var, value
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr import MaxExpression, MinExpression, RangedExpression
+from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 from pyomo_maximin._block import MaximinBlock
 from pyomo_maximin._errors import ModelError
-from pyomo_maximin._reading.components import lies_in
+from pyomo_maximin._suffixes import lies_in
 
 _Bounds = tuple[Any, Any]
 
@@ -53,9 +57,10 @@ def from_lp(lp: Any, controls: Mapping[Any, Any] | Iterable[tuple[Any, Any]]) ->
         raise ModelError("from_lp needs a concrete Pyomo model. For an abstract one, pass `create_instance(data)`.")
     chosen = _choose(lp, controls.items() if isinstance(controls, Mapping) else controls)
     copies: dict[Any, Any] = {}
-    copy = lp.clone(copies)
+    copy = _clone(lp, copies)
     model = ConcreteModel(name=lp.name)
     model.game = MaximinBlock()
+    model.game.made_by_from_lp = True
     replacements: dict[int, Any] = {}
     outer = {
         id(component): _outer_variable(model, copies[id(component)], bounds, replacements)
@@ -78,6 +83,20 @@ def from_lp(lp: Any, controls: Mapping[Any, Any] | Iterable[tuple[Any, Any]]) ->
         if not hasattr(model, name):
             _alias(model, name, component)
     return model
+
+
+def _clone(lp: Any, copies: dict[Any, Any]) -> Any:
+    """Clone without Pyomo's error about initialisers that cannot be copied. A constructed model needs none."""
+
+    def matters(record: logging.LogRecord) -> bool:
+        return not re.search(r"uncopyable field '_?(init|rule)", record.getMessage())
+
+    logger = logging.getLogger("pyomo.core")
+    logger.addFilter(matters)
+    try:
+        return lp.clone(copies)
+    finally:
+        logger.removeFilter(matters)
 
 
 def _choose(lp: Any, controls: Iterable[tuple[Any, Any]]) -> list[tuple[Any, dict[Any, _Bounds]]]:
@@ -150,13 +169,17 @@ def _outer_variable(model: Any, component: Any, bounds: dict[Any, _Bounds], repl
     model.add_component(unique_component_name(model, name), variable)
     for index in indices:
         old, new = component[index], variable[index]
-        replacements[id(old)] = new
-        new.set_value(value(old, exception=False), skip_validation=True)
+        present = value(old, exception=False)
+        infinite = isinstance(present, Real) and math.isinf(present)
+        # An infinite limit stays a number, because no row can hold an infinite variable.
+        replacements[id(old)] = present if infinite and index not in bounds else new
+        new.set_value(None if infinite and index in bounds else present, skip_validation=True)
         if index not in bounds:
             new.fix()
             continue
         domain = component.domain if is_param else old.domain
-        new.domain = domain if hasattr(domain, "get_interval") and domain.get_interval()[2] is not None else Reals
+        unrestricted = not hasattr(domain, "get_interval") or domain.get_interval() == (None, None, None)
+        new.domain = Reals if unrestricted else domain
         own = (None, None) if is_param else (old.lower, old.upper)
         new.bounds = tuple(mine if side is None else side for side, mine in zip(bounds[index], own, strict=True))
     return variable
@@ -193,14 +216,21 @@ def _substitute(model: Any, replacements: dict[int, Any]) -> set[int]:
                 # Pyomo merges a bound with the domain's, which stays in force without it.
                 parts = bound.args if isinstance(bound, MaxExpression | MinExpression) else (bound,)
                 moving = [new for part in parts if (new := replacer.walk_expression(part)) is not part]
-                for part in moving:
+                for part in filter(is_potentially_variable, moving):
                     rows[variable.getname(True, relative_to=variable.model()), side] = (
                         variable - part >= 0 if side == "lower" else variable - part <= 0
                     )
-                    setattr(variable, side, None)
+                if moving:
+                    setattr(variable, side, _rest_of_bound(parts, replacer, side))
         if rows:
             block.add_component(unique_component_name(block, "bound"), Constraint(list(rows), rule=rows))
     return replacer.used
+
+
+def _rest_of_bound(parts: Iterable[Any], replacer: _Replacer, side: str) -> Any:
+    """The tightest part of a bound that holds no outer variable, or None."""
+    rest = [new for part in parts if not is_potentially_variable(new := replacer.walk_expression(part))]
+    return (max if side == "lower" else min)(rest, key=value, default=None)
 
 
 def _oriented(constraint: Any, rewritten: Any, replacer: _Replacer) -> Any:
@@ -209,7 +239,7 @@ def _oriented(constraint: Any, rewritten: Any, replacer: _Replacer) -> Any:
         return rewritten
     lower, body, upper = constraint.to_bounded_expression()
     side = upper if lower is None else lower
-    if side is None or (moved := replacer.walk_expression(side)) is side:
+    if side is None or not is_potentially_variable(moved := replacer.walk_expression(side)):
         return rewritten
     difference = replacer.walk_expression(body) - moved
     return difference == 0 if constraint.equality else difference <= 0 if lower is None else difference >= 0

@@ -1,6 +1,7 @@
 """The log that ``tee=True`` prints."""
 
 import math
+from pathlib import Path
 
 from pyomo_maximin._methods.protocol import Outcome, Record
 from pyomo_maximin._oracle.meter import Meter
@@ -20,16 +21,21 @@ def relative_gap(value: float, bound: float) -> float:
 
 
 class Log:
-    """Prints nothing unless it is enabled."""
+    """Prints nothing unless it is enabled: by ``tee``, or by a file to write to."""
 
-    def __init__(self, enabled: bool) -> None:
-        self.enabled = enabled
+    def __init__(self, tee: bool = False, path: str | None = None) -> None:
+        self.enabled, self._tee, self._path = tee or path is not None, tee, path
         self._last_progress, self._in_tree = -math.inf, False
+        if path is not None:
+            Path(path).write_text("", encoding="utf-8")
 
     def say(self, text: str) -> None:
         """Print a line."""
-        if self.enabled:
+        if self._tee:
             print(text, flush=True)
+        if self._path is not None:
+            with open(self._path, "a", encoding="utf-8") as file:
+                print(text, file=file)
 
     def opening(self, program: Program, version: str, method: str, search: str) -> None:
         """Describe the problem as it was read."""

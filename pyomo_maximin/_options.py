@@ -2,9 +2,11 @@
 
 import difflib
 import math
+import os
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
@@ -14,7 +16,7 @@ from pyomo_maximin._methods.line import RULES
 from pyomo_maximin._methods.protocol import Settings
 
 _ALIASES = {"timelimit": "time_limit"}
-#: Scripts pass these to any solver. This one writes no files, always starts warm, and fills the model's Suffixes.
+#: Scripts pass these to any solver. This one needs no files, always starts warm, and fills the model's Suffixes.
 _IGNORED = {
     "solver_io",
     "keepfiles",
@@ -89,6 +91,12 @@ def _executor(value: Any) -> Any:
     return value
 
 
+def _path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not Path(value).parent.is_dir() or Path(value).is_dir():
+        raise ValueError("it must name a file in a folder that exists.")
+    return os.fspath(value)
+
+
 CONFIG = ConfigDict()
 _CHECKS: dict[str, Callable[[Any], Any]] = {}
 
@@ -125,6 +133,14 @@ _declare(
 _declare("time_limit", None, _number(float, 0, infinite=True), "Seconds for the whole call. Also `timelimit`.")
 _declare("tee", False, _flag, "Print the log.")
 _declare("load_solutions", True, _flag, "Load the answer into the model, or else leave it in `results.solution`.")
+_declare("logfile", None, _path, "A file to which the log is written.")
+_declare("solnfile", None, _path, "A file to which the results and the solution are written, as YAML or `.json`.")
+_declare(
+    "raise_exception_on_nonoptimal_result",
+    False,
+    _flag,
+    "Raise Pyomo's `NoOptimalSolutionError`, and load nothing, unless the status is `optimal` or `locallyOptimal`.",
+)
 
 
 def resolve(*layers: Mapping[str, Any]) -> Any:
@@ -147,6 +163,11 @@ def resolve(*layers: Mapping[str, Any]) -> Any:
             except ValueError as error:
                 raise ValueError(f"The option {given}={value!r} is invalid: {error}") from None
     return config
+
+
+def is_given(config: Any, name: str) -> bool:
+    """Whether the user set an option, even if to its default."""
+    return any(item is config.get(name) for item in config.user_values())
 
 
 def method_settings(config: Any) -> Settings:

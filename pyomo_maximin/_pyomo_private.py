@@ -8,7 +8,9 @@ from typing import Any
 
 from pyomo.common import dependencies
 from pyomo.core.base.global_set import UnindexedComponent_index
-from pyomo.core.base.PyomoModel import ModelSolution
+from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
+
+from pyomo_maximin._suffixes import fill_suffix, import_suffixes
 
 
 def reserving_names(block: Any) -> AbstractContextManager[None]:
@@ -16,9 +18,9 @@ def reserving_names(block: Any) -> AbstractContextManager[None]:
     return block._declare_reserved_components()
 
 
-def reserve_names(data_class: Any, example: Any) -> None:
+def reserve_names(data_class: Any, example: Any, renamable: set[str]) -> None:
     """Stop users from overwriting what a fresh block holds."""
-    data_class._Block_reserved_words = set(dir(example))
+    data_class._Block_reserved_words = set(dir(example)) - renamable
 
 
 def make_scalar(block: Any) -> None:
@@ -40,6 +42,22 @@ def replace_solutions(model: Any, summary: dict[str, Any], entries: dict[str, li
         solution._entry[kind] = {id(pair[0]): pair for pair in pairs}
     model.solutions.clear()
     model.solutions.solutions.append(solution)
+
+
+class NestedSuffixSolutions(ModelSolutions):
+    """A ``model.solutions`` that fills the Suffixes of sub-blocks too. Pyomo's fills the model's own alone."""
+
+    def select(self, *args: Any, **kwargs: Any) -> None:
+        super().select(*args, **kwargs)
+        model, entries = self._instance(), self.solutions[self.index]._entry
+        for name, suffix in import_suffixes(model):
+            pairs = entries["constraint" if name == "dual" else "variable"].values()
+            fill_suffix(suffix, [(item, entry[name.title()]) for item, entry in pairs if name.title() in entry])
+
+
+def apply_operation(node: Any, arguments: list[Any]) -> Any:
+    """An expression node's value, given those of its arguments."""
+    return node._apply_operation(arguments)
 
 
 def attach_unprinted(container: Any, name: str, value: Any) -> None:

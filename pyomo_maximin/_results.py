@@ -5,19 +5,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core import Suffix, maximize, minimize
+from pyomo.core import Constraint, Objective, maximize, minimize
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from pyomo_maximin import _pyomo_private
+from pyomo_maximin._block import is_guard
 from pyomo_maximin._log import describe_x, relative_gap
 from pyomo_maximin._methods.protocol import Outcome, Record, Status
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._oracle.oracle import Oracle, Point
+from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._reading.components import lies_in
 from pyomo_maximin._reading.model import Reading
 from pyomo_maximin._search.conflict import Win
+from pyomo_maximin._suffixes import fill_suffix, import_suffixes
 
 _SOLVER_STATUS = {
     Status.OPTIMAL: SolverStatus.ok,
@@ -44,6 +46,22 @@ def history_row(program: Program, record: Record) -> dict[str, Any]:
     }
 
 
+def _advice(program: Program | None, outcome: Outcome) -> str:
+    """What would help a solve that ran out of time."""
+    if program is None:
+        return "It passed while the model was being read, so raise time_limit."
+    if "nodes" not in outcome.details:
+        return "Raise time_limit, or solve again from the point returned." if outcome.point else "Raise time_limit."
+    helps = ["a longer time_limit"]
+    if outcome.point is not None and math.isfinite(outcome.bound):
+        helps.append(f"gap={1.05 * relative_gap(outcome.point.value, outcome.bound):.2g}, which is met already")
+    if len(loose := np.flatnonzero(np.isinf(program.outer.upper - program.outer.lower))):
+        helps.append(f"bounds on {program.outer.names[loose[0]]} and any other x that lacks them")
+    if program.inner.rows_vary and outcome.details.get("dual_bound") is None:
+        helps.append("dual_bound=, if you know a bound on the inner multipliers")
+    return f"What would help: {'; '.join(helps)}; or search='multistart', which seeks no proof."
+
+
 def _verdict(program: Program | None, outcome: Outcome, conflict: list[str]) -> str:
     """Why the solve ended, any infeasible x that it met, and what was and was not proved."""
     lines = [outcome.message]
@@ -52,6 +70,8 @@ def _verdict(program: Program | None, outcome: Outcome, conflict: list[str]) -> 
             f"The inner LP is infeasible at {describe_x(program, outcome.infeasible_x)}: "
             "see results.solver.infeasible_x."
         )
+    if outcome.status is Status.TIME_LIMIT:
+        lines.append(_advice(program, outcome))
     assumed = outcome.details.get("dual_bound")
     proved = "Proved" if assumed is None else f"Proved, provided that dual_bound={assumed:g} is valid"
     if isinstance(outcome.point, Win):
@@ -84,6 +104,8 @@ def build_results(reading: Reading | None, outcome: Outcome, meter: Meter) -> tu
     solver, problem = results.solver, results.problem
     solver.name = "maximin"
     solver.status = _SOLVER_STATUS.get(outcome.status, SolverStatus.warning)
+    if outcome.status is Status.FAILED and outcome.point is not None:
+        solver.status = SolverStatus.aborted  # Pyomo refuses to load the point of a run that ended in error
     solver.termination_condition = TerminationCondition[outcome.status.value]
     solver.message = solver.termination_message = verdict.replace("\n", " ")
     solver.iterations, solver.lp_solves, solver.wallclock_time = (
@@ -130,6 +152,9 @@ class Answer:
     values: list[tuple[Any, float]]
     #: Only those for which the model has an import Suffix.
     multipliers: dict[str, list[tuple[Any, float]]]
+    #: For the audit: the size of the objective's terms, and each inner row's slack in the user's units.
+    size: float = 0.0
+    slacks: Array | None = None
 
 
 def on_own_scale(reading: Reading, point: Point, meter: Meter) -> Point:
@@ -145,18 +170,26 @@ def answer_at(reading: Reading, point: Point, meter: Meter) -> Answer:
     """The point in the user's units, with each follower's multipliers on its own scale."""
     program = reading.program
     value = program.sign * point.value + 0.0
+    size, slacks = 0.0, None
     if point.solved:
+        size = point.size
         point = on_own_scale(reading, point, meter)
     x = [round(v) if whole else v for v, whole in zip((point.x + 0.0).tolist(), program.outer.integer, strict=True)]
     values = list(zip(reading.x, x, strict=True))
     multipliers = {}
     if point.solved:
         values += zip(reading.y, (reading.user_y(point.y) + 0.0).tolist(), strict=True)
-        wanted = {name for name, _ in _import_suffixes(reading.model)}
+        wanted = {name for name, _ in import_suffixes(reading.model)}
         if wanted:
             pairs = zip(("dual", "rc"), reading.user_multipliers(point.duals, point.reduced), strict=True)
             multipliers = {name: items for name, items in pairs if name in wanted}
-    return Answer(value, values, multipliers)
+        if "dual" in wanted and _propagates_multipliers(reading.model):
+            inner = set(map(id, reading.rows))
+            others = (row for row in reading.model.component_data_objects(Constraint) if id(row) not in inner)
+            multipliers["dual"] += [(row, math.nan) for row in others]
+        body = point.matrix @ point.y + point.inner.shift @ point.terms.t
+        slacks = np.minimum(body - point.inner.row_lower, point.inner.row_upper - body) / program.row_scale
+    return Answer(value, values, multipliers, size, slacks)
 
 
 def load(reading: Reading, answer: Answer) -> None:
@@ -165,17 +198,19 @@ def load(reading: Reading, answer: Answer) -> None:
     for variable, value in answer.values:
         variable.set_value(value, skip_validation=True)
     StaleFlagManager.mark_all_as_stale(delayed=True)
-    for name, suffix in _import_suffixes(reading.model):
-        suffix.clear()
-        home = suffix.parent_block()
-        suffix.update(pair for pair in answer.multipliers.get(name, []) if lies_in(pair[0], home))
+    for name, suffix in import_suffixes(reading.model):
+        fill_suffix(suffix, answer.multipliers.get(name, []))
 
 
 def register(reading: Reading, answer: Answer, status: Status, results: Any) -> None:
     """Note a loaded answer in ``model.solutions``, from which ``store_to`` and ``pyomo solve`` write it out."""
+    _prepare(reading)
     if hasattr(reading.model, "solutions"):
+        variables = {id(variable): (variable, {"Value": value}) for variable, value in answer.values}
+        for variable, cost in answer.multipliers.get("rc", []):
+            variables[id(variable)][1]["Rc"] = cost
         entries = {
-            "variable": [(variable, {"Rc": cost}) for variable, cost in answer.multipliers.get("rc", [])],
+            "variable": list(variables.values()),
             "constraint": [(row, {"Dual": dual}) for row, dual in answer.multipliers.get("dual", [])],
         }
         summary = {"status": _SOLUTION_STATUS.get(status, SolutionStatus.feasible)}
@@ -185,6 +220,7 @@ def register(reading: Reading, answer: Answer, status: Status, results: Any) -> 
 
 def store(reading: Reading, answer: Answer, status: Status, results: Any) -> None:
     """Put the answer in the results, for ``model.solutions.load_from(results)``."""
+    _prepare(reading)
     solution = Solution()
     _pyomo_private.label_by_name(solution)
     solution.status = _SOLUTION_STATUS.get(status, SolutionStatus.feasible)
@@ -199,6 +235,25 @@ def store(reading: Reading, answer: Answer, status: Status, results: Any) -> Non
     results.solution.insert(solution)
 
 
-def _import_suffixes(model: Any) -> list[tuple[str, Any]]:
-    suffixes = model.component_objects(Suffix, active=True, descend_into=True)
-    return [(s.local_name, s) for s in suffixes if s.local_name in ("dual", "rc") and s.import_enabled()]
+def write(reading: Reading | None, answer: Answer | None, status: Status, results: Any, path: str) -> None:
+    """Write the results with their solution to a file: as JSON if its name ends so, and otherwise as YAML."""
+    copy = SolverResults()
+    copy["Problem"], copy["Solver"] = results["Problem"], results["Solver"]
+    if reading and answer:
+        store(reading, answer, status, copy)
+    copy.write(filename=path, format="json" if path.lower().endswith(".json") else "yaml")
+
+
+def _prepare(reading: Reading) -> None:
+    """Let Pyomo's own ways to load a solution work on this model."""
+    model = reading.model
+    if hasattr(model, "solutions") and any(s.parent_block() is not model for _, s in import_suffixes(model)):
+        model.solutions.__class__ = _pyomo_private.NestedSuffixSolutions
+    if _propagates_multipliers(model):
+        for objective in filter(is_guard, list(model.component_data_objects(Objective, active=True))):
+            objective.deactivate()
+
+
+def _propagates_multipliers(model: Any) -> bool:
+    """``core.scale_model`` maps multipliers back only with one active objective and a dual for every constraint."""
+    return hasattr(model, "component_scaling_factor_map") and bool(import_suffixes(model))

@@ -1,7 +1,9 @@
 """``SolverFactory("maximin")``: options in, results out."""
 
+import math
 import shlex
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -11,12 +13,14 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.opt import SolverFactory
 
 from pyomo_maximin import _results
-from pyomo_maximin._log import Log
+from pyomo_maximin._audit import audit
+from pyomo_maximin._errors import LOGGER
+from pyomo_maximin._log import Log, describe_x
 from pyomo_maximin._methods.driver import INTERRUPTED, TIME_LIMIT
-from pyomo_maximin._methods.protocol import Outcome, Record
-from pyomo_maximin._options import CONFIG, resolve
+from pyomo_maximin._methods.protocol import Outcome, Record, Status
+from pyomo_maximin._options import CONFIG, is_given, resolve
 from pyomo_maximin._oracle.meter import Meter, OutOfTime
-from pyomo_maximin._reading.model import read
+from pyomo_maximin._reading.model import Reading, read
 from pyomo_maximin._search.choose import search
 
 
@@ -54,8 +58,8 @@ class MaximinSolver:
         ValueError
             If an option is unknown or invalid.
         """
-        config = resolve(self.options, _as_mapping(options or {}), keywords)
-        meter, log = Meter(config.time_limit), Log(config.tee)
+        config = resolve(*_layers(self.options), *_layers({"options": options} | keywords))
+        meter, log = Meter(config.time_limit), Log(config.tee, config.logfile)
         reading = program = None
 
         def watch(record: Record) -> bool:
@@ -76,13 +80,25 @@ class MaximinSolver:
 
         with PauseGC():  # pairing up 100,000 values would set off a sweep of the whole model
             answer = _results.answer_at(reading, outcome.point, meter) if reading and outcome.point else None
-        results, verdict = _results.build_results(reading, outcome, meter)
-        if reading and answer and config.load_solutions:
-            _results.load(reading, answer)
-            _results.register(reading, answer, outcome.status, results)
-        elif reading and answer:
-            _results.store(reading, answer, outcome.status, results)
-        log.closing(outcome, sign, meter, verdict)
+            succeeded = outcome.status in (Status.OPTIMAL, Status.LOCAL)
+            if reading and answer and succeeded and (fault := audit(reading, answer)):
+                message = f"The answer failed its check against the model as written: {fault}."
+                outcome, succeeded = replace(outcome, status=Status.FAILED, message=message, bound=math.inf), False
+            results, verdict = _results.build_results(reading, outcome, meter)
+            log.closing(outcome, sign, meter, verdict)
+            if reading and not is_given(config, "inner_infeasible"):
+                _warn_of_omissions(reading, outcome)
+            if config.solnfile:
+                _results.write(reading, answer, outcome.status, results, config.solnfile)
+            if config.raise_exception_on_nonoptimal_result and not succeeded:
+                from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+
+                raise NoOptimalSolutionError(f"The solve ended with {outcome.status.value}. {results.solver.message}")
+            if reading and answer and config.load_solutions:
+                _results.load(reading, answer)
+                _results.register(reading, answer, outcome.status, results)
+            elif reading and answer:
+                _results.store(reading, answer, outcome.status, results)
         return results
 
     def set_options(self, options: Mapping[str, Any] | str) -> None:
@@ -122,6 +138,26 @@ class MaximinSolver:
 @cache
 def _version() -> str:
     return metadata.version("pyomo-maximin")
+
+
+def _warn_of_omissions(reading: Reading, outcome: Outcome) -> None:
+    """A worst case that leaves out the x with no feasible y is seldom the one that was meant."""
+    if outcome.infeasible_x is None or outcome.point is None:
+        return
+    blocks = reading.model.block_data_objects(active=True)
+    if "nodes" in outcome.details or any(getattr(block, "made_by_from_lp", False) for block in blocks):
+        LOGGER.warning(
+            f"The inner problem is infeasible at {describe_x(reading.program, outcome.infeasible_x)}, and the answer "
+            "leaves out every such x. Pass inner_infeasible='win' to count them as the worst case, or "
+            "inner_infeasible='forbidden' to leave them out without this warning."
+        )
+
+
+def _layers(given: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Unpack the keywords under which Pyomo's solvers take further options. Plain keywords come last."""
+    nested = "options", "solver_options", "options_string"
+    plain = {name: value for name, value in given.items() if name not in nested}
+    return [*(_as_mapping(given.get(name) or {}) for name in nested), plain]
 
 
 def _as_mapping(options: Mapping[str, Any] | str) -> Mapping[str, Any]:

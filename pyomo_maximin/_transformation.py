@@ -114,6 +114,12 @@ def _unscaled(program: Program) -> Program:
     return replace(program, inner=inner, row_scale=np.ones(len(rows)), column_scale=np.ones(len(columns)))
 
 
+def _term(_: int, operation: str, u: Any, v: Any) -> Any:
+    if operation == "product":
+        return u * v
+    return u**v if operation in ("power", "variable_power") else getattr(core, operation)(u)
+
+
 def _as_block(form: Formulation, reading: Reading) -> Any:
     """The form on the user's own x and y. The user's outer constraints stand for X."""
     block = core.Block(concrete=True)
@@ -126,7 +132,7 @@ def _as_block(form: Formulation, reading: Reading) -> Any:
             for variable, j in zip(group.values(), columns.tolist(), strict=True):
                 variable.bounds = float(form.lower[j]), float(form.upper[j])
                 variables[j] = variable
-    items = form.symbolic(reading.x, variables.__getitem__, lambda name, argument: getattr(core, name)(argument))
+    items = form.symbolic(reading.x, variables.__getitem__, _term)
 
     for name, matrix, lower, upper in form.rows:
         for i in np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)) & (name != "outer")).tolist():

@@ -167,3 +167,40 @@ def test_the_game_can_be_pickled():
     worst = pickle.loads(pickle.dumps(from_lp(lp, {"price": (1, 4)})))
     solve(worst)
     assert pyo.value(pickle.loads(pickle.dumps(worst.clone())).cost) == 12
+
+
+@pytest.mark.parametrize("values", [[0, 1, 10], [0.5, 1.5]])
+def test_a_discrete_domain_is_not_widened(values):
+    lp = transport()
+    lp.sizes = pyo.Set(initialize=values)
+    lp.batch = pyo.Param(within=lp.sizes, initialize=values[0], mutable=True)
+    lp.cost.expr += lp.batch * lp.ship["a", "p"]
+    with pytest.raises(ModelError, match="batch has the domain"):
+        solve(from_lp(lp, {"batch": (0, 10)}))
+
+
+@pytest.mark.parametrize("where", ["row", "range", "bound"])
+def test_a_limit_may_be_infinite(where):
+    lp = pyo.ConcreteModel()
+    lp.most = pyo.Param([1, 2], initialize=float("inf"), mutable=True)
+    lp.buy = pyo.Var(
+        [1, 2], domain=pyo.NonNegativeReals, bounds=lambda m, k: (0, m.most[k] if where == "bound" else None)
+    )
+    if where != "bound":
+        lp.limit = pyo.Constraint([1, 2], rule=lambda m, k: (0 if where == "range" else None, m.buy[k], m.most[k]))
+    lp.need, lp.cost = pyo.Constraint(expr=lp.buy[1] + lp.buy[2] >= 5), pyo.Objective(expr=lp.buy[1] + 3 * lp.buy[2])
+    assert solve(from_lp(lp, {lp.most: {1: (2, 4)}})).problem.lower_bound == pytest.approx(2 + 3 * 3)
+
+
+def test_initialisers_that_cannot_be_copied_are_no_error(caplog):
+    lp = transport()
+    lp.names, lp.counted = pyo.Set(initialize=COST.keys()), pyo.Set(initialize=(k for k in range(3)))
+    assert list(from_lp(lp, {lp.demand: (3, 9)}).names) == list(COST)
+    assert not caplog.records
+
+
+@pytest.mark.parametrize(("options", "warnings"), [({}, 1), ({"inner_infeasible": "forbidden"}, 0)])
+def test_leaving_out_the_demand_that_cannot_be_met_is_warned_of_once(caplog, options, warnings):
+    lp = transport()
+    solve(from_lp(lp, {lp.demand: (3, 15)}), **options)
+    assert ["inner_infeasible='win'" in record.message for record in caplog.records] == [True] * warnings

@@ -29,7 +29,7 @@ def test_it_proves_the_published_optimum(name):
 
 
 def test_local_ascent_stops_short_on_the_heat_exchangers_and_does_not_claim_more():
-    results = solve(heat_exchangers())
+    results = solve(heat_exchangers(), search="local")
     assert (condition(results), results.problem.upper_bound) == ("locallyOptimal", math.inf)
     assert results.problem.lower_bound < 8.7
 

@@ -9,7 +9,8 @@ from pathlib import Path
 import pyomo.environ as pyo
 import pytest
 from published import CONVEX
-from reference import condition
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from reference import condition, game, solve
 
 cb2 = CONVEX["cb2"][0]
 
@@ -84,3 +85,59 @@ def test_options_as_a_string():
     assert pyo.SolverFactory("maximin").solve(cb2(), options="max_iter=2 tee=False").solver.iterations == 2
     with pytest.raises(ValueError, match="'tee' has no value"):
         pyo.SolverFactory("maximin").solve(cb2(), options="tee")
+
+
+@pytest.mark.parametrize("keyword", [{"options_string": "max_iter=2"}, {"solver_options": {"max_iter": 2}}])
+def test_the_keywords_that_carry_options(keyword):
+    assert pyo.SolverFactory("maximin").solve(cb2(), logfile=None, **keyword).solver.iterations == 2
+
+
+def test_the_log_and_the_solution_go_to_their_files(tmp_path, capsys):
+    m = cb2()
+    results = pyo.SolverFactory("maximin").solve(m, logfile=tmp_path / "run.log", solnfile=str(tmp_path / "run.json"))
+    assert (capsys.readouterr().out, len(results.solution)) == ("", 0)
+    assert "Status: locallyOptimal" in (tmp_path / "run.log").read_text()
+    written = json.loads((tmp_path / "run.json").read_text())
+    assert written["Solution"][1]["Variable"]["game.x[0]"]["Value"] == m.game.x[0].value
+    with pytest.raises(ValueError, match="logfile"):
+        pyo.SolverFactory("maximin").solve(m, logfile=tmp_path / "missing" / "run.log")
+
+
+def test_a_result_that_is_not_optimal_can_raise():
+    solver, m = pyo.SolverFactory("maximin", raise_exception_on_nonoptimal_result=True), cb2()
+    start = m.game.x.extract_values()
+    with pytest.raises(NoOptimalSolutionError, match="maxIterations"):
+        solver.solve(m, max_iter=1)
+    assert m.game.x.extract_values() == start
+    assert condition(solver.solve(m)) == "locallyOptimal"
+
+
+def priced():
+    """The best x is 2, where y is 1 and the row's multiplier is 3 / 2."""
+    return game(lambda x, y: (1 + x[0]) * y[0], lambda x, y: [2 * y[0] >= 2], lambda x: [x[0] <= 2], y_bounds=[(0, 5)])
+
+
+@pytest.mark.parametrize("duals", [False, True])
+def test_a_scaled_models_solution_propagates(duals):
+    m, scaling = priced(), pyo.TransformationFactory("core.scale_model")
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    inner = m.game.inner
+    m.scaling_factor.update([(m.game.x[0], 10), (inner.y[0], 0.1), (inner.rows[1], 7), (inner.cost, 3)])
+    if duals:
+        m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    scaled = scaling.create_using(m)
+    solve(scaled)
+    scaling.propagate_solution(scaled, m)
+    assert (m.game.x[0].value, inner.y[0].value) == pytest.approx((2, 1))
+    assert not duals or m.dual[inner.rows[1]] == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("load", [False, True])
+def test_pyomos_own_loading_fills_the_suffixes_of_sub_blocks(load):
+    m = priced()
+    m.game.inner.dual, m.rc = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))
+    results = solve(m, load_solutions=load)
+    m.game.x[0].value = None
+    m.game.inner.dual.clear()
+    m.solutions.select(0) if load else m.solutions.load_from(results)
+    assert (m.game.x[0].value, m.game.inner.dual[m.game.inner.rows[1]]) == pytest.approx((2, 1.5))

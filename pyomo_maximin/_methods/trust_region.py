@@ -25,6 +25,10 @@ from pyomo_maximin._program.arrays import Array, row_peaks
 _POOR, _GOOD = 0.25, 0.75
 #: At this size, in units of x, the box has collapsed.
 _SMALLEST = 1e-14
+#: A variable that is this much steeper than another hides its gain. The other gets so many tries of its own.
+_STEEPER, _GENTLE_TRIES = 100.0, 6
+#: How often in a row the box is narrowed in the steep variables alone.
+_NARROWINGS = 12
 
 _STALL = Stop(
     Status.STALLED,
@@ -40,6 +44,8 @@ class _Yardstick:
     unit: Array
     #: How much Phi's pieces change when x moves by a unit.
     variation: float
+    #: The same for each variable alone.
+    variations: Array
     #: The rounding error in Phi.
     noise: float
     #: A gain, and a slope per unit, that are not worth having.
@@ -71,7 +77,7 @@ class _Climb:
         self.radius = self.outer.unit.copy()
         self.last_step = np.zeros(len(start.x))
         self.largest_variation = 0.0
-        self.just_shrunk = False
+        self.just_shrunk, self.lopsided = False, 0
         self.first_size = max(abs(start.value), self.measure().variation)
 
     def steps(self) -> Steps:
@@ -87,9 +93,14 @@ class _Climb:
                 yield Step(point, 0.0, np.nan, "the subproblem failed")
                 continue
             if proposal.accuracy > max(0.1 * proposal.gain, small.gain):
-                self.radius *= 0.1  # the QP is only accurate relative to its box
+                # The QP is only accurate relative to its box, in which the steepest variables set the scale.
+                reach = small.variations * self.radius / small.unit
+                steepest = reach >= reach.max() / _STEEPER
+                self.radius[steepest if self.lopsided < _NARROWINGS else slice(None)] *= 0.1
+                self.lopsided += 1
                 self.just_shrunk = True
                 continue
+            self.lopsided = 0
             slope = float(np.abs(proposal.residual * small.unit).max())
             held, steep = bool(proposal.held.any()), slope > small.slope
             if proposal.gain <= small.noise and held and steep and not self.just_shrunk:
@@ -103,11 +114,41 @@ class _Climb:
                 continue
             if held and slope > 10 * np.sqrt(self.tol) * small.variation:
                 continue  # the gain is small only because the box is
+            if self.model.point is not point and not self.confirms():
+                continue
+            if (yield from self.ascend_gentle_variables(self.measure())):
+                continue
             if not (yield from self.escape(small)):
                 doubt = small.noise + 1e-2 * TOLERANCE * np.abs(point.duals).sum()
                 if doubt > 1e-4 * max(abs(point.value), self.first_size):
                     return _STALL  # derivatives or multipliers have blown up, and rounding hides any gain
                 return Stop(Status.LOCAL, "No direction that X allows gains to first order.")
+
+    def confirms(self) -> bool:
+        """Whether the point that the last step reached passes the test too: it may have left a plateau."""
+        small = self.measure()
+        proposal = self.model.propose(self.radius, small.gain)
+        return proposal is None or proposal.gain <= max(small.gain, proposal.accuracy)
+
+    def ascend_gentle_variables(self, small: _Yardstick) -> Generator[Step, None, bool]:
+        """Test the variables whose slopes a far steeper one hides, in a box that is narrow in the steep ones.
+
+        Returns whether that gained.
+        """
+        start, radius, top = self.model.point, self.radius, small.variations.max()
+        felt = small.variations[(small.variations > 10 * small.gain) & (self.outer.upper > self.outer.lower)]
+        while len(felt := felt[felt < top / _STEEPER]):
+            top = felt.max()
+            self.radius = 0.1 * small.unit * top / np.maximum(small.variations, top)
+            for _ in range(_GENTLE_TRIES):
+                way = self.model.propose(self.radius, small.gain)
+                if way is None or way.gain <= max(10 * small.gain, way.accuracy):
+                    break
+                yield from self.attempt(way, small)
+                if self.model.point.value > start.value + small.gain:
+                    return True
+        self.radius = radius
+        return False
 
     def measure(self) -> _Yardstick:
         point, outer = self.model.point, self.outer
@@ -117,7 +158,8 @@ class _Climb:
         gross = np.abs(point.inner.offset) + y @ abs(point.inner.cost)
         idle = 1e-6 * abs(point.inner.cost).sum(axis=0)  # pieces that are not in use count a little
         slopes = np.maximum(gross + idle, np.abs(point.weights)) @ abs(point.terms.jacobian)
-        variation = float(np.max(slopes * unit + row_peaks(self.model.curvature.matrix) * unit**2))
+        variations = slopes * unit + row_peaks(self.model.curvature.matrix) * unit**2
+        variation = float(np.max(variations))
         self.largest_variation = max(self.largest_variation, variation)
         # At a flat optimum, as of x**4, the variation vanishes with the gain.
         variation = max(variation, min(1e-6 * self.largest_variation, 1.0))
@@ -125,7 +167,7 @@ class _Climb:
         # A variable whose unit is far too large inflates the variation, but not the rounding error.
         size = float(gross @ t)
         noise = 4e-15 * size + 1e-15 * min(variation, max(size, np.max(slopes * np.abs(point.x)), 1.0))
-        return _Yardstick(unit, variation, noise, self.tol * scale + 10 * noise, np.sqrt(self.tol) * scale)
+        return _Yardstick(unit, variation, variations, noise, self.tol * scale + 10 * noise, np.sqrt(self.tol) * scale)
 
     def attempt(self, proposal: Proposal, small: _Yardstick) -> Generator[Step, None, float]:
         """Try a step, move if it gains, and resize the box. Returns the ratio of real to predicted gain."""

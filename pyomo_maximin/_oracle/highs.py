@@ -1,5 +1,6 @@
 """One HiGHS instance, fed in arrays, with every return status checked."""
 
+import os
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
@@ -14,6 +15,12 @@ TOLERANCE = 1e-9
 
 _Model = highspy.HighsModelStatus
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
+#: HiGHS may see costs up to 2 to this power, when that is what it takes for those in use to be of size 1.
+_LARGEST_COST = 45
+
+# HiGHS's worker threads do not survive a fork, and a child would wait for them for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
 
 
 class State(Enum):
@@ -53,7 +60,7 @@ class Highs:
         self._cost = np.zeros(0)
         self._row_bounds = np.zeros(0), np.zeros(0)
         self._accepted = False
-        self._prefer_primal = False
+        self._prefer_primal = self._integer = self._wide = False
         #: HiGHS sees the costs times this.
         self.cost_scale = 1.0
 
@@ -85,6 +92,7 @@ class Highs:
         if not self._accepted:
             return
         kinds = np.zeros(columns, np.int32) if integer is None else integer.astype(np.int32)
+        self._integer = bool(kinds.any())
         structure = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
         by_column, minimise, offset = 1, 1, 0.0
         self._check(
@@ -144,6 +152,7 @@ class Highs:
         self._cost = cost
         sizes = np.abs(cost[cost != 0])
         self.cost_scale = 1.0
+        self._wide = bool(len(sizes)) and sizes.max() > 1e3 * sizes.min()
         if len(sizes):
             top, typical = np.log2(sizes.max()), np.log2(sizes).mean()
             self.cost_scale = 2.0 ** min(round(np.clip(-typical, 7 - top, 20 - top)), 900)
@@ -152,8 +161,8 @@ class Highs:
     def run(self) -> Any:
         """Run HiGHS within the time that is left, and return its model status."""
         self._meter.check()
-        # HiGHS's limit counts all the runs of an instance together.
-        self.set(time_limit=self.engine.getRunTime() + self._meter.remaining)
+        # HiGHS's limit counts all the LP runs of an instance together, but each MILP run starts its own clock.
+        self.set(time_limit=self._meter.remaining + (0.0 if self._integer else self.engine.getRunTime()))
         with self._meter.timing("lp"):
             self.engine.run()
         return self.engine.getModelStatus()
@@ -176,8 +185,24 @@ class Highs:
         self._prefer_primal = status == _Model.kOptimal
         if status != _Model.kOptimal:
             return Solution(_STATES.get(status, State.UNDEFINED))
+        return self._refined(self._solution())
+
+    def _solution(self) -> Solution:
         solution = self.engine.getSolution()
         return Solution(State.OPTIMAL, np.array(solution.col_value), np.array(solution.row_dual) / self.cost_scale)
+
+    def _refined(self, solution: Solution) -> Solution:
+        """Solve again on the scale of the costs in use, if far larger ones that are not have blunted the test."""
+        if not self._wide or not self.engine.getInfoValue("max_dual_infeasibility")[1] > 0:
+            return solution
+        sizes = np.abs(self._cost)
+        used = max(sizes[solution.values != 0].max(initial=0.0), sizes[sizes > 0].min())
+        scale = 2.0 ** np.floor(min(4 - np.log2(used), _LARGEST_COST - np.log2(sizes.max()), 900))
+        if scale <= 16 * self.cost_scale:
+            return solution
+        self.cost_scale = scale
+        self.engine.changeColsCost(len(sizes), np.arange(len(sizes), dtype=np.int32), self._cost * scale)
+        return self._solution() if self.run() == _Model.kOptimal else solution
 
     def _second_opinion(self) -> Any:
         """Settle a doubtful status without presolve, which can mistake unbounded for infeasible.

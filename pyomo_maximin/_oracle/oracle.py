@@ -39,6 +39,12 @@ class Point:
         return self.inner.cost @ self.terms.t
 
     @cached_property
+    def size(self) -> float:
+        """The sum of the sizes of the objective's terms, to which its rounding error is proportional."""
+        t = np.abs(self.terms.t)
+        return float(np.abs(self.inner.offset) @ t + np.abs(self.y) @ (abs(self.inner.cost) @ t))
+
+    @cached_property
     def matrix(self) -> Sparse:
         """A(x)."""
         return self.inner.matrix(self.terms.t)

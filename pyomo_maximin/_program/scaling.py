@@ -9,6 +9,8 @@ from pyomo_maximin._program.terms import Terms
 
 #: Data within 2**10 of 1 is left alone: HiGHS's own scaling copes with it.
 _TAME = 10
+#: No choice of units explains a row whose entries span more than 2**60.
+_DECAYED = 60
 
 
 def outer_units(
@@ -64,6 +66,12 @@ def equilibrate(terms: Terms, outer: Outer, inner: Inner) -> tuple[Array, Array]
     with np.errstate(divide="ignore"):
         logs = np.concatenate([np.log2(abs(inner.entries) @ t), np.log2(side), -np.log2(bound)])
     known = np.isfinite(logs)
+    i, j, logs = i[known], j[known], logs[known]
+    # A row that decays, as a discounted sum does, has a tail that says nothing about units.
+    top, bottom = np.full(rows + 1, -np.inf), np.full(rows + 1, np.inf)
+    np.maximum.at(top, i, logs)
+    np.minimum.at(bottom, i, logs)
+    known = (i == rows) | (j == columns) | (top[i] - bottom[i] < _DECAYED) | (logs > top[i] - _TAME)
     i, j, logs = i[known], j[known], logs[known]
     if np.abs(logs).max(initial=0.0) <= _TAME:
         return np.ones(rows), np.ones(columns)

@@ -1,8 +1,8 @@
 """The terms t(x) = (1, x, distinct nonlinear terms), evaluated and differentiated in batches.
 
 Every datum of the problem is a linear map of t. A nonlinear term is a function or a power of one
-linear combination u of earlier terms, or the product of two, u and v. Terms of equal depth form a
-level, and a level is evaluated with a few array operations whatever its size.
+linear combination u of earlier terms, or the product u v or the power u**v of two.
+Terms of equal depth form a level, and a level is evaluated with a few array operations whatever its size.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +15,9 @@ from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, Matrix, Sparse, scaled
 from pyomo_maximin._program.functions import FUNCTIONS
+
+#: The operations that have a second argument, v.
+BINARY = "product", "variable_power"
 
 _DENSE_ENTRIES = 40_000
 
@@ -31,7 +34,7 @@ class Level:
     first: Sparse
     second: Sparse
     exponents: Array
-    #: Each is "product", "power" or the name of a function, with its part of the level.
+    #: Each is one of `BINARY`, "power" or the name of a function, with its part of the level.
     operations: tuple[tuple[str, slice], ...]
 
 
@@ -56,20 +59,20 @@ class Terms:
         """Evaluate. A term that is undefined at x is NaN or infinite."""
         return TermValues(self, x)
 
-    def symbolic(self, x: Sequence[Any], apply: Callable[[str, Any], Any]) -> list[Any]:
-        """t as expressions in a modelling library's variables; ``apply(name, u)`` builds a function."""
+    def symbolic(self, x: Sequence[Any], apply: Callable[[int, str, Any, Any], Any]) -> list[Any]:
+        """t as expressions in a modelling library's variables.
+
+        ``apply(k, operation, u, v)`` builds term k. The v of a "power" is its exponent, and a function has none.
+        """
         t: list[Any] = [1.0, *x]
         for level in self.levels:
             for operation, part in level.operations:
                 for k in range(part.start, part.stop):
-                    u = combination(level.first, k, t)
-                    if operation == "product":
-                        t.append(u * combination(level.second, k, t))
-                    elif operation == "power":
-                        exponent = float(level.exponents[k])
-                        t.append(u ** (int(exponent) if exponent.is_integer() else exponent))
-                    else:
-                        t.append(apply(operation, u))
+                    exponent = float(level.exponents[k])
+                    v = int(exponent) if exponent.is_integer() else exponent
+                    if operation in BINARY:
+                        v = combination(level.second, k, t)
+                    t.append(apply(len(t), operation, combination(level.first, k, t), v))
         return t
 
 
@@ -89,7 +92,7 @@ class TermValues:
         t[0], t[1 : terms.n + 1] = 1.0, x
         #: Whether some term has a value but no derivative here.
         self.singular = False
-        self._partials: list[Array] = []  # per level: d/du, d/dv, d2/du2, d2/dudv
+        self._partials: list[Array] = []  # per level: d/du, d/dv, d2/du2, d2/dudv, d2/dv2
         with np.errstate(all="ignore"):
             for level in terms.levels:
                 self._partials.append(self._evaluate(level))
@@ -98,12 +101,18 @@ class TermValues:
     def _evaluate(self, level: Level) -> Array:
         earlier, values = self.t[: level.start], self.t[level.start : level.stop]
         arguments = level.first @ earlier
-        partials = du, dv, duu, duv = np.zeros((4, len(arguments)))
+        partials = du, dv, duu, duv, dvv = np.zeros((5, len(arguments)))
         for operation, part in level.operations:
             u = arguments[part]
             if operation == "product":
                 v = (level.second @ earlier)[part]
                 values[part], du[part], dv[part], duv[part] = u * v, v, u, 1.0
+            elif operation == "variable_power":
+                v = (level.second @ earlier)[part]
+                values[part] = f = u**v
+                log = np.log(np.where(u > 0, u, 1.0))  # elsewhere the power has no derivative in v, or it is 0
+                du[part], duu[part] = v * u ** (v - 1), v * (v - 1) * u ** (v - 2)
+                dv[part], duv[part], dvv[part] = f * log, u ** (v - 1) * (1 + v * log), f * log**2
             elif operation == "power":
                 p = level.exponents[part]
                 values[part], du[part], duu[part] = u**p, p * u ** (p - 1), p * (p - 1) * u ** (p - 2)
@@ -114,7 +123,7 @@ class TermValues:
         if not np.isfinite(partials).all():
             self.singular = True
             du[:] = np.nan_to_num(du, posinf=_STEEP, neginf=-_STEEP)
-            duu[~np.isfinite(duu)] = 0.0
+            partials[~np.isfinite(partials)] = 0.0
         return partials
 
     @cached_property
@@ -123,7 +132,7 @@ class TermValues:
         n, small = self.terms.n, self.terms.small
         jacobian = np.eye(n + 1, n, -1) if small else sparse.eye_array(n + 1, n, k=-1, format="csr")
         arguments = []
-        for level, (du, dv, _, _) in zip(self.terms.levels, self._partials, strict=True):
+        for level, (du, dv, *_) in zip(self.terms.levels, self._partials, strict=True):
             u, v = level.first @ jacobian, level.second @ jacobian
             arguments.append((u, v))
             parts = [jacobian, scaled(u, du) + scaled(v, dv)]
@@ -159,9 +168,11 @@ class TermValues:
         half = np.zeros((n, n)) if self.terms.small else sparse.csr_array((n, n))
         adjoint = weights.copy()
         sweep = zip(self.terms.levels, self._partials, self._derivatives[1], strict=True)
-        for level, (du, dv, duu, duv), (u, v) in reversed(list(sweep)):
+        for level, (du, dv, duu, duv, dvv), (u, v) in reversed(list(sweep)):
             weight = adjoint[level.start : level.stop]
             half = half + u.T @ (scaled(u, 0.5 * weight * duu) + scaled(v, weight * duv))
+            if dvv.any():
+                half = half + v.T @ scaled(v, 0.5 * weight * dvv)
             if level is not self.terms.levels[0]:
                 adjoint[: level.start] += (weight * du) @ level.first + (weight * dv) @ level.second
         return half + half.T

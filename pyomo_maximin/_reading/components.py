@@ -1,6 +1,5 @@
 """Which component belongs to which player."""
 
-import logging
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,10 +7,9 @@ from pyomo.core import Block, Constraint, Objective, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
-from pyomo_maximin._block import MaximinBlockData, NeedsMaximinSolver
-from pyomo_maximin._errors import ModelError
+from pyomo_maximin._block import MaximinBlockData, NeedsMaximinSolver, is_guard
+from pyomo_maximin._errors import LOGGER, ModelError
 
-_LOGGER = logging.getLogger("pyomo.maximin")
 _READABLE = (Block, Constraint, Objective, Suffix, NeedsMaximinSolver)
 _GDP = (
     "Outside the inner block, apply TransformationFactory('gdp.bigm') or 'gdp.hull' first. "
@@ -62,13 +60,12 @@ class Components:
                     "Declare it beside that game instead."
                 )
             if next(game.inner.component_objects(Var), None) is None:
-                _LOGGER.warning(f"{game.inner.name} holds no Var, so the outer player controls every variable.")
+                LOGGER.warning(f"{game.inner.name} holds no Var, so the outer player controls every variable.")
         for block in blocks:
             _refuse_unreadable(block)
-        guards = {id(game.use_solver_maximin) for game in games}
         for kind, shelf in (Constraint, "constraints"), (Objective, "objectives"):
             for item in model.component_data_objects(kind, active=True, descend_into=True):
-                if id(item) not in guards and (player := self.owner(item)):
+                if not is_guard(item) and (player := self.owner(item)):
                     getattr(player, shelf).append(item)
 
     def owner(self, component: Any) -> Player | None:
@@ -92,13 +89,6 @@ class Components:
             is_foreign = parent is None and block is not self._root
             self._owners[id(block)] = None if is_inner or is_foreign else self._block_owner(parent)
         return self._owners[id(block)]
-
-
-def lies_in(component: Any, block: Any) -> bool:
-    """Whether a component is on a block, at any depth."""
-    while component is not None and component is not block:
-        component = component.parent_block()
-    return component is block
 
 
 def _check_model(model: Any) -> None:

@@ -36,6 +36,15 @@ _SMOOTHINGS = {
 }
 
 
+#: An expression that is nested deeper is read leaves first. A recurrence that uses each step twice would
+#: otherwise be walked 2**depth times.
+_DEEPEST = 10
+
+
+class _OutsideClass(ModelError):
+    """A part is nonlinear in y or not smooth in x. A coefficient of 0 excuses that."""
+
+
 class ExpressionReader:
     """Turns expressions into forms, and collects the x and y that it meets."""
 
@@ -47,7 +56,13 @@ class ExpressionReader:
         self.y_owners: list[Player] = []
         self._components, self._check_time = components, check_time
         self._keys: dict[int, int] = {}
+        #: Forms by their node's id. The nodes are kept, or Python would give a freed one's id to another.
         self._known: dict[int, Form] = {}
+        self._kept: list[Any] = []
+        self._refused: dict[int, ModelError] = {}
+        self._depth = 0
+        #: The components that were read leaves first.
+        self.unusual: list[Any] = []
         self._functions: dict[tuple[Any, ...], Form] = {}
         self._component: Any = None
         self._handlers: dict[type, Callable[[Any, float, Form], None]] = {}
@@ -60,9 +75,13 @@ class ExpressionReader:
         for part, sign in (expression, 1.0), (minus, -1.0):
             if part is not None:
                 try:
+                    self._depth = 0
                     piece = self._form(part)
                 except RecursionError:
+                    self.unusual.append(component)
                     piece = self._form_from_below(part)
+                except _OutsideClass as refusal:
+                    raise ModelError(*refusal.args) from None
                 if form or sign < 0 or id(part) in self._known:
                     _add_form(piece, sign, form)
                 else:
@@ -83,16 +102,34 @@ class ExpressionReader:
         return result
 
     def _form_from_below(self, expression: Any) -> Form:
-        """Read a deeply nested expression leaves first, so that no call goes deep."""
+        """Read a deeply nested expression leaves first, so that no call goes deep and a shared part is read once."""
 
         def enter(_: Any, child: Any, __: int) -> tuple[bool, None]:
-            return _is_operation(child) and id(child) not in self._known, None
+            return _is_operation(child) and id(child) not in self._known and id(child) not in self._refused, None
 
         def leave(node: Any, _: Any) -> None:
-            self._known[id(node)] = self._form(node)
+            self._check_time()
+            self._depth = 0
+            try:
+                self._remember(node, self._form(node))
+            except _OutsideClass as refusal:  # it stands only if the node is used: its coefficient may be 0
+                self._refused[id(node)] = refusal
+                self._kept.append(node)
 
         StreamBasedExpressionVisitor(beforeChild=enter, exitNode=leave).walk_expression_nonrecursive(expression)
-        return self._known[id(expression)]
+        return self._form(expression)
+
+    def _remember(self, node: Any, form: Form) -> None:
+        self._known[id(node)] = form
+        self._kept.append(node)
+
+    def _descend(self, node: Any) -> None:
+        """Count one level of nesting. Each call is matched by lowering ``_depth``."""
+        if self._refused and id(node) in self._refused:
+            raise self._refused[id(node)]
+        self._depth += 1
+        if self._depth > _DEEPEST:
+            raise RecursionError
 
     def _form(self, node: Any) -> Form:
         """A node's form, which may be shared: do not change it."""
@@ -166,17 +203,19 @@ class ExpressionReader:
         if id(node) not in self._known:
             if node.expr is None:
                 raise ModelError(f"{self._component.name} uses {node.name}, which is empty. Give it a value.")
-            self._known[id(node)] = self._form(node.expr)
+            self._remember(node, self._form(node.expr))
         _add_form(self._known[id(node)], scale, form)
 
     def _add_sum(self, node: Any, scale: float, form: Form) -> None:
         handlers, known = self._handlers, self._known
         children = node.args
+        self._descend(node)
         for child in children if len(children) < 200 else self._timed(children):
             if known and id(child) in known:
                 _add_form(known[id(child)], scale, form)
             else:
                 (handlers.get(child.__class__) or self._handler(child))(child, scale, form)
+        self._depth -= 1
 
     def _timed(self, children: Any) -> Iterator[Any]:
         """One sum can hold most of a model."""
@@ -189,10 +228,18 @@ class ExpressionReader:
 
     def _add_product(self, node: Any, scale: float, form: Form) -> None:
         left, right = node.args
-        if (left.__class__ is float or left.__class__ is int) and id(right) not in self._known:
+        if (left.__class__ is float or left.__class__ is int) and left and id(right) not in self._known:
             (self._handlers.get(right.__class__) or self._handler(right))(right, scale * left, form)
             return
-        left, right = self._form(left), self._form(right)
+        depth = self._depth
+        try:
+            left, right = self._form(left), self._form(right)
+        except _OutsideClass:
+            self._depth = depth
+            if not any(map(self._is_zero, node.args)):
+                raise
+            self._mention(node, form)
+            return
         if len(right) == 1 and max(left, default=0) < STRIDE:  # by far the commonest product: a coefficient times y
             ((key, coefficient),) = right.items()
             if not key % STRIDE:
@@ -201,6 +248,17 @@ class ExpressionReader:
                     form[key + term] = form.get(key + term, 0.0) + scale * factor
                 return
         self._multiply(left, right, scale, form)
+
+    def _is_zero(self, node: Any) -> bool:
+        try:
+            return not _free_variables(node) and self.number(self._component, node) == 0
+        except ModelError:
+            return False
+
+    def _mention(self, node: Any, form: Form) -> None:
+        """Read a part that makes no difference. Pyomo still evaluates it, so its variables need values."""
+        for variable in _free_variables(node):
+            self._add_variable(variable, 0.0, form)
 
     def _multiply(self, left: Form, right: Form, scale: float, form: Form) -> None:
         if max(left, default=0) > max(right, default=0):
@@ -237,20 +295,26 @@ class ExpressionReader:
 
     def _add_power(self, node: Any, scale: float, form: Form) -> None:
         exponent = self._argument(node.args[1], "it has {} in an exponent")
+        self._descend(node)
         if any(exponent):
-            logarithm = self._function(node, "log", self._argument(node.args[0], "it raises {} to a power"))
-            product: Form = {}
-            self._multiply(exponent, logarithm, 1.0, product)
-            result = self._function(node, "exp", self._finite(_without_zeros(product)))
+            base = self._argument(node.args[0], "it raises {} to a power")
+            if not any(base) and base.get(0, 0.0) > 0:
+                scaled: Form = {}
+                _add_form(exponent, math.log(base[0]), scaled)
+                result = self._function(node, "exp", _without_zeros(scaled))
+            else:  # exp(exponent * log(base)) would forbid a base of 0 or less
+                result = {self.table.variable_power(base, exponent): 1.0}
         elif (power := exponent.get(0, 0.0)) in (0, 1):
             base = self._form(node.args[0])
             result = base if power else {0: 1.0}
         else:
             result = self._power(node, self._argument(node.args[0], "it raises {} to a power"), power)
+        self._depth -= 1
         _add_form(result, scale, form)
 
     def _add_function(self, node: Any, scale: float, form: Form) -> None:
         name = node.getname()
+        self._descend(node)
         if name == "sqrt":
             _add_form(self._power(node, self._argument(node.args[0], "it takes sqrt of {}"), 0.5), scale, form)
         elif name in FUNCTIONS:
@@ -263,6 +327,7 @@ class ExpressionReader:
             _add_form(self._functions[seen], scale, form)
         else:
             self._add_other(node, scale, form)
+        self._depth -= 1
 
     def _add_branch(self, node: Any, scale: float, form: Form) -> None:
         condition, *branches = node.args
@@ -270,8 +335,7 @@ class ExpressionReader:
             raise self._not_smooth("Expr_if", condition)
         taken, other = branches if self.number(self._component, condition) else reversed(branches)
         _add_form(self._form(taken), scale, form)
-        for variable in _free_variables(other):  # Pyomo evaluates both branches, so these need values
-            self._add_variable(variable, 0.0, form)
+        self._mention(other, form)
 
     def _add_other(self, node: Any, scale: float, form: Form) -> None:
         if _free_variables(node):
@@ -317,9 +381,9 @@ class ExpressionReader:
         return self.y[max(form) // STRIDE - 1].name
 
     def _nonlinear(self, fault: str, which: str) -> ModelError:
-        return ModelError(
+        return _OutsideClass(
             f"{self._component.name} is not linear in the inner variables: {fault}. "
-            f"Declare {which} outside the inner block, or fix it."
+            f"Fix {which}, or declare it outside the inner block, which hands it to the outer player."
         )
 
     def _not_smooth(self, name: str, node: Any) -> ModelError:
@@ -327,12 +391,12 @@ class ExpressionReader:
         way_out = _SMOOTHINGS.get(name, "Write it with Pyomo's own smooth functions.")
         for variable in variables:
             if self._components.owner(variable) is not self._components.outer:
-                hint = way_out if name in ("abs", "max", "min") else "Declare it outside the inner block."
-                return ModelError(
+                hint = way_out if name in ("abs", "max", "min") else "Fix it, or give it to the outer player."
+                return _OutsideClass(
                     f"{self._component.name} is not linear in the inner variables: "
                     f"it takes {name} of {variable.name}. {hint}"
                 )
-        return ModelError(
+        return _OutsideClass(
             f"{self._component.name} is not smooth in the outer variables: "
             f"it takes {name} of {variables[0].name}. {way_out}"
         )

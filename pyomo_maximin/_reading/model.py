@@ -1,6 +1,6 @@
 """Read a whole model, once, into a Program and the links back to its components."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from pyomo_maximin._program.terms import Terms
 from pyomo_maximin._reading.components import Components
 from pyomo_maximin._reading.expressions import ExpressionReader
 from pyomo_maximin._reading.objective import Contest, read_contest
-from pyomo_maximin._reading.rows import Rows, read_bounds
+from pyomo_maximin._reading.rows import Rows, is_whole, read_bounds
 from pyomo_maximin._reading.term_table import flatten
 
 
@@ -39,6 +39,9 @@ class Reading:
     #: For each column and row, 1 if its follower minimises and -1 if it maximises.
     column_sense: Array
     row_sense: Array
+    #: The outer constraints, and the components whose expressions are unusually deep.
+    outer_rows: Sequence[Any] = ()
+    unusual: Sequence[Any] = ()
 
     @cached_property
     def positions(self) -> dict[str, int]:
@@ -110,6 +113,8 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
         own=own,
         column_sense=contest.senses[of_column],
         row_sense=contest.senses[of_row],
+        outer_rows=components.outer.constraints,
+        unusual=reader.unusual,
     )
 
 
@@ -132,12 +137,12 @@ def _outer(reader: ExpressionReader, rows: Rows, x: list[Any], terms: Terms, inn
         variable = reader.y[column[k]]
         raise ModelError(
             f"{rows.constraints[row[k]].name} is an outer constraint, but it uses the inner variable "
-            f"{variable.name}. Move it under {reader.y_owners[column[k]].block.name}, or declare the "
-            "variable outside that block."
+            f"{variable.name}. If the inner player must obey it, move it under "
+            f"{reader.y_owners[column[k]].block.name}. That changes the problem: the row then limits y, not x."
         )
     matrix = reader.table.matrix(row, term, coefficient, len(rows.forms))
     for variable in x:
-        if not (variable.is_continuous() or variable.is_integer()):
+        if not (variable.is_continuous() or is_whole(variable)):
             raise ModelError(
                 f"{variable.name} has the domain {variable.domain}, which is neither an interval nor a run "
                 "of integers. Use Reals, Integers or Binary, with bounds and constraints."
@@ -184,7 +189,7 @@ def _inner(
         if not (continuous.get(domain) or continuous.setdefault(domain, variable.is_continuous())):
             raise ModelError(
                 f"{variable.name} is an inner variable with the domain {variable.domain}, but the inner "
-                "problem must be an LP. Give it a continuous domain, declare it outside the inner block, or fix it."
+                "problem must be an LP. Give it a continuous domain, or fix it."
             )
 
     def refuse_strangers(players: Array, column: Array, coefficient: Array, source: Callable[[int], Any]) -> None:

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.core import Var
+from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_maximin._errors import ModelError
+from pyomo_maximin._errors import LOGGER, ModelError
 from pyomo_maximin._reading.components import Components, Player
 from pyomo_maximin._reading.expressions import ExpressionReader
 from pyomo_maximin._reading.term_table import STRIDE, Form
@@ -32,6 +34,8 @@ def read_contest(components: Components, reader: ExpressionReader) -> Contest:
     inner = [_only_objective(follower) for follower in followers]
     senses = np.array([1.0 if objective.is_minimizing() else -1.0 for objective in inner])
     costs = [_read(reader, objective, sense) for objective, sense in zip(inner, senses.tolist(), strict=True)]
+    for objective, cost in zip(inner, costs, strict=True):
+        _warn_if_indifferent(objective, cost)
     if len(outer) > 1:
         raise ModelError(f"The model has several active outer objectives: {_names(outer)}. Deactivate all but one.")
     if not outer:
@@ -44,14 +48,34 @@ def read_contest(components: Components, reader: ExpressionReader) -> Contest:
     sign = -1.0 if outer[0].is_minimizing() else 1.0
     payoff = _read(reader, outer[0], sign)
     weights = np.array([_weight(payoff, cost) for cost in costs])
+    if (key := _disagreement(payoff, costs, np.maximum(weights, 0))) is not None:
+        reversible = _disagreement(payoff, costs, np.minimum(weights, 0)) is None
+        raise _not_zero_sum(outer[0], inner, reader.y[key // STRIDE - 1], reversible)
+    return Contest(outer[0], sign, _free_part(payoff), costs, senses, weights)
+
+
+def _disagreement(payoff: Form, costs: list[Form], weights: np.ndarray) -> int | None:
+    """The key of a coefficient of y on which the payoff differs from the weighted costs."""
     expected: Form = {}
     for weight, cost in zip(weights.tolist(), costs, strict=True):
-        expected.update((key, max(weight, 0.0) * c) for key, c in cost.items() if key >= STRIDE)
+        expected.update((key, weight * c) for key, c in cost.items() if key >= STRIDE)
     for key in payoff | expected:
         found, wanted = payoff.get(key, 0.0), expected.get(key, 0.0)
         if key >= STRIDE and abs(found - wanted) > 1e-9 * max(abs(found), abs(wanted)):
-            raise _not_zero_sum(outer[0], inner, reader.y[key // STRIDE - 1], bool((weights < 0).any()))
-    return Contest(outer[0], sign, _free_part(payoff), costs, senses, weights)
+            return key
+    return None
+
+
+def _warn_if_indifferent(objective: Any, cost: Form) -> None:
+    """An objective in outer variables alone usually means that one of them was declared in the wrong place."""
+    if any(key >= STRIDE for key in cost):
+        return
+    names = _names(list(identify_variables(objective.expr, include_fixed=False)))
+    if names and next(objective.parent_block().component_objects(Var), None) is not None:
+        LOGGER.warning(
+            f"{objective.name} holds no inner variable, so the inner player has nothing to gain. The outer player "
+            f"controls {names}. Declare a variable under the inner block if the inner player should choose it."
+        )
 
 
 def _read(reader: ExpressionReader, objective: Any, sign: float) -> Form:
@@ -82,10 +106,10 @@ def _weight(payoff: Form, cost: Form) -> float:
     return payoff.get(key, 0.0) / cost[key] if size else 1.0
 
 
-def _not_zero_sum(outer: Any, inner: list[Any], variable: Any, same_side: bool) -> ModelError:
+def _not_zero_sum(outer: Any, inner: list[Any], variable: Any, reversible: bool) -> ModelError:
     fault = (
         "it pulls the same way as the inner player. Reverse its sense"
-        if same_side
+        if reversible
         else f"they disagree on {variable.name}. Write it as a nonnegative multiple of each inner objective, "
         f"as in `{inner[0].name}.expr`, plus terms in the outer variables alone"
     )

@@ -63,6 +63,12 @@ def _moves(side: Any) -> bool:
     return hasattr(side, "is_potentially_variable") and side.is_potentially_variable()
 
 
+def is_whole(variable: Any) -> bool:
+    """Whether a variable's domain is a run of consecutive integers."""
+    first, _, step = variable.domain.get_interval()
+    return bool(step == 1 and variable.is_integer() and (first is None or first == int(first)))
+
+
 def read_bounds(reader: ExpressionReader, variables: list[Any]) -> tuple[Array, Array]:
     """The variables' bounds, with those of their domains."""
     pairs = []

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, Sparse
-from pyomo_maximin._program.terms import Level, Terms
+from pyomo_maximin._program.terms import BINARY, Level, Terms
 
 #: An expression as {key: coefficient}. A key is STRIDE * column + term, where term 0 is the constant, and
 #: column is 1 + the number of the y that the term multiplies, or 0 for none.
@@ -45,6 +45,11 @@ class TermTable:
     def function(self, name: str, argument: Form, exponent: float = 0.0) -> int:
         """Number a function of a form, or with the name "power", its power."""
         return self._number((name, tuple(sorted(argument.items())), exponent), argument)
+
+    def variable_power(self, base: Form, exponent: Form) -> int:
+        """Number one form raised to another."""
+        sides = tuple(sorted(base.items())), tuple(sorted(exponent.items()))
+        return self._number(("variable_power", *sides), base | exponent)
 
     def product(self, left: Form, right: Form) -> tuple[int, float]:
         """The product of two forms in x, as a term and a factor."""
@@ -93,8 +98,8 @@ class TermTable:
             start=start,
             stop=start + done,
             first=arguments([dict(first) for _, first, _ in definitions]),
-            second=arguments([dict(other) if name == "product" else {} for name, _, other in definitions]),
-            exponents=np.array([0.0 if name == "product" else other for name, _, other in definitions]),
+            second=arguments([dict(other) if name in BINARY else {} for name, _, other in definitions]),
+            exponents=np.array([0.0 if name in BINARY else other for name, _, other in definitions]),
             operations=tuple(operations),
         )
 

@@ -9,17 +9,19 @@ import numpy as np
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._log import Log
 from pyomo_maximin._methods.driver import Watcher
-from pyomo_maximin._methods.protocol import Outcome, Settings
-from pyomo_maximin._options import CONFIG, method_settings
+from pyomo_maximin._methods.protocol import Outcome, Settings, Status
+from pyomo_maximin._options import CONFIG, is_given, method_settings
 from pyomo_maximin._oracle.meter import Meter
+from pyomo_maximin._program.convexity import is_concave
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._search.entry import contradiction
 from pyomo_maximin._search.exact import prove
 from pyomo_maximin._search.local import climb
 from pyomo_maximin._search.multistart import multistart
+from pyomo_maximin._search.restarts import restart
 from pyomo_maximin._search.single_lp import is_single_lp, solve_single_lp
 from pyomo_maximin._search.starts import implied_box
-from pyomo_maximin._search.win import win_or_optimise
+from pyomo_maximin._search.win import look_for_infeasible_x, win_or_optimise
 
 
 def search(program: Program, options: Any, meter: Meter, log: Log, watch: Watcher) -> Outcome:
@@ -46,8 +48,16 @@ def _optimise(
     if whole and (outcome := solve_single_lp(program, meter, watch)):
         return outcome
     if exact:
-        return prove(program, settings, meter, log, watch, options.gap, options.dual_bound)
-    return climb(program, settings, meter, watch)
+        outcome = prove(program, settings, meter, log, watch, options.gap, options.dual_bound)
+        unasked = outcome.infeasible_x is None and not is_given(options, "inner_infeasible")
+        if unasked and outcome.status is Status.OPTIMAL and program.inner.rows_vary:
+            outcome.infeasible_x = look_for_infeasible_x(program, settings, meter)
+        return outcome
+    outcome = climb(program, settings, meter, watch)
+    chosen = is_given(options, "search") or is_given(options, "method")
+    if outcome.status is Status.LOCAL and not chosen and not is_concave(program):
+        return restart(program, settings, meter, watch, outcome)
+    return outcome
 
 
 def _check_options(options: Any, exact: bool) -> None:

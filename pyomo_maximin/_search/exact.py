@@ -1,15 +1,15 @@
 """The global search: an engine bounds Phi on a single-level form, and the oracle checks what it claims."""
 
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 from importlib.util import find_spec
 from typing import Any, NoReturn
 
 import numpy as np
 
 from pyomo_maximin._errors import import_extra
-from pyomo_maximin._log import Log, describe_x
+from pyomo_maximin._log import Log, describe_x, relative_gap
 from pyomo_maximin._methods.driver import INTERRUPTED, TIME_LIMIT, Watcher, unwatched
 from pyomo_maximin._methods.protocol import Outcome, Record, Settings, Status, Step, Stop
 from pyomo_maximin._oracle.highs import State
@@ -23,6 +23,7 @@ from pyomo_maximin._search.integer_ascent import Lattice, ascend
 from pyomo_maximin._search.local import climb
 from pyomo_maximin._search.relaxation import EMPTY, NEVER_BOUNDED, NEVER_FEASIBLE
 from pyomo_maximin._search.starts import Start, place, spread
+from pyomo_maximin._single_level.conditions import cost_in_use, outer_form
 from pyomo_maximin._single_level.engine import Gap, Report, Request, objective
 from pyomo_maximin._single_level.forms import Forms, capped, exclude, without_objective
 from pyomo_maximin._single_level.formulation import Formulation
@@ -31,8 +32,10 @@ from pyomo_maximin._single_level.multiplier_bounds import assumed_bounds
 
 #: The engines' tolerances, at first and once an answer has failed its check.
 _HIGHS, _SCIP, _TIGHT = 1e-6, 1e-7, 1e-9
-#: No engine resolves a smaller share of the objective's unit.
+#: An LP's value is not trusted beyond this share of its terms.
 _NOISE = 1e-8
+#: The rounding error in Phi, as a share of the size of its terms.
+_ROUNDING = 1e-12
 #: The cap on an objective, as a multiple of its unit and of the incumbent.
 _HEADROOM = 1e3
 #: An objective that reaches its cap after so many lifts is taken to grow without limit.
@@ -54,7 +57,9 @@ def prove(
     """The global optimum within the gap, or the best point and the best bound."""
     proof = _Proof(program, settings, meter, log, watch, gap, dual_bound if program.inner.rows_vary else None)
     try:
-        proof.search()
+        while True:
+            with suppress(_Rescaled):
+                proof.search()
     except _Finished as end:
         stop = end.stop
     except OutOfTime:
@@ -75,6 +80,10 @@ def prove(
 class _Finished(Exception):
     def __init__(self, status: Status, message: str) -> None:
         self.stop = Stop(status, message)
+
+
+class _Rescaled(Exception):
+    """The costs in use have changed their size, so the forms must be built again."""
 
 
 @dataclass(eq=False)
@@ -107,7 +116,7 @@ class _Proof:
         self.wanted_gap, self.dual_bound = gap, dual_bound
         self.lattice, self.forms = Lattice(program, settings, meter), Forms(program, meter, dual_bound)
         self.best: Point | None = None
-        self.bound, self.nodes = np.inf, 0
+        self.bound, self.nodes, self.rescalings = np.inf, 0, 0
         self.history: list[Record] = []
         self.infeasible_x: Array | None = None
 
@@ -117,29 +126,44 @@ class _Proof:
 
     @property
     def slack(self) -> float:
-        return self.gap.at(self.value)
+        return max(self.gap.at(self.value), _ROUNDING * self.best.size if self.best else 0.0)
 
-    @cached_property
+    @property
     def gap(self) -> Gap:
         if isinstance(self.wanted_gap, Gap):
             return self.wanted_gap
-        # Near 0 the gap is measured against 1, or against the objective's own unit if that is smaller.
-        relative, worth = max(self.wanted_gap, _TIGHT), objective(self.forms.dual)[1]
-        return Gap(relative, max(relative * min(worth, 1.0), _NOISE * worth))
+        # Near 0 the gap is measured against 1, or against the costs in use if they are smaller.
+        relative = max(self.wanted_gap, _TIGHT)
+        return Gap(relative, relative * min(cost_in_use(self.program, self.best) / 8, 1.0))
+
+    def rescale(self) -> bool:
+        most, price = cost_in_use(self.program, self.best), outer_form(self.program).price
+        ratio = min(most, price) / min(self.forms.most, price)
+        if self.rescalings and (1 / 64 < ratio < 1e3 or (ratio > 1 and self.rescalings > 2)):
+            return False
+        self.rescalings += 1
+        self.forms = Forms(self.program, self.meter, self.dual_bound, most=most)
+        return True
 
     def search(self) -> NoReturn:
         outer = self.program.outer
-        if (outer.lower == outer.upper).all():
-            self.evaluate_only_point()
-        if self.forms.may_be_linear:
-            self.consider(first_guess(self.program), "start")
+        if not self.rescalings:
+            if (outer.lower == outer.upper).all():
+                self.evaluate_only_point()
+            if self.forms.may_be_linear:
+                self.consider(first_guess(self.program), "start")
+            else:
+                self.require_scip()
+                self.climb_from_start()
+            self.rescale()
         if self.forms.may_be_linear and self.forms.dual.linear:
             self.on_highs()
             if find_spec("pyscipopt") is not None:
                 self.on_scip()
         else:
             self.require_scip()
-            self.climb_from_start()
+            if self.forms.may_be_linear:
+                self.climb_from_start()
             self.on_scip()
         raise _Finished(
             Status.NO_POINT if self.best is None else Status.STALLED,
@@ -243,6 +267,13 @@ class _Proof:
                 form = capped(form, rival.ceiling)
             rival.tree = self.require_scip().Tree(form, rival.tolerance, self.meter)
         report = rival.tree.grow(replace(self.request("SCIP", form, rival.tolerance), nodes=nodes))
+        if rival.tree.doubt:
+            for x in report.points:
+                self.consider(x, "SCIP")
+            self.heed_limits(report)
+            self.climb_from_elsewhere()
+            status = Status.NO_POINT if self.best is None else Status.STALLED
+            raise _Finished(status, f"The proof is withheld: {rival.tree.doubt}. Bound the variables more closely.")
         rival.bound = report.bound if report.bound < rival.ceiling / 2 else np.inf
         self.check(replace(report, bound=rival.bound), "SCIP")
         return report
@@ -264,13 +295,19 @@ class _Proof:
                 if not rank or (report.status is Status.OPTIMAL and report.bound > self.value + self.slack):
                     self.consider(x, engine)
         finally:
+            rescaled = self.rescale()
+            report = replace(report, bound=np.inf) if rescaled else report
             # A bound below a value that the oracle has reached is an engine's error.
             bounds = [b for b in (report.bound, self.bound) if b > -np.inf and b >= self.value - self.slack]
             self.bound = min(bounds, default=np.inf)
         self.progress(self.nodes, self.value, self.bound, final=True)
         if self.bound <= self.value + self.slack:
+            if isinstance(self.wanted_gap, float) and relative_gap(self.value, self.bound) > self.wanted_gap:
+                self.bound = self.value  # what is left is rounding error
             raise _Finished(Status.OPTIMAL, f"The inner LP's value meets the bound from {engine}.")
         self.heed_limits(report)
+        if rescaled:
+            raise _Rescaled
         if report.status is Status.INFEASIBLE and self.best is None:
             self.explain_infeasibility()
 

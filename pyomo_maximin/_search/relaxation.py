@@ -10,7 +10,7 @@ from pyomo_maximin._methods.domain import Domain
 from pyomo_maximin._methods.protocol import Status, Stop
 from pyomo_maximin._oracle.highs import Highs, Solution, State
 from pyomo_maximin._program.arrays import Array, row_peaks, scaled
-from pyomo_maximin._single_level.ranges import term_ranges
+from pyomo_maximin._program.intervals import term_ranges
 
 EMPTY = Stop(Status.INFEASIBLE, "No x meets the outer bounds and constraints.")
 NEVER_FEASIBLE = Stop(Status.INFEASIBLE, "The inner LP is infeasible at every x that the outer constraints allow.")
@@ -20,7 +20,7 @@ NEVER_BOUNDED = Stop(Status.UNBOUNDED, "The inner LP is unbounded at every allow
 def relax(domain: Domain, fallback: Array) -> Array | Stop:
     """A point of the relaxation, or the proof that the problem has no solution."""
     program, inner, outer = domain.program, domain.program.inner, domain.program.outer
-    ranges = term_ranges(program)
+    ranges = term_ranges(program.terms, outer.lower, outer.upper).values
     unit = np.ones(program.terms.size)
     unit[1 : len(fallback) + 1] = outer.unit
 

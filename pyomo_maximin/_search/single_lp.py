@@ -12,7 +12,7 @@ from pyomo_maximin._oracle.meter import Meter, OutOfTime
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._search.entry import enter_from, first_guess
-from pyomo_maximin._single_level.conditions import add_dual, outer_form
+from pyomo_maximin._single_level.conditions import add_dual, cost_in_use, outer_form
 from pyomo_maximin._single_level.milp import has_ray, load
 
 
@@ -26,7 +26,11 @@ def solve_single_lp(program: Program, meter: Meter, watch: Watcher) -> Outcome |
     # An LP that is cut short leaves no x, so under a time limit the start is evaluated first.
     start = enter_from(Domain(program, meter), first_guess(program)) if np.isfinite(meter.time_limit) else None
     try:
-        outcome = _solve(program, meter)
+        outcome = _solve(program, meter, np.inf)
+        # Costs that are idle at the answer must not have set its scale.
+        most = cost_in_use(program, outcome.point if outcome else None)
+        if outer_form(program).price > most:
+            outcome = _solve(program, meter, most)
     except OutOfTime:
         return Outcome(*TIME_LIMIT, start)
     if outcome and (point := outcome.point):
@@ -35,9 +39,9 @@ def solve_single_lp(program: Program, meter: Meter, watch: Watcher) -> Outcome |
     return outcome
 
 
-def _solve(program: Program, meter: Meter) -> Outcome | None:
+def _solve(program: Program, meter: Meter, most: float) -> Outcome | None:
     inner, outer = program.inner, program.outer
-    form = outer_form(program)
+    form = outer_form(program, most=most)
     add_dual(form, inner)
     gain = np.append(0.0, form.gain[1:])
     lp = load(form, gain, meter)
@@ -55,8 +59,10 @@ def _solve(program: Program, meter: Meter) -> Outcome | None:
         point = oracle.at(np.clip(form.x(solution.values), outer.lower, outer.upper))
     if not abs(point.value - bound) <= 1e-8 * form.price * (1e-3 + np.abs(gain) @ np.abs(solution.values)):
         return None
+    if bound - point.value > 1e-9 * max(abs(point.value), 1.0) + 1e-12 * point.size:
+        return None
     # The LP's own duals are the inner player's equilibrium strategy, which says more than a vertex does.
     mixed = replace(point, y=np.clip(-solution.duals[len(outer.row_lower) :], inner.lower, inner.upper))
     if abs(point.cost @ (mixed.y - point.y)) <= 1e-10 * np.abs(point.cost) @ np.abs(point.y):
         point = mixed
-    return Outcome(Status.OPTIMAL, "The problem is one LP, and HiGHS solved it.", point, max(bound, point.value))
+    return Outcome(Status.OPTIMAL, "The problem is one LP, and HiGHS solved it.", point, point.value)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_maximin._oracle.meter import Meter
-from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._search.entry import first_guess
 from pyomo_maximin._single_level.conditions import add_feasibility, outer_form
@@ -30,13 +30,20 @@ def implied_box(program: Program, meter: Meter) -> tuple[Array, Array]:
     return form.x(form.lower), form.x(form.upper)
 
 
-def spread(program: Program, count: int, seed: int, meter: Meter) -> list[Start]:
+def sampled_box(program: Program, meter: Meter) -> tuple[Array, Array]:
+    """The finite box from which starts are drawn."""
+    outer = program.outer
+    bounded = np.isfinite(outer.upper - outer.lower).all() or not len(outer.row_lower)
+    lower, upper = (outer.lower, outer.upper) if bounded else implied_box(program, meter)
+    centre = np.clip(first_guess(program), lower, upper)
+    lower = np.where(np.isfinite(lower), lower, centre - _REACH * outer.unit)
+    return lower, np.where(np.isfinite(upper), upper, centre + _REACH * outer.unit)
+
+
+def spread(program: Program, count: int, seed: int, meter: Meter, box: Bounds | None = None) -> list[Start]:
     """The same starts for the same seed."""
     outer, guess, n = program.outer, first_guess(program), program.terms.n
-    lower, upper = implied_box(program, meter)
-    centre = np.clip(guess, lower, upper)
-    lower = np.where(np.isfinite(lower), lower, centre - _REACH * outer.unit)
-    upper = np.where(np.isfinite(upper), upper, centre + _REACH * outer.unit)
+    lower, upper = box or sampled_box(program, meter)
 
     random = np.random.default_rng(seed)
     corners = count // 2

@@ -1,15 +1,18 @@
 """Look for an x in X at which the inner LP is infeasible."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_maximin._log import Log
+from pyomo_maximin._methods.domain import Domain
 from pyomo_maximin._methods.driver import unwatched
 from pyomo_maximin._methods.protocol import Outcome, Settings, Status
-from pyomo_maximin._oracle.meter import Meter
+from pyomo_maximin._methods.vertices import Vertices
+from pyomo_maximin._oracle.meter import Meter, OutOfTime
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.derived import margin_lp, violation_lp
@@ -17,12 +20,14 @@ from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._search.conflict import NEGLIGIBLE, win_at
 from pyomo_maximin._search.exact import prove
 from pyomo_maximin._search.integer_ascent import Lattice, ascend
-from pyomo_maximin._search.starts import Start, place, spread
+from pyomo_maximin._search.starts import Start, place, sampled_box, spread
 from pyomo_maximin._single_level.engine import Gap
 
 #: Any clear violation will do, so the search for the largest may stop far from its bound. If the best
 #: one is negligible, this gap still brings the bound down to ten times that.
 _GAP = Gap(9.0, 9 * NEGLIGIBLE)
+#: The starts, half of them vertices, from which a finished proof looks for an infeasible x.
+_LOOKS = 8
 
 
 def win_or_optimise(
@@ -65,6 +70,24 @@ def win_or_optimise(
     elif status is Status.UNBOUNDED and outcome.point is None:
         status = Status.NO_POINT
     return replace(outcome, status=status, message=doubt, bound=np.inf)
+
+
+def look_for_infeasible_x(program: Program, settings: Settings, meter: Meter) -> Array | None:
+    """Try a few vertices of X for an infeasible inner LP, which a proof need not meet. None proves nothing."""
+    if (program.outer.lower == program.outer.upper).all():
+        return None
+    with suppress(OutOfTime):
+        domain = Domain(_with(program, margin_lp(program.inner)), meter)
+        box = sampled_box(program, meter)
+        vertices, check = Vertices(domain, box), Lattice(_with(program, violation_lp(program.inner)), settings, meter)
+        for start in spread(program, _LOOKS, 0, meter, box):
+            for point in vertices.ascent(start.pull) if start.pull is not None else ():
+                if point.value > NEGLIGIBLE and (found := check.at(point.x)) and found.value > NEGLIGIBLE:
+                    return found.x
+            if domain.infeasible_x is not None:  # the equations conflict, which no margin can mend
+                found = check.at(domain.infeasible_x)
+                return found.x if found and found.value > NEGLIGIBLE else None
+    return None
 
 
 def _undecided(program: Program, ruling: Outcome, meter: Meter) -> Outcome:

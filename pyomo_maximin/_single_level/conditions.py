@@ -15,9 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._oracle.oracle import Point
 from pyomo_maximin._program.arrays import Array, row_peaks, scaled
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._single_level.formulation import Entries, Formulation, typical
+
+#: Costs within this factor of those in use are ordinary, and may set the unit.
+_SPREAD = 8
 
 
 class _Sides(NamedTuple):
@@ -30,15 +34,18 @@ class _Sides(NamedTuple):
     multiplier: Array
 
 
-def outer_form(program: Program, *, natural: bool = False) -> Formulation:
-    """X alone, with no objective. Unless ``natural``, x, the rows and the costs are scaled for an engine."""
+def outer_form(program: Program, *, natural: bool = False, most: float = np.inf) -> Formulation:
+    """X alone, with no objective. Unless ``natural``, x, the rows and the costs are scaled for an engine.
+
+    The unit of the costs is at ``most`` this.
+    """
     outer, inner, n = program.outer, program.inner, program.terms.n
     unit, price, rows = np.ones(program.terms.size), 1.0, outer.rows
     norms = np.ones(rows.shape[0])
     if not natural:
         unit[1 : n + 1] = np.where(outer.integer, 1.0, 2.0 ** np.round(np.log2(outer.unit)))
         costs = scaled(inner.cost, columns=unit).data
-        price = typical(costs if len(costs) else (inner.offset * unit)[1:])
+        price = min(typical(costs if len(costs) else (inner.offset * unit)[1:]), most)
         # Dividing by the largest entry would loosen a row such as x <= 1e6 z, so take the middle.
         sizes = scaled(rows, columns=unit)
         peaks = row_peaks(sizes)
@@ -52,6 +59,20 @@ def outer_form(program: Program, *, natural: bool = False) -> Formulation:
     form.add_columns("term", -free, free)
     form.add_rows("outer", outer.row_lower / norms, outer.row_upper / norms, form.on_terms(scaled(rows, 1 / norms)))
     return form
+
+
+def cost_in_use(program: Program, point: Point | None) -> float:
+    """A power of two near the costs that are paid at a point, or near the least cost if none is.
+
+    A unit taken from all the costs would let idle penalties push the real ones below an engine's tolerance.
+    """
+    unit = np.ones(program.terms.size)
+    unit[1 : program.terms.n + 1] = np.where(program.outer.integer, 1.0, program.outer.unit)
+    costs = abs(scaled(program.inner.cost, columns=unit))
+    size = float(costs.data.min(initial=np.inf))
+    if point is not None and (paid := np.abs(point.y) * (point.cost != 0)).any():
+        size = max(size, float(np.abs(point.cost) @ paid / paid.sum()))
+    return float(2.0 ** np.round(np.log2(_SPREAD * size)))
 
 
 def add_feasibility(form: Formulation, inner: Inner) -> None:

@@ -7,13 +7,13 @@ import numpy as np
 
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._program.arrays import Array, Bounds
+from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._single_level.conditions import add_dual, add_feasibility, add_fritz_john, add_kkt, outer_form
 from pyomo_maximin._single_level.formulation import Formulation
 from pyomo_maximin._single_level.linearisation import LARGEST, linearise
 from pyomo_maximin._single_level.milp import supply_bounds
 from pyomo_maximin._single_level.multiplier_bounds import multiplier_bounds
-from pyomo_maximin._single_level.ranges import term_ranges
 
 #: Each bound costs an LP. Where it would not make a product linear, it is worth that only in a small problem.
 _MOST_OPTIONAL_BOUNDS = 200
@@ -22,7 +22,10 @@ _MOST_OPTIONAL_BOUNDS = 200
 class Forms:
     """Builds each form when it is first needed. ``natural`` ones are for a user: unscaled, and with few pairs."""
 
-    def __init__(self, program: Program, meter: Meter, dual_bound: float | None, *, natural: bool = False) -> None:
+    def __init__(
+        self, program: Program, meter: Meter, dual_bound: float | None, *, natural: bool = False, most: float = np.inf
+    ) -> None:
+        self.most = most
         self._program, self._meter, self._dual_bound, self._natural = program, meter, dual_bound, natural
 
     @cached_property
@@ -106,7 +109,8 @@ class Forms:
 
     @cached_property
     def _ranges(self) -> Bounds:
-        return term_ranges(self._program)
+        outer = self._program.outer
+        return term_ranges(self._program.terms, outer.lower, outer.upper).values
 
     @cached_property
     def _limits(self) -> Bounds | None:
@@ -115,7 +119,7 @@ class Forms:
 
     def _begin(self, name: str) -> Formulation:
         self._meter.check()
-        form = outer_form(self._program, natural=self._natural)
+        form = outer_form(self._program, natural=self._natural, most=self.most)
         form.name = name
         return form
 

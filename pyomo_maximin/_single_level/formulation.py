@@ -103,7 +103,7 @@ class Formulation:
         sides = np.concatenate([r.lower for r in self.rows]), np.concatenate([r.upper for r in self.rows])
         return sparse.vstack(blocks, format="csr").tocsc(), sides
 
-    def symbolic(self, x: Sequence[Any], variable: Callable[[int], Any], apply: Callable[[str, Any], Any]) -> list[Any]:
+    def symbolic(self, x: Sequence[Any], variable: Callable[[int], Any], apply: Callable[..., Any]) -> list[Any]:
         """Every column in a modelling library's terms. ``variable(j)`` gives one that is not in t or a product."""
         t = self.terms.symbolic(x, apply)
         items = [term if unit == 1 else term / unit for term, unit in zip(t, self.unit.tolist(), strict=True)]

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Bounds, Sparse
+from pyomo_maximin._program.arrays import Array, Bounds
+from pyomo_maximin._program.intervals import image, product
 from pyomo_maximin._program.program import Inner, Program
 
 _PASSES = 10
@@ -20,7 +21,7 @@ def assumed_bounds(program: Program, dual_bound: float) -> Array:
 def multiplier_bounds(program: Program, ranges: Bounds, dual_bound: float | None = None) -> Bounds:
     """The least and greatest multiplier of each row, given the range of each term. Either may be infinite."""
     inner = program.inner
-    costs, entries = _image(inner.cost, ranges), _image(inner.entries, ranges)
+    costs, entries = image(inner.cost, ranges), image(inner.entries, ranges)
     # Each of these holds for some optimal multipliers, but perhaps not for the same ones.
     if dual_bound is None:
         low, high = _network_bounds(program, costs)
@@ -42,12 +43,12 @@ def _breakpoint_bounds(inner: Inner, costs: Bounds, entries: Bounds, duals: Boun
     pass a point at which the reduced cost would take the sign of a bound that y[j] does not have.
     """
     row, column, height = inner.entry_row, inner.entry_column, len(inner.row_lower)
-    least, most = _product(entries, (duals[0][row], duals[1][row]))
+    least, most = product(entries, (duals[0][row], duals[1][row]))
     rest = costs[0][column] - _others(most, column, np.inf), costs[1][column] - _others(least, column, -np.inf)
     positive, negative = entries[0] > 0, entries[1] < 0
     signed = positive | negative
     with np.errstate(divide="ignore"):
-        first, last = _product(rest, (1 / entries[1], 1 / entries[0]))
+        first, last = product(rest, (1 / entries[1], 1 / entries[0]))
     first, last = np.where(signed, first, -np.inf), np.where(signed, last, np.inf)
     low, high = np.zeros((2, height))
     np.minimum.at(low, row, first)
@@ -90,32 +91,19 @@ def _network_bounds(program: Program, costs: Bounds) -> Bounds:
         return unknown
     network, sign = labels.min(axis=0), np.where(labels[0] < labels[1], 1.0, -1.0)
 
-    per_unit = _product((costs[0][j], costs[1][j]), (sign[i] / a, sign[i] / a))
+    per_unit = product((costs[0][j], costs[1][j]), (sign[i] / a, sign[i] / a))
     between = np.bincount(network[i[twin]], np.maximum(-per_unit[0], per_unit[1])[twin], 2 * height)
     rooted = np.bincount(j)[j] == 1
     cheapest, dearest = np.zeros((2, 2 * height))
     np.minimum.at(cheapest, network[i[rooted]], per_unit[0][rooted])
     np.maximum.at(dearest, network[i[rooted]], per_unit[1][rooted])
-    low, high = _product(((cheapest - between)[network], (dearest + between)[network]), (sign, sign))
+    low, high = product(((cheapest - between)[network], (dearest + between)[network]), (sign, sign))
 
     cycles = np.maximum(-costs[0], costs[1])
     cycles[j] = (dearest - cheapest + between)[network[i]] * np.abs(a)
     capacities, size = row[~shared], cycles[column[~shared]] / np.abs(value[~shared])
     low[capacities], high[capacities] = -size, size
     return low / program.row_scale, high / program.row_scale
-
-
-def _image(matrix: Sparse, ranges: Bounds) -> Bounds:
-    entries = matrix.tocoo()
-    least, most = _product((entries.data, entries.data), (ranges[0][entries.col], ranges[1][entries.col]))
-    return 1.0 * np.bincount(entries.row, least, matrix.shape[0]), 1.0 * np.bincount(entries.row, most, matrix.shape[0])
-
-
-def _product(left: Bounds, right: Bounds) -> Bounds:
-    with np.errstate(invalid="ignore", over="ignore"):
-        corners = np.array([a * b for a in left for b in right], float)
-    corners[np.isnan(corners)] = 0.0  # 0 times infinity
-    return corners.min(axis=0), corners.max(axis=0)
 
 
 def _others(values: Array, group: Array, infinity: float) -> Array:

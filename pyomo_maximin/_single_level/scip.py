@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pyscipopt
 from pyomo.common.tee import redirect_fd
-from pyscipopt import SCIP_EVENTTYPE, cos, exp, log, quicksum, sin, sqrt
+from pyscipopt import SCIP_EVENTTYPE, quicksum
 from pyscipopt.scip import buildGenExprObj
 
 from pyomo_maximin._methods.protocol import Status
 from pyomo_maximin._oracle.meter import Meter
 from pyomo_maximin._single_level.engine import Report, Request, objective
 from pyomo_maximin._single_level.formulation import Formulation
+from pyomo_maximin._single_level.scip_terms import TermBuilder
 
 _STATUSES = {
     "optimal": Status.OPTIMAL,
@@ -26,28 +27,6 @@ _STATUSES = {
     "totalnodelimit": Status.ITERATION_LIMIT,
     "timelimit": Status.TIME_LIMIT,
     "userinterrupt": Status.INTERRUPTED,
-}
-
-#: Each function in those that SCIP has.
-_FUNCTIONS = {
-    "exp": exp,
-    "log": log,
-    "sin": sin,
-    "cos": cos,
-    "log10": lambda u: log(u) / math.log(10),
-    "tan": lambda u: sin(u) / cos(u),
-    "sinh": lambda u: (exp(u) - exp(-u)) / 2,
-    "cosh": lambda u: (exp(u) + exp(-u)) / 2,
-    "tanh": lambda u: 1 - 2 / (exp(2 * u) + 1),
-    "asinh": lambda u: log(u + sqrt(u**2 + 1)),
-    "acosh": lambda u: log(u + sqrt(u**2 - 1)),
-    "atanh": lambda u: (log(1 + u) - log(1 - u)) / 2,
-}
-#: Each inverse function of u as an angle w: its range, and an expression that is 0.
-_ANGLES = {
-    "asin": (-math.pi / 2, math.pi / 2, lambda u, w: sin(w) - u),
-    "acos": (0.0, math.pi, lambda u, w: cos(w) - u),
-    "atan": (-math.pi / 2, math.pi / 2, lambda u, w: sin(w) - u * cos(w)),
 }
 
 
@@ -62,7 +41,10 @@ class Tree:
         # This check loops for ever at a node whose LP is unbounded. The oracle checks each answer instead.
         with suppress(KeyError):  # an older SCIP has no such check
             self._model.setParam("constraints/fixedvar/enabled", False)
-        self._x, self._worth = _build(self._model, form, meter)
+        terms = TermBuilder(self._model, form)
+        self._x, self._worth = _build(self._model, form, terms, meter)
+        #: Why this tree's bounds and verdicts prove nothing, if they do not.
+        self.doubt = terms.doubt
         self._started, self._best = False, -math.inf
 
     def grow(self, request: Request) -> Report:
@@ -84,6 +66,8 @@ class Tree:
             )
         self._meter.check()
         model.setParam("limits/time", min(model.getSolvingTime() + self._meter.remaining, 1e20))
+        # SCIP swaps the process's handler for its own, and runs that overlap would not put it back.
+        model.setParam("misc/catchctrlc", threading.current_thread() is threading.main_thread())
         self._started = True
         try:
             with self._meter.timing("lp"), _quiet(not request.progress):
@@ -111,13 +95,12 @@ class Tree:
 def _quiet(wanted: bool) -> AbstractContextManager[Any]:
     """SCIP and its LP solver write their numerical troubles to standard error, whatever the verbosity.
 
-    The descriptor belongs to the whole process, so only the main thread may move it.
+    The descriptor belongs to the whole process, so it is moved only while no other thread could write to it.
     """
-    main = threading.current_thread() is threading.main_thread()
-    return redirect_fd(2, synchronize=False) if wanted and main else nullcontext()
+    return redirect_fd(2, synchronize=False) if wanted and threading.active_count() == 1 else nullcontext()
 
 
-def _build(model: Any, form: Formulation, meter: Meter) -> tuple[list[Any], float]:
+def _build(model: Any, form: Formulation, terms: TermBuilder, meter: Meter) -> tuple[list[Any], float]:
     """Fill the model. Returns its variables for x, and the worth in Phi of a unit of its objective."""
 
     def variable(j: int) -> Any:
@@ -125,14 +108,6 @@ def _build(model: Any, form: Formulation, meter: Meter) -> tuple[list[Any], floa
             meter.check()
         low, high = (float(side[j]) if np.isfinite(side[j]) else None for side in (form.lower, form.upper))
         return model.addVar(lb=low, ub=high, vtype="I" if form.integer[j] else "C")
-
-    def apply(name: str, argument: Any) -> Any:
-        if name in _FUNCTIONS:
-            return _FUNCTIONS[name](argument)
-        low, high, equation = _ANGLES[name]
-        angle = model.addVar(lb=low, ub=high)
-        model.addCons(equation(argument, angle) == 0)
-        return buildGenExprObj(angle)
 
     def total(values: Any, columns: Any) -> Any:
         terms = list(zip(values.tolist(), columns.tolist(), strict=True))
@@ -142,7 +117,7 @@ def _build(model: Any, form: Formulation, meter: Meter) -> tuple[list[Any], floa
     x = [variable(j) for j in form.columns["x"].tolist()]
     # As general expressions, powers and products of sums are not multiplied out.
     scaled = [unit * buildGenExprObj(v) for unit, v in zip(form.unit[1:].tolist(), x, strict=False)]
-    items = form.symbolic(scaled, variable, apply)
+    items = form.symbolic(scaled, variable, terms.build)
     items[1 : len(x) + 1] = x
     for p, k, j in form.products.tolist():
         items[p] = items[k] * items[j]
