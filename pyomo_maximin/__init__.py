@@ -4,11 +4,19 @@ Importing the package registers ``SolverFactory("maximin")`` and
 ``TransformationFactory("maximin.single_level")``.
 """
 
-from pyomo_maximin import _pyomo_private, _transformation  # noqa: F401 (the first must come before SciPy)
-from pyomo_maximin._block import MaximinBlock
+import sys
+
+from pyomo_maximin._modelling import blocks as _blocks  # it must come before anything that imports SciPy
+
+# isort: split
 from pyomo_maximin._errors import ModelError
-from pyomo_maximin._from_lp import from_lp
-from pyomo_maximin._phi import Phi
-from pyomo_maximin._solver import MaximinSolver
+from pyomo_maximin._interface import transformation as _transformation  # noqa: F401
+from pyomo_maximin._interface.phi import Phi
+from pyomo_maximin._interface.solver import MaximinSolver
+from pyomo_maximin._modelling.blocks import MaximinBlock
+from pyomo_maximin._modelling.from_lp import from_lp
 
 __all__ = ["MaximinBlock", "MaximinSolver", "ModelError", "Phi", "from_lp"]
+
+# A pickle of format 1 looks for the components under this name.
+sys.modules[f"{__name__}._block"] = _blocks

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_maximin._errors import import_extra
-from pyomo_maximin._phi import Phi, position, vector
+from pyomo_maximin._interface.phi import Phi, position, vector
 from pyomo_maximin._program.arrays import Array
 
 __all__ = ["contours", "convergence", "curve", "surface"]

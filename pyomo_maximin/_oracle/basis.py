@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_maximin._oracle.highs import State
-from pyomo_maximin._oracle.oracle import Point
 from pyomo_maximin._program.arrays import Array, Sparse
+from pyomo_maximin._program.point import Point, State
 
 
 class Basis:

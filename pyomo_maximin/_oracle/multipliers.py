@@ -6,10 +6,10 @@ from itertools import combinations
 
 import numpy as np
 
-from pyomo_maximin._oracle.highs import Highs, State
-from pyomo_maximin._oracle.meter import Meter
-from pyomo_maximin._oracle.oracle import Point
+from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._program.arrays import Array, Bounds, Matrix, Sparse, cone
+from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._run.clock import Clock
 
 #: The most entries in a dense array, when Lambda is examined exactly.
 _LARGEST_DENSE = 250_000
@@ -18,9 +18,9 @@ _LARGEST_DENSE = 250_000
 class Multipliers:
     """The duals that are complementary to the point's y, as an LP in their change from its duals."""
 
-    def __init__(self, point: Point, meter: Meter, within: float = 0.0) -> None:
+    def __init__(self, point: Point, clock: Clock, within: float = 0.0) -> None:
         """A row or bound whose slack is at most ``within`` counts as active."""
-        self._point, self._meter = point, meter
+        self._point, self._clock = point, clock
         self._row_slacks = [np.where(slack > within, slack, 0.0) for slack in point.row_slacks]
         self._column_slacks = [np.where(slack > within, slack, 0.0) for slack in point.column_slacks]
         #: The rows that are active; the others have no multiplier.
@@ -65,7 +65,7 @@ class Multipliers:
 
     @cached_property
     def _lp(self) -> Highs:
-        lp = Highs(self._meter)
+        lp = Highs(self._clock)
         lp.load(np.zeros(len(self.rows)), *self._polyhedron)
         return lp
 

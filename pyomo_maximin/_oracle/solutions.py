@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._oracle.highs import Highs, State
-from pyomo_maximin._oracle.meter import Meter
+from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._oracle.multipliers import Multipliers
-from pyomo_maximin._oracle.oracle import Point
 from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._run.clock import Clock
 
 
 class Solutions:
@@ -27,7 +27,7 @@ class Solutions:
         self.matrix = point.matrix[:, self.columns]
         self.row_bounds = _room(self._duals, *point.row_slacks)
 
-    def derivative(self, direction: Array, multipliers: Multipliers, meter: Meter) -> float:
+    def derivative(self, direction: Array, multipliers: Multipliers, clock: Clock) -> float:
         """Formula (2.3): the min over omega of the max over Lambda of grad_x L . direction.
 
         The max is replaced by its dual, in a velocity of y, which makes the whole one LP. The
@@ -40,7 +40,7 @@ class Solutions:
         (low, high), (least, most) = multipliers.tangent_cone
         cost = np.concatenate([price_speed[self.columns], self._duals @ point.matrix + self._reduced])
         blocks = [[self.matrix, None], [matrix_speed[:, self.columns][rows], point.matrix[rows]]]
-        lp = Highs(meter)
+        lp = Highs(clock)
         lp.load(
             cost,
             (np.append(self.bounds[0], low), np.append(self.bounds[1], high)),

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Sparse
-from pyomo_maximin._program.program import Inner, Outer
+from pyomo_maximin._program.arrays import Array, Sparse, scaled
+from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.program import Inner, Outer, Program
 from pyomo_maximin._program.terms import Terms
 
 #: Data within 2**10 of 1 is left alone: HiGHS's own scaling copes with it.
@@ -101,3 +102,17 @@ def equilibrate(terms: Terms, outer: Outer, inner: Inner) -> tuple[Array, Array]
 def finite_size(lower: Array, upper: Array) -> Array:
     """The larger finite magnitude of each pair of bounds, or 0."""
     return np.abs(np.nan_to_num(np.stack([lower, upper]), posinf=0.0, neginf=0.0)).max(axis=0)
+
+
+def cost_in_use(program: Program, point: Point | None) -> float:
+    """A power of two near the costs that are paid at a point, or near the least cost if none is.
+
+    A unit taken from all the costs would let idle penalties push the real ones below an engine's tolerance.
+    """
+    unit = np.ones(program.terms.size)
+    unit[1 : program.terms.n + 1] = np.where(program.outer.integer, 1.0, program.outer.unit)
+    costs = abs(scaled(program.inner.cost, columns=unit))
+    size = float(costs.data.min(initial=np.inf))
+    if point is not None and (paid := np.abs(point.y) * (point.cost != 0)).any():
+        size = max(size, float(np.abs(point.cost) @ paid / paid.sum()))
+    return float(2.0 ** np.round(np.log2(size)))

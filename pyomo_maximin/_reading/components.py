@@ -7,8 +7,8 @@ from pyomo.core import Block, Constraint, Objective, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
-from pyomo_maximin._block import MaximinBlockData, NeedsMaximinSolver, is_guard
 from pyomo_maximin._errors import LOGGER, ModelError
+from pyomo_maximin._modelling.blocks import MaximinBlockData, NeedsMaximinSolver, is_guard
 
 _READABLE = (Block, Constraint, Objective, Suffix, NeedsMaximinSolver)
 _GDP = (

@@ -1,1 +1,1 @@
-"""Ways to search X: one local run, many of them, or an exact reformulation."""
+"""Choose a search and run it: one local run, many, or a proof."""

@@ -2,83 +2,75 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pyomo_maximin._errors import ModelError
-from pyomo_maximin._log import Log
-from pyomo_maximin._methods.driver import Watcher
-from pyomo_maximin._methods.protocol import Outcome, Settings, Status
-from pyomo_maximin._options import CONFIG, is_given, method_settings
-from pyomo_maximin._oracle.meter import Meter
+from pyomo_maximin._local.driver import climb
+from pyomo_maximin._local.geometry.entry import contradiction
+from pyomo_maximin._local.geometry.starts import implied_box
 from pyomo_maximin._program.convexity import is_concave
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._search.entry import contradiction
-from pyomo_maximin._search.exact import prove
-from pyomo_maximin._search.local import climb
+from pyomo_maximin._proofs.table import prove, prove_at_once
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.options import Options
+from pyomo_maximin._run.run import Run
+from pyomo_maximin._run.status import Outcome, Status
 from pyomo_maximin._search.multistart import multistart
 from pyomo_maximin._search.restarts import restart
-from pyomo_maximin._search.single_lp import is_single_lp, solve_single_lp
-from pyomo_maximin._search.starts import implied_box
 from pyomo_maximin._search.win import look_for_infeasible_x, win_or_optimise
 
 
-def search(program: Program, options: Any, meter: Meter, log: Log, watch: Watcher) -> Outcome:
+def search(program: Program, run: Run) -> Outcome:
     """Solve the problem as the options ask."""
+    options = run.options
     exact = options.search == "global" or (options.search == "local" and bool(program.outer.integer.any()))
     _check_options(options, exact)
-    settings = method_settings(options)
     if stop := contradiction(program):
         return Outcome(*stop)
-    if settings.method == "cutting_plane":
-        program = _boxed(program, meter)
-    optimise = partial(_optimise, program, options, settings, meter, log, watch, exact)
-    if options.inner_infeasible == "forbidden":
-        return optimise()
-    return win_or_optimise(program, options, settings, meter, log, exact, optimise)
+    if options.settings.method == "cutting_plane":
+        program = _boxed(program, run.clock)
+    optimise = partial(_optimise, program, run, exact)
+    return optimise() if options.inner_infeasible == "forbidden" else win_or_optimise(program, run, exact, optimise)
 
 
-def _optimise(
-    program: Program, options: Any, settings: Settings, meter: Meter, log: Log, watch: Watcher, exact: bool
-) -> Outcome:
+def _optimise(program: Program, run: Run, exact: bool) -> Outcome:
+    options = run.options
     if options.search == "multistart":
-        return multistart(program, settings, options, meter, log, watch)
-    whole = (exact or settings.method == "trust_region") and is_single_lp(program)
-    if whole and (outcome := solve_single_lp(program, meter, watch)):
-        return outcome
+        return multistart(program, run)
     if exact:
-        outcome = prove(program, settings, meter, log, watch, options.gap, options.dual_bound)
-        unasked = outcome.infeasible_x is None and not is_given(options, "inner_infeasible")
+        outcome = prove(program, run)
+        unasked = outcome.infeasible_x is None and "inner_infeasible" not in options.given
         if unasked and outcome.status is Status.OPTIMAL and program.inner.rows_vary:
-            outcome.infeasible_x = look_for_infeasible_x(program, settings, meter)
+            outcome.infeasible_x = look_for_infeasible_x(program, run.clock)
         return outcome
-    outcome = climb(program, settings, meter, watch)
-    chosen = is_given(options, "search") or is_given(options, "method")
-    if outcome.status is Status.LOCAL and not chosen and not is_concave(program):
-        return restart(program, settings, meter, watch, outcome)
+    if proved := prove_at_once(program, run):
+        return proved
+    outcome = climb(program, run)
+    if outcome.status is Status.LOCAL and not options.given & {"search", "method"} and not is_concave(program):
+        return restart(program, run, outcome)
     return outcome
 
 
-def _check_options(options: Any, exact: bool) -> None:
-    """An option that this search would ignore is an error."""
+def _check_options(options: Options, exact: bool) -> None:
+    """Refuse an option that this search would ignore."""
     uses = [
         (("starts", "seed", "executor"), options.search == "multistart", "search='multistart'"),
         (("gap", "dual_bound"), exact, "search='global', or to integer variables with the default search"),
     ]
     for names, used, where in uses:
         for name in names:
-            if not used and options[name] != CONFIG[name]:
+            if not used and getattr(options, name) != getattr(Options, name):
                 raise ValueError(
                     f"The option {name} has no effect with search={options.search!r} on this model. "
                     f"It applies to {where}. Change the search, or leave {name} out."
                 )
 
 
-def _boxed(program: Program, meter: Meter) -> Program:
+def _boxed(program: Program, clock: Clock) -> Program:
     """Cutting planes need a box. The linear rows of X may imply one."""
     outer = program.outer
-    lower, upper = implied_box(program, meter)
+    lower, upper = implied_box(program, clock)
     for k in np.flatnonzero(np.isinf(upper - lower)):
         raise ModelError(
             f"method='cutting_plane' needs every outer variable to be bounded, and {outer.names[k]} has no "

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_maximin._oracle.highs import Highs, State
-from pyomo_maximin._oracle.meter import Meter, OutOfTime
-from pyomo_maximin._oracle.oracle import Oracle, Point
+from pyomo_maximin._engines.highs.lp import Highs
+from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.derived import violation_lp
+from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._run.clock import Clock, OutOfTime
 
 #: A total violation of the scaled rows up to this may be rounding, or an x on the domain's very edge.
 NEGLIGIBLE = 1e-7
@@ -27,26 +28,26 @@ class Win(Point):
     rows: tuple[int, ...] = ()
 
 
-def win_at(program: Program, x: Array, meter: Meter) -> Win | None:
+def win_at(program: Program, x: Array, clock: Clock) -> Win | None:
     """The conflict at a point of X. None unless the inner LP is clearly infeasible there."""
-    with meter.overtime():
-        violation = Oracle(program.terms, violation_lp(program.inner), meter).at(x)
+    with clock.overtime():
+        violation = Oracle(program.terms, violation_lp(program.inner), clock).at(x)
     if not violation.value > NEGLIGIBLE:
         return None
     sizes = np.abs(violation.duals)  # a Farkas ray
     win = Win(program.inner, x, State.INFEASIBLE, violation.terms, np.inf)
-    rows = _reduced(win, np.flatnonzero(sizes > 1e-12 * sizes.max()), meter)
+    rows = _reduced(win, np.flatnonzero(sizes > 1e-12 * sizes.max()), clock)
     return Win(win.inner, x, win.state, win.terms, win.value, rows=tuple(rows.tolist()))
 
 
-def _reduced(point: Point, rows: Array, meter: Meter) -> Array:
+def _reduced(point: Point, rows: Array, clock: Clock) -> Array:
     """Drop each row without which the rest still conflict: the deletion filter of Chinneck and Dravnieks (1991)."""
     if len(rows) > _MOST_REDUCED:
         return rows
     inner = point.inner
     shift = inner.shift @ point.terms.t
     lower, upper = (inner.row_lower - shift)[rows], (inner.row_upper - shift)[rows]
-    lp, kept = Highs(meter), np.ones(len(rows), bool)
+    lp, kept = Highs(clock), np.ones(len(rows), bool)
     lp.load(np.zeros(len(inner.lower)), (inner.lower, inner.upper), point.matrix[rows].tocsc(), (lower, upper))
     with suppress(OutOfTime):
         for k in range(len(rows)):

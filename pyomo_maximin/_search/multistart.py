@@ -2,22 +2,22 @@
 
 import math
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from concurrent.futures import Executor, Future, TimeoutError
 from contextlib import closing
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_maximin._log import Log
-from pyomo_maximin._methods.driver import INTERRUPTED, TIME_LIMIT, Watcher, unwatched
-from pyomo_maximin._methods.protocol import Outcome, Record, Settings, Status, Step, Stop
-from pyomo_maximin._oracle.meter import Meter, OutOfTime
-from pyomo_maximin._oracle.oracle import Point
+from pyomo_maximin._local.geometry.starts import Start, place, spread
+from pyomo_maximin._local.neighbourhood import ascend
+from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._search.integer_ascent import ascend
-from pyomo_maximin._search.starts import Start, place, spread
+from pyomo_maximin._run.clock import Clock, OutOfTime
+from pyomo_maximin._run.history import Record, Step
+from pyomo_maximin._run.options import Options, Settings
+from pyomo_maximin._run.run import Run
+from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status, Stop
 
 #: Seconds past the time limit for which a worker's answer is awaited.
 _GRACE = 0.5
@@ -27,37 +27,41 @@ _SAME_X = 1e-3
 _SAME_VALUE = 1e-6
 
 
-class _Run(NamedTuple):
+class _Result(NamedTuple):
     outcome: Outcome
-    lp_solves: int
+    lp_solves: int = 0
+    history: Sequence[Record] = ()
 
 
-def run_from(program: Program, settings: Settings, start: Start, deadline: float) -> _Run:
+def run_from(program: Program, settings: Settings, start: Start, deadline: float) -> _Result:
     """A worker's task. The deadline is a time of day, because a task may wait in a queue."""
-    meter = Meter(max(deadline - time.time(), 0.0))
+    clock = Clock(max(deadline - time.time(), 0.0))
     try:
-        x = place(program, start, meter)
+        x = place(program, start, clock)
     except OutOfTime:
-        return _Run(Outcome(*TIME_LIMIT), meter.lp_solves)
-    return _Run(ascend(program, settings, meter, unwatched, x), meter.lp_solves)
+        return _Result(Outcome(*TIME_LIMIT), clock.lp_solves)
+    run = Run(Options(settings), clock)
+    return _Result(ascend(program, run, x), clock.lp_solves, run.history)
 
 
-def multistart(program: Program, settings: Settings, options: Any, meter: Meter, log: Log, watch: Watcher) -> Outcome:
+def multistart(program: Program, run: Run) -> Outcome:
     """The best of the runs, with the distinct local optima that they reached."""
-    starts = spread(program, options.starts, options.seed, meter)
-    task = program, settings, starts, meter
+    options, clock = run.options, run.clock
+    starts = spread(program, options.starts, options.seed, clock)
+    task = program, options.settings, starts, clock
     runs = _in_turn(*task) if options.executor is None else _on_executor(*task, options.executor)
     outcomes: list[Outcome] = []
-    stop = None
+    histories, stop = {}, None
     try:
         with closing(runs):
-            for number, (outcome, lp_solves) in enumerate(runs):
+            for number, (outcome, lp_solves, history) in enumerate(runs):
                 outcomes.append(outcome)
-                meter.lp_solves += lp_solves
+                histories[id(outcome.point)] = history
+                clock.lp_solves += lp_solves
                 note = f"start {number + 1}: {outcome.status.value}"
                 if (point := outcome.point) is None:
-                    log.say(f"{note}. {outcome.message}")
-                elif watch(Record.of(number, Step(point, note=note), meter)):
+                    run.log.say(f"{note}. {outcome.message}")
+                elif run.notify(Record.of(number, Step(point, note=note), clock)):
                     stop = Stop(Status.INTERRUPTED, "The callback stopped the search.")
                     break
                 if outcome.status is Status.INTERRUPTED:
@@ -68,57 +72,59 @@ def multistart(program: Program, settings: Settings, options: Any, meter: Meter,
         stop = INTERRUPTED
     if stop is None and (len(outcomes) < len(starts) or any(o.status is Status.TIME_LIMIT for o in outcomes)):
         stop = TIME_LIMIT
-    return _merge(program, outcomes, len(starts), stop)
+    best = _merge(program, outcomes, len(starts), stop)
+    run.history.extend(histories.get(id(best.point), ()))
+    return best
 
 
-def _in_turn(program: Program, settings: Settings, starts: list[Start], meter: Meter) -> Generator[_Run, None, None]:
+def _in_turn(program: Program, settings: Settings, starts: list[Start], clock: Clock) -> Generator[_Result, None, None]:
     for start in starts:
-        if not meter.remaining:
+        if not clock.remaining:
             return
         try:
-            yield run_from(program, settings, start, time.time() + meter.remaining)
+            yield run_from(program, settings, start, time.time() + clock.remaining)
         except Exception as error:
             yield _lost(error)
 
 
 def _on_executor(
-    program: Program, settings: Settings, starts: list[Start], meter: Meter, executor: Executor
-) -> Generator[_Run, None, None]:
+    program: Program, settings: Settings, starts: list[Start], clock: Clock, executor: Executor
+) -> Generator[_Result, None, None]:
     """In the order of the starts, so that the answer does not depend on which worker is faster."""
-    deadline, futures = time.time() + meter.remaining, []
+    deadline, futures = time.time() + clock.remaining, []
     try:
         for start in starts:
-            if meter.remaining:
+            if clock.remaining:
                 futures.append(_submit(executor, run_from, program, settings, start, deadline))
         for future in futures:
             patience = None if math.isinf(deadline) else max(deadline + _GRACE - time.time(), 0.0)
             try:
                 yield future.result(patience)
             except Exception as error:
-                late = isinstance(error, TimeoutError) and not meter.remaining
-                yield _Run(Outcome(*TIME_LIMIT), 0) if late else _lost(error)
+                late = isinstance(error, TimeoutError) and not clock.remaining
+                yield _Result(Outcome(*TIME_LIMIT)) if late else _lost(error)
     finally:
         for future in futures:
             future.cancel()
 
 
-def _submit(executor: Executor, *task: Any) -> Future[_Run]:
+def _submit(executor: Executor, *task: Any) -> Future[_Result]:
     """An executor that refuses a task has failed that start, and no other."""
     try:
         return executor.submit(*task)
     except Exception as error:
-        refused: Future[_Run] = Future()
+        refused: Future[_Result] = Future()
         refused.set_exception(error)
         return refused
 
 
-def _lost(error: Exception) -> _Run:
-    return _Run(Outcome(Status.FAILED, f"{type(error).__name__}: {error}"), 0)
+def _lost(error: Exception) -> _Result:
+    return _Result(Outcome(Status.FAILED, f"{type(error).__name__}: {error}"))
 
 
 def _merge(program: Program, outcomes: list[Outcome], count: int, stop: Stop | None) -> Outcome:
     reached = sorted(((o.point, o) for o in outcomes if o.point is not None), key=lambda pair: -pair[0].value)
-    converged = [(point, o) for point, o in reached if o.status in (Status.LOCAL, Status.OPTIMAL)]
+    converged = [(point, o) for point, o in reached if o.status is Status.LOCAL]
     failed = [o.message for o in outcomes if o.status is Status.FAILED]
     optima = _distinct(program, [point for point, _ in converged])
     summary = f"{len(converged)} of {count} starts converged, to {len(optima)} distinct local optima."
@@ -130,7 +136,7 @@ def _merge(program: Program, outcomes: list[Outcome], count: int, stop: Stop | N
         if any(o.status is Status.NO_POINT for o in outcomes):
             best = Outcome(Status.NO_POINT, "No start led to an allowed x. search='global' can tell if there is one.")
     elif converged and reached[0][0].value - converged[0][0].value <= _SAME_VALUE * _size(converged[0][0]):
-        best = replace(converged[0][1], status=Status.LOCAL)
+        best = converged[0][1]
     else:
         best = reached[0][1]
     status, message = stop or (best.status, best.message)
@@ -139,7 +145,6 @@ def _merge(program: Program, outcomes: list[Outcome], count: int, stop: Stop | N
         f"{summary} {message}",
         best.point,
         iterations=sum(o.iterations for o in outcomes),
-        history=best.history,
         infeasible_x=next((o.infeasible_x for o in outcomes if o.infeasible_x is not None), None),
         details={"local_optima": optima, "failed_starts": len(failed)},
     )

@@ -7,17 +7,21 @@ concave, because a concave Phi has no other peak.
 from collections.abc import Iterator
 from dataclasses import replace
 
-from pyomo_maximin._methods import driver
-from pyomo_maximin._methods.domain import Domain
-from pyomo_maximin._methods.protocol import Outcome, Settings, Status
-from pyomo_maximin._methods.vertices import Vertices, stress, visit_near
-from pyomo_maximin._oracle.meter import Meter, OutOfTime
-from pyomo_maximin._oracle.oracle import Point
+from pyomo_maximin._local.driver import iterate
+from pyomo_maximin._local.geometry.domain import Domain
+from pyomo_maximin._local.geometry.starts import Start, sampled_box, spread
+from pyomo_maximin._local.geometry.vertices import Vertices, stress, visit_near
+from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._search.starts import Start, sampled_box, spread
+from pyomo_maximin._run.clock import OutOfTime
+from pyomo_maximin._run.history import Record
+from pyomo_maximin._run.run import Run
+from pyomo_maximin._run.status import CALLED_OFF, INTERRUPTED, Outcome, Status
 
 #: The most starts that are evaluated, and the most that are climbed from.
 _STARTS, _CLIMBS = 32, 3
+#: The most iterations from a start that is no better than the answer in hand.
+_SPECULATIVE_STEPS = 25
 #: The work allowed, in entries of the LP: a fixed part, and a multiple of the LP's size. It is counted and not
 #: timed, so that the answer is the same on every machine.
 _FIXED_WORK, _WORK_PER_ENTRY = 200_000, 2
@@ -27,9 +31,9 @@ _SOLVE_WORK, _PIVOT_WORK = 2000, 30
 _TIE = 1e-7
 
 
-def restart(program: Program, settings: Settings, meter: Meter, watch: driver.Watcher, first: Outcome) -> Outcome:
+def restart(program: Program, run: Run, first: Outcome) -> Outcome:
     """The first run's outcome, or that of a later run that converged to a better point."""
-    best, domain, higher = first, Domain(program, meter), None
+    best, domain, higher = first, Domain(program, run.clock), None
     assert first.point is not None
     try:
         points = sorted(_evaluate_starts(domain, first.point), key=lambda point: -point.value)
@@ -39,22 +43,22 @@ def restart(program: Program, settings: Settings, meter: Meter, watch: driver.Wa
             if not climbs or not _promising(point, best.point, small=_size(program) < _SOLVE_WORK):
                 continue
             climbs -= 1
-            patient = settings if _beats(point, best.point) else replace(settings, max_iter=min(settings.max_iter, 25))
-            run = driver.run(Domain(program, meter), point, patient, driver.unwatched)
-            if run.status is Status.INTERRUPTED:
+            aside = run.aside() if _beats(point, best.point) else run.within(_SPECULATIVE_STEPS)
+            end = iterate(Domain(program, run.clock), point, aside)
+            if end.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
-            if run.point is None or not _beats(run.point, best.point):
+            if end.point is None or not _beats(end.point, best.point):
                 continue
-            if run.status is not Status.LOCAL:
-                higher = higher or run.point
+            if end.status is not Status.LOCAL:
+                higher = higher or end.point
                 continue
-            best, stopped = _continued(best, run, watch)
+            best, stopped = _continued(best, end, aside.history, run)
             if stopped:
-                return replace(best, status=driver.CALLED_OFF.status, message=driver.CALLED_OFF.message)
+                return replace(best, status=CALLED_OFF.status, message=CALLED_OFF.message)
     except OutOfTime:
         pass  # the first run's verdict stands
     except KeyboardInterrupt:
-        return replace(best, status=driver.INTERRUPTED.status, message=driver.INTERRUPTED.message)
+        return replace(best, status=INTERRUPTED.status, message=INTERRUPTED.message)
     if higher is not None and best.point is not None and _beats(higher, best.point):
         remark = f" A run from another start reached {program.sign * higher.value:.8g}, but did not converge."
         best = replace(best, message=best.message + remark)
@@ -67,13 +71,13 @@ def _size(program: Program) -> int:
 
 
 def _evaluate_starts(domain: Domain, first: Point) -> Iterator[Point]:
-    program, meter, size = domain.program, domain.meter, _size(domain.program)
-    box = sampled_box(program, meter)
+    program, clock, size = domain.program, domain.clock, _size(domain.program)
+    box = sampled_box(program, clock)
     vertices, work = Vertices(domain, box), float(_FIXED_WORK + _WORK_PER_ENTRY * size)
-    starts = spread(program, min(_STARTS, 8 * len(first.x)) + 1, 0, meter, box)[1:]
+    starts = spread(program, min(_STARTS, 8 * len(first.x)) + 1, 0, clock, box)[1:]
     stressed = [Start(first.x, stress(program, first))] if program.inner.rows_vary else []
     for target, pull in stressed + starts:
-        solves = meter.lp_solves
+        solves = clock.lp_solves
         points = [visit_near(domain, target)] if pull is None else vertices.ascent(pull)
         best = None
         for best in points:
@@ -82,7 +86,7 @@ def _evaluate_starts(domain: Domain, first: Point) -> Iterator[Point]:
                 break
         if best is not None:
             yield best
-        work -= (meter.lp_solves - solves) * (size + _SOLVE_WORK) / (1 + (pull is not None))
+        work -= (clock.lp_solves - solves) * (size + _SOLVE_WORK) / (1 + (pull is not None))
         if work < 0:
             return
 
@@ -99,12 +103,8 @@ def _promising(point: Point, best: Point, *, small: bool) -> bool:
     return point.value + outer_slope < best.value - _TIE * (best.size + point.size) and bool(point.gradient.any())
 
 
-def _continued(earlier: Outcome, run: Outcome, watch: driver.Watcher) -> tuple[Outcome, bool]:
-    """The run's outcome, with its history after the earlier one's, and whether the callback asked to stop."""
-    history, stopped = list(earlier.history), False
-    for record in run.history:
-        note = "another start" if record.iteration == 0 else record.note
-        history.append(record._replace(iteration=len(history), note=note))
-        stopped = stopped or watch(history[-1])
-    infeasible_x = run.infeasible_x if earlier.infeasible_x is None else earlier.infeasible_x
-    return replace(run, iterations=len(history) - 1, history=history, infeasible_x=infeasible_x), stopped
+def _continued(earlier: Outcome, later: Outcome, history: list[Record], run: Run) -> tuple[Outcome, bool]:
+    """Add a later run's history. Returns its outcome, and whether the callback asked to stop."""
+    stops = [run.append(record) for record in (history[0]._replace(note="another start"), *history[1:])]
+    infeasible_x = later.infeasible_x if earlier.infeasible_x is None else earlier.infeasible_x
+    return replace(later, iterations=len(run.history) - 1, infeasible_x=infeasible_x), any(stops)

@@ -1,1 +1,1 @@
-"""The game as one problem: its exact single-level forms, and the engines that solve them."""
+"""The game as one problem: its exact dual and KKT reformulations."""

@@ -15,10 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._oracle.oracle import Point
+from pyomo_maximin._engines.formulation import Entries, Formulation, typical
 from pyomo_maximin._program.arrays import Array, row_peaks, scaled
 from pyomo_maximin._program.program import Inner, Program
-from pyomo_maximin._single_level.formulation import Entries, Formulation, typical
 
 #: Costs within this factor of those in use are ordinary, and may set the unit.
 _SPREAD = 8
@@ -34,45 +33,31 @@ class _Sides(NamedTuple):
     multiplier: Array
 
 
-def outer_form(program: Program, *, natural: bool = False, most: float = np.inf) -> Formulation:
+def outer_form(program: Program, *, natural: bool = False, in_use: float = np.inf) -> Formulation:
     """X alone, with no objective. Unless ``natural``, x, the rows and the costs are scaled for an engine.
 
-    The unit of the costs is at ``most`` this.
+    ``in_use`` is the size of the costs that are paid, above which the objective's scale may not go far.
     """
     outer, inner, n = program.outer, program.inner, program.terms.n
-    unit, price, rows = np.ones(program.terms.size), 1.0, outer.rows
+    unit, objective_scale, rows = np.ones(program.terms.size), 1.0, outer.rows
     norms = np.ones(rows.shape[0])
     if not natural:
         unit[1 : n + 1] = np.where(outer.integer, 1.0, 2.0 ** np.round(np.log2(outer.unit)))
         costs = scaled(inner.cost, columns=unit).data
-        price = min(typical(costs if len(costs) else (inner.offset * unit)[1:]), most)
+        objective_scale = min(typical(costs if len(costs) else (inner.offset * unit)[1:]), _SPREAD * in_use)
         # Dividing by the largest entry would loosen a row such as x <= 1e6 z, so take the middle.
         sizes = scaled(rows, columns=unit)
         peaks = row_peaks(sizes)
         sizes.data = 1 / sizes.data
         held = peaks > 0
         norms[held] = 2.0 ** np.round(np.log2(peaks[held] / row_peaks(sizes)[held]) / 2)
-    form = Formulation(program.terms, unit, price)
+    form = Formulation(program.terms, unit, objective_scale)
     free = np.full(program.terms.size - n - 1, np.inf)
     form.add_columns("one", np.ones(1), np.ones(1))
     form.add_columns("x", outer.lower / unit[1 : n + 1], outer.upper / unit[1 : n + 1], outer.integer)
     form.add_columns("term", -free, free)
     form.add_rows("outer", outer.row_lower / norms, outer.row_upper / norms, form.on_terms(scaled(rows, 1 / norms)))
     return form
-
-
-def cost_in_use(program: Program, point: Point | None) -> float:
-    """A power of two near the costs that are paid at a point, or near the least cost if none is.
-
-    A unit taken from all the costs would let idle penalties push the real ones below an engine's tolerance.
-    """
-    unit = np.ones(program.terms.size)
-    unit[1 : program.terms.n + 1] = np.where(program.outer.integer, 1.0, program.outer.unit)
-    costs = abs(scaled(program.inner.cost, columns=unit))
-    size = float(costs.data.min(initial=np.inf))
-    if point is not None and (paid := np.abs(point.y) * (point.cost != 0)).any():
-        size = max(size, float(np.abs(point.cost) @ paid / paid.sum()))
-    return float(2.0 ** np.round(np.log2(_SPREAD * size)))
 
 
 def add_feasibility(form: Formulation, inner: Inner) -> None:
@@ -125,7 +110,7 @@ def _add_complementary_y(form: Formulation, inner: Inner, rows: _Sides, bounds: 
     _add_complementarity(form, rows, form.gather(len(inner.row_lower), *_bodies(form, inner)))
     _add_complementarity(form, bounds, form.gather(len(y), (np.arange(len(y)), y, 1.0)))
     column, term, cost = form.on_terms(inner.cost)
-    form.gain = _total(form, inner, (0 * column, form.multiply(term, y[column]), cost / form.price))
+    form.gain = _total(form, inner, (0 * column, form.multiply(term, y[column]), cost / form.objective_scale))
 
 
 def _bodies(form: Formulation, inner: Inner) -> tuple[Entries, Entries]:
@@ -140,7 +125,7 @@ def _add_sides(form: Formulation, name: str, lower: Array, upper: Array, least: 
     below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper) & ~equal)
     owner = np.concatenate([below, above])
     sign = np.concatenate([1 - equal[below], np.full(len(above), -1)])
-    low, high = least[owner] / form.price, most[owner] / form.price
+    low, high = least[owner] / form.objective_scale, most[owner] / form.objective_scale
     multiplier = form.add_columns(name, np.where(sign > 0, 0.0, low), np.where(sign < 0, 0.0, high))
     return _Sides(owner, np.concatenate([lower[below], upper[above]]), sign, multiplier)
 
@@ -172,7 +157,7 @@ def _add_multipliers(
         np.where(no_upper, np.inf, 0.0),
         (inner.entry_column[reached.col[which]], products, value),
         (bounds.owner, bounds.multiplier, 1.0),
-        (column, costs, -cost / form.price),
+        (column, costs, -cost / form.objective_scale),
     )
     return rows, bounds
 
@@ -186,7 +171,7 @@ def _dual_value(form: Formulation, inner: Inner, rows: _Sides, bounds: _Sides) -
 def _total(form: Formulation, inner: Inner, *parts: Entries) -> Array:
     """The objective's y-free term plus these, with a coefficient for every column."""
     gain = form.gather(1, *parts).toarray()[0]
-    gain[: len(form.unit)] += inner.offset * form.unit / form.price
+    gain[: len(form.unit)] += inner.offset * form.unit / form.objective_scale
     return gain
 
 

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_maximin._oracle.meter import Meter
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.highs.milp import supply_bounds
 from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import add_dual, add_feasibility, add_fritz_john, add_kkt, outer_form
-from pyomo_maximin._single_level.formulation import Formulation
 from pyomo_maximin._single_level.linearisation import LARGEST, linearise
-from pyomo_maximin._single_level.milp import supply_bounds
 from pyomo_maximin._single_level.multiplier_bounds import multiplier_bounds
 
 #: Each bound costs an LP. Where it would not make a product linear, it is worth that only in a small problem.
@@ -23,10 +23,10 @@ class Forms:
     """Builds each form when it is first needed. ``natural`` ones are for a user: unscaled, and with few pairs."""
 
     def __init__(
-        self, program: Program, meter: Meter, dual_bound: float | None, *, natural: bool = False, most: float = np.inf
+        self, program: Program, clock: Clock, dual_bound: float | None, *, natural: bool = False, in_use: float = np.inf
     ) -> None:
-        self.most = most
-        self._program, self._meter, self._dual_bound, self._natural = program, meter, dual_bound, natural
+        self.in_use = in_use
+        self._program, self._clock, self._dual_bound, self._natural = program, clock, dual_bound, natural
 
     @cached_property
     def may_be_linear(self) -> bool:
@@ -118,8 +118,8 @@ class Forms:
         return multiplier_bounds(program, self._ranges, self._dual_bound) if program.inner.rows_vary else None
 
     def _begin(self, name: str) -> Formulation:
-        self._meter.check()
-        form = outer_form(self._program, natural=self._natural, most=self.most)
+        self._clock.check()
+        form = outer_form(self._program, natural=self._natural, in_use=self.in_use)
         form.name = name
         return form
 
@@ -131,7 +131,7 @@ class Forms:
         factors = np.setdiff1d(form.products[:, 1:], terms)
         if np.isinf(form.upper - form.lower)[factors].sum() > _MOST_OPTIONAL_BOUNDS:
             factors = np.unique(form.products[form.integer[form.products[:, 1]], 1:])
-        supply_bounds(form, factors, self._meter)
+        supply_bounds(form, factors, self._clock)
         linearise(form, pairs=not self._natural)
         return form
 
@@ -146,7 +146,7 @@ def without_objective(form: Formulation) -> Formulation:
 def capped(form: Formulation, ceiling: float) -> Formulation:
     """The form with the lesser of its objective and a ceiling as the objective."""
     limited, held = without_objective(form), np.flatnonzero(form.gain)
-    value = limited.add_columns("value", np.full(1, -np.inf), np.full(1, ceiling / form.price))
+    value = limited.add_columns("value", np.full(1, -np.inf), np.full(1, ceiling / form.objective_scale))
     entries = (0 * held, held, form.gain[held]), (0 * value, value, -1.0)
     limited.add_rows("value", np.zeros(1), np.full(1, np.inf), *entries)
     limited.gain[value] = 1.0

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._single_level.formulation import Formulation
 
 #: An engine's integrality tolerance, times a coefficient beyond this, is no longer small.
 LARGEST = 1e6

@@ -1,0 +1,1 @@
+"""One adapter for each numerical library, holding its quirks: scaling, clocks, signals, threads and output."""

@@ -1,0 +1,226 @@
+"""One HiGHS instance, fed in arrays, with every return status checked."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import highspy
+import numpy as np
+
+from pyomo_maximin._program.arrays import Array, Sparse
+from pyomo_maximin._program.point import TOLERANCE, State
+from pyomo_maximin._run.clock import Clock, OutOfTime
+
+_Model = highspy.HighsModelStatus
+_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
+#: HiGHS may see costs up to 2 to this power, when that is what it takes for those in use to be of size 1.
+_LARGEST_COST = 45
+
+# HiGHS's worker threads do not survive a fork, and a child would wait for them for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
+
+
+_STATES = {
+    _Model.kOptimal: State.OPTIMAL,
+    _Model.kInfeasible: State.INFEASIBLE,
+    _Model.kUnbounded: State.UNBOUNDED,
+}
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An LP's state and, if it is optimal, its solution. Duals are d(objective)/d(active bound)."""
+
+    state: State
+    values: Array = field(default_factory=lambda: np.zeros(0))
+    duals: Array = field(default_factory=lambda: np.zeros(0))
+
+
+class Highs:
+    """min cost @ y subject to row bounds on matrix @ y and bounds on y. Each solve starts from the last basis."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self.engine = highspy.Highs()
+        self.set(output_flag=False, small_matrix_value=1e-12)
+        self._tolerate(TOLERANCE)
+        self._cost = np.zeros(0)
+        self._row_bounds = np.zeros(0), np.zeros(0)
+        self._accepted = False
+        self._prefer_primal = self._integer = self._wide = False
+        #: HiGHS sees the costs times this.
+        self.cost_scale = 1.0
+
+    def set(self, **options: Any) -> None:
+        """Set HiGHS options."""
+        for name, setting in options.items():
+            if self.engine.setOptionValue(name, setting) != highspy.HighsStatus.kOk:
+                raise RuntimeError(f"HiGHS rejected the option {name}={setting!r}.")
+
+    def _tolerate(self, tolerance: float) -> None:
+        self.set(primal_feasibility_tolerance=tolerance, dual_feasibility_tolerance=tolerance)
+
+    def load(
+        self,
+        cost: Array,
+        bounds: tuple[Array, Array],
+        matrix: Sparse,
+        row_bounds: tuple[Array, Array],
+        integer: Array | None = None,
+    ) -> None:
+        """Replace the whole problem, keeping the basis if the shape is the same. ``matrix`` is CSC."""
+        rows, columns = matrix.shape
+        same = (self.engine.getNumRow(), self.engine.getNumCol()) == (rows, columns)
+        basis = self.engine.getBasis() if same else None
+        self._row_bounds, self._prefer_primal = row_bounds, False
+        # HiGHS accepts NaN, and after a rejected change it solves the stale model.
+        self._accepted = bool(np.isfinite(cost).all() and np.isfinite(matrix.data).all())
+        self._accepted &= not any(np.isnan(side).any() for side in (*bounds, *row_bounds))
+        if not self._accepted:
+            return
+        kinds = np.zeros(columns, np.int32) if integer is None else integer.astype(np.int32)
+        self._integer = bool(kinds.any())
+        structure = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+        by_column, minimise, offset = 1, 1, 0.0
+        self._check(
+            self.engine.passModel(
+                *(columns, rows, matrix.nnz, by_column, minimise, offset, self._scale(cost)),
+                *(*bounds, *row_bounds, *structure, kinds),
+            )
+        )
+        if self._accepted and basis is not None and basis.valid:
+            self.engine.setBasis(basis)
+
+    @property
+    def loaded(self) -> bool:
+        """Whether HiGHS holds the problem last given to it."""
+        return self._accepted
+
+    def change_costs(self, cost: Array) -> None:
+        """Replace the costs."""
+        if np.array_equal(cost, self._cost):
+            return
+        self._accepted &= bool(np.isfinite(cost).all())
+        if self._accepted:
+            # The primal simplex method is the faster only while the old basis is nearly optimal.
+            self._prefer_primal &= bool(np.abs(cost - self._cost).sum() <= 0.1 * np.abs(cost).sum())
+            every = np.arange(len(cost), dtype=np.int32)
+            self._check(self.engine.changeColsCost(len(cost), every, self._scale(cost)))
+
+    def change_row_bounds(self, lower: Array, upper: Array) -> None:
+        """Replace the row bounds."""
+        moved = np.flatnonzero((lower != self._row_bounds[0]) | (upper != self._row_bounds[1])).astype(np.int32)
+        if len(moved):
+            self._row_bounds, self._prefer_primal = (lower, upper), False
+            self._check(self.engine.changeRowsBounds(len(moved), moved, lower[moved], upper[moved]))
+
+    def add_rows(self, matrix: Sparse, lower: Array, upper: Array) -> None:
+        """Append rows. ``matrix`` is CSR."""
+        if len(lower):
+            self._row_bounds = np.append(self._row_bounds[0], lower), np.append(self._row_bounds[1], upper)
+            self._prefer_primal = False
+            structure = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+            self._accepted &= bool(np.isfinite(matrix.data).all())
+            self._check(self.engine.addRows(len(lower), lower, upper, matrix.nnz, *structure))
+
+    def fix(self, column: int, value: float) -> None:
+        """Set both bounds of a column."""
+        self._prefer_primal = False
+        self._check(self.engine.changeColBounds(column, value, value))
+
+    def _check(self, status: Any) -> None:
+        self._accepted &= status != highspy.HighsStatus.kError
+
+    def _scale(self, cost: Array) -> Array:
+        """HiGHS's tolerances are absolute, so tiny costs would let any vertex pass as optimal.
+
+        The largest cost goes to about 100, or up to 1e6 where that would leave the typical one below 1.
+        """
+        self._cost = cost
+        sizes = np.abs(cost[cost != 0])
+        self.cost_scale = 1.0
+        self._wide = bool(len(sizes)) and sizes.max() > 1e3 * sizes.min()
+        if len(sizes):
+            top, typical = np.log2(sizes.max()), np.log2(sizes).mean()
+            self.cost_scale = 2.0 ** min(round(np.clip(-typical, 7 - top, 20 - top)), 900)
+        return cost * self.cost_scale
+
+    def run(self) -> Any:
+        """Run HiGHS within the time that is left, and return its model status."""
+        self._clock.check()
+        # HiGHS's limit counts all the LP runs of an instance together, but each MILP run starts its own clock.
+        self.set(time_limit=self._clock.remaining + (0.0 if self._integer else self.engine.getRunTime()))
+        with self._clock.timing("lp"):
+            self.engine.run()
+        return self.engine.getModelStatus()
+
+    def solve(self) -> Solution:
+        """Solve the LP. Raise OutOfTime if the time limit passes first."""
+        if not self._accepted:
+            return Solution(State.UNDEFINED)
+        self._clock.lp_solves += 1
+        if not self.engine.getNumCol():  # HiGHS calls this "empty" without looking at the rows
+            lower, upper = self._row_bounds
+            met = (lower <= TOLERANCE).all() and (upper >= -TOLERANCE).all()
+            return Solution(State.OPTIMAL if met else State.INFEASIBLE, np.zeros(0), np.zeros(len(lower)))
+        self.set(simplex_strategy=_PRIMAL_SIMPLEX if self._prefer_primal else _DUAL_SIMPLEX)
+        status = self.run()
+        if status not in (_Model.kOptimal, _Model.kTimeLimit):
+            status = self._second_opinion()
+        if status == _Model.kTimeLimit:
+            raise OutOfTime
+        self._prefer_primal = status == _Model.kOptimal
+        if status != _Model.kOptimal:
+            return Solution(_STATES.get(status, State.UNDEFINED))
+        return self._refined(self._solution())
+
+    def _solution(self) -> Solution:
+        solution = self.engine.getSolution()
+        return Solution(State.OPTIMAL, np.array(solution.col_value), np.array(solution.row_dual) / self.cost_scale)
+
+    def _refined(self, solution: Solution) -> Solution:
+        """Solve again on the scale of the costs in use, if far larger ones that are not have blunted the test."""
+        if not self._wide or not self.engine.getInfoValue("max_dual_infeasibility")[1] > 0:
+            return solution
+        sizes = np.abs(self._cost)
+        used = max(sizes[solution.values != 0].max(initial=0.0), sizes[sizes > 0].min())
+        scale = 2.0 ** np.floor(min(4 - np.log2(used), _LARGEST_COST - np.log2(sizes.max()), 900))
+        if scale <= 16 * self.cost_scale:
+            return solution
+        self.cost_scale = scale
+        self.engine.changeColsCost(len(sizes), np.arange(len(sizes), dtype=np.int32), self._cost * scale)
+        return self._solution() if self.run() == _Model.kOptimal else solution
+
+    def _second_opinion(self) -> Any:
+        """Settle a doubtful status without presolve, which can mistake unbounded for infeasible.
+
+        A warm run has no presolve, so its verdict stands. If HiGHS cannot decide, it starts again
+        from no basis, and then with its default tolerances.
+        """
+        self.set(presolve="off", simplex_strategy=_DUAL_SIMPLEX)
+        try:
+            status = self.engine.getModelStatus()
+            if status in _STATES and self.engine.getBasis().valid:
+                return status
+            for tolerance in TOLERANCE, 1e-7:
+                self._tolerate(tolerance)
+                self.engine.clearSolver()
+                if (status := self.run()) in (*_STATES, _Model.kTimeLimit):
+                    break
+            return status
+        finally:
+            self.set(presolve="choose")
+            self._tolerate(TOLERANCE)
+
+    def primal_ray(self) -> Array | None:
+        """After an unbounded solve, a direction of unbounded descent."""
+        _, found, ray = self.engine.getPrimalRay()
+        return np.asarray(ray) if found else None
+
+    def basic_variables(self) -> Array | None:
+        """After an optimal solve, the basis: j for a column and -1 - i for a row."""
+        if not (self.engine.getNumNz() and self.engine.getBasis().valid):
+            return None
+        status, basic = self.engine.getBasicVariables()
+        return np.asarray(basic) if status == highspy.HighsStatus.kOk else None

@@ -1,0 +1,52 @@
+"""What a branch-and-bound engine is asked, and what it answers. Values are on Phi's scale."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_maximin._engines.formulation import Formulation, typical
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._run.status import Status
+
+
+@dataclass(frozen=True)
+class Gap:
+    """When a value is close enough to a bound."""
+
+    relative: float
+    absolute: float
+
+    def at(self, value: float) -> float:
+        """The distance that is allowed."""
+        return max(self.relative * abs(value), self.absolute) if np.isfinite(value) else 0.0
+
+
+@dataclass(frozen=True)
+class Request:
+    """One run of an engine."""
+
+    gap: Gap
+    #: A value that some x is known to reach.
+    incumbent: float = -np.inf
+    #: Is told the number of nodes, the best value and the bound, as they change.
+    progress: Callable[[int, float, float], None] | None = None
+    #: The nodes after which to pause with ITERATION_LIMIT, for an engine that can resume.
+    nodes: int | None = None
+
+
+@dataclass(frozen=True)
+class Report:
+    """An engine's claims, none of them checked yet."""
+
+    status: Status
+    bound: float = np.inf
+    #: Its solutions' x, best first.
+    points: list[Array] = field(default_factory=list)
+    nodes: int = 0
+
+
+def objective(form: Formulation) -> tuple[Array, float]:
+    """Objective coefficients large enough for absolute tolerances, and the value in Phi of one unit."""
+    size = min(typical(form.gain[1:]), 1.0)
+    return form.gain / size, form.objective_scale * size

@@ -1,0 +1,1 @@
+"""SCIP, from the extra `global`. Import these modules only once it is known to be installed."""

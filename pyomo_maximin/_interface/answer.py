@@ -1,0 +1,137 @@
+"""The answer in the user's terms, and the ways to put it on the model, in the results or in a file."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core import Constraint, Objective
+from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import Solution, SolutionStatus, SolverResults
+
+from pyomo_maximin._modelling import pyomo_private
+from pyomo_maximin._modelling.blocks import is_guard
+from pyomo_maximin._modelling.suffixes import fill_suffix, import_suffixes
+from pyomo_maximin._oracle.oracle import Oracle
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.point import Point
+from pyomo_maximin._reading.model import Reading
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.status import Status
+
+_SOLUTION_STATUS = {Status.OPTIMAL: SolutionStatus.optimal, Status.LOCAL: SolutionStatus.locallyOptimal}
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Values and multipliers, each paired with the user's component."""
+
+    value: float
+    values: list[tuple[Any, float]]
+    #: Only those for which the model has an import Suffix.
+    multipliers: dict[str, list[tuple[Any, float]]]
+    #: For the audit: the size of the objective's terms, and each inner row's slack in the user's units.
+    size: float = 0.0
+    slacks: Array | None = None
+
+
+def on_own_scale(reading: Reading, point: Point, clock: Clock) -> Point:
+    """The point with every follower's weight set to 1, so that one without weight responds too."""
+    if reading.own is reading.program.inner:
+        return point
+    with clock.overtime():
+        own = Oracle(reading.program.terms, reading.own, clock).at(point.x)
+    return own if own.solved else point
+
+
+def answer_at(reading: Reading, point: Point, clock: Clock) -> Answer:
+    """The point in the user's units, with each follower's multipliers on its own scale."""
+    program = reading.program
+    value = program.sign * point.value + 0.0
+    size, slacks = 0.0, None
+    if point.solved:
+        size = point.size
+        point = on_own_scale(reading, point, clock)
+    x = [round(v) if whole else v for v, whole in zip((point.x + 0.0).tolist(), program.outer.integer, strict=True)]
+    values = list(zip(reading.x, x, strict=True))
+    multipliers = {}
+    if point.solved:
+        values += zip(reading.y, (reading.user_y(point.y) + 0.0).tolist(), strict=True)
+        wanted = {name for name, _ in import_suffixes(reading.model)}
+        if wanted:
+            pairs = zip(("dual", "rc"), reading.user_multipliers(point.duals, point.reduced), strict=True)
+            multipliers = {name: items for name, items in pairs if name in wanted}
+        if "dual" in wanted and _propagates_multipliers(reading.model):
+            inner = set(map(id, reading.rows))
+            others = (row for row in reading.model.component_data_objects(Constraint) if id(row) not in inner)
+            multipliers["dual"] += [(row, math.nan) for row in others]
+        body = point.matrix @ point.y + point.inner.shift @ point.terms.t
+        slacks = np.minimum(body - point.inner.row_lower, point.inner.row_upper - body) / program.row_scale
+    return Answer(value, values, multipliers, size, slacks)
+
+
+def load(reading: Reading, answer: Answer) -> None:
+    """Put the answer on the model."""
+    StaleFlagManager.mark_all_as_stale()
+    for variable, value in answer.values:
+        variable.set_value(value, skip_validation=True)
+    StaleFlagManager.mark_all_as_stale(delayed=True)
+    for name, suffix in import_suffixes(reading.model):
+        fill_suffix(suffix, answer.multipliers.get(name, []))
+
+
+def register(reading: Reading, answer: Answer, status: Status, results: Any) -> None:
+    """Note a loaded answer in ``model.solutions``, from which ``store_to`` and ``pyomo solve`` write it out."""
+    _prepare(reading)
+    if hasattr(reading.model, "solutions"):
+        variables = {id(variable): (variable, {"Value": value}) for variable, value in answer.values}
+        for variable, cost in answer.multipliers.get("rc", []):
+            variables[id(variable)][1]["Rc"] = cost
+        entries = {
+            "variable": list(variables.values()),
+            "constraint": [(row, {"Dual": dual}) for row, dual in answer.multipliers.get("dual", [])],
+        }
+        summary = {"status": _SOLUTION_STATUS.get(status, SolutionStatus.feasible)}
+        summary["gap"] = results.solver.gap if math.isfinite(results.solver.gap) else None
+        pyomo_private.replace_solutions(reading.model, summary, entries)
+
+
+def store(reading: Reading, answer: Answer, status: Status, results: Any) -> None:
+    """Put the answer in the results, for ``model.solutions.load_from(results)``."""
+    _prepare(reading)
+    solution = Solution()
+    pyomo_private.label_by_name(solution)
+    solution.status = _SOLUTION_STATUS.get(status, SolutionStatus.feasible)
+    if np.isfinite(answer.value):
+        solution.objective[reading.objective.name] = {"Value": answer.value}
+    for variable, value in answer.values:
+        solution.variable[variable.name] = {"Value": value}
+    for variable, cost in answer.multipliers.get("rc", []):
+        solution.variable[variable.name]["Rc"] = cost
+    for row, dual in answer.multipliers.get("dual", []):
+        solution.constraint[row.name] = {"Dual": dual}
+    results.solution.insert(solution)
+
+
+def write(reading: Reading | None, answer: Answer | None, status: Status, results: Any, path: str) -> None:
+    """Write the results with their solution to a file: as JSON if its name ends so, and otherwise as YAML."""
+    copy = SolverResults()
+    copy["Problem"], copy["Solver"] = results["Problem"], results["Solver"]
+    if reading and answer:
+        store(reading, answer, status, copy)
+    copy.write(filename=path, format="json" if path.lower().endswith(".json") else "yaml")
+
+
+def _prepare(reading: Reading) -> None:
+    """Let Pyomo's own ways to load a solution work on this model."""
+    model = reading.model
+    if hasattr(model, "solutions") and any(s.parent_block() is not model for _, s in import_suffixes(model)):
+        model.solutions.__class__ = pyomo_private.NestedSuffixSolutions
+    if _propagates_multipliers(model):
+        for objective in filter(is_guard, list(model.component_data_objects(Objective, active=True))):
+            objective.deactivate()
+
+
+def _propagates_multipliers(model: Any) -> bool:
+    """``core.scale_model`` maps multipliers back only with one active objective and a dual for every constraint."""
+    return hasattr(model, "component_scaling_factor_map") and bool(import_suffixes(model))

@@ -1,0 +1,112 @@
+"""Check an answer against the user's own expressions, by a route that shares nothing with the reader."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from pyomo.core import value
+from pyomo.core.expr import DivisionExpression, NegationExpression, ProductExpression, SumExpression
+
+from pyomo_maximin._interface.answer import Answer
+from pyomo_maximin._modelling import pyomo_private
+from pyomo_maximin._reading.model import Reading
+
+#: Relative to the sizes of the terms. The check is for a misreading, so it is far looser than the solve.
+_TOLERANCE = 1e-5
+#: A sample of the rows holds about this many nonzeros. A model with fewer is checked in full.
+_SAMPLED_NONZEROS = 5000
+#: A slack beyond this belongs to a side that stands for "no limit".
+_NO_LIMIT = 1e18
+
+
+def audit(reading: Reading, answer: Answer) -> str | None:
+    """Describe the first disagreement between the answer and the model as written. None if there is none."""
+    evaluate = _Evaluator(answer.values)
+    found, size = evaluate(reading.objective.expr)
+    if abs(found - answer.value) > _TOLERANCE * max(size, answer.size):
+        return f"{reading.objective.name} is {found:.9g} at the answer, where the solver computed {answer.value:.9g}"
+    program = reading.program
+    nonzeros = len(program.inner.entry_row) + program.inner.shift.nnz + program.outer.rows.nnz
+    step, unusual = 1 + nonzeros // _SAMPLED_NONZEROS, set(map(id, reading.unusual))
+    for rows, slacks, units in (reading.outer_rows, None, None), (reading.rows, answer.slacks, 1 / program.row_scale):
+        for first, last in _sample(rows, step, unusual):
+            slack, size = _slack(rows[first], evaluate)
+            allowed = _TOLERANCE * (size + (1.0 if units is None else units[first]))
+            if slack < -allowed:
+                return f"{rows[first].name} is violated by {-slack:.3g} at the answer"
+            if slacks is not None and slack < _NO_LIMIT and abs(slack - (read := slacks[first:last].min())) > allowed:
+                return f"{rows[first].name} has a slack of {slack:.9g}, where the solver computed {read:.9g}"
+    return None
+
+
+def _sample(rows: Any, step: int, unusual: set[int]) -> Iterator[tuple[int, int]]:
+    """The spans of the rows to check: every step-th constraint, the first of each component, and the unusual ones."""
+    family = None
+    for k, row in enumerate(rows):
+        if k and row is rows[k - 1]:
+            continue
+        if k % step == 0 or id(row) in unusual or row.parent_component() is not family:
+            family = row.parent_component()
+            yield k, k + 1 + (k + 1 < len(rows) and rows[k + 1] is row)
+
+
+def _slack(constraint: Any, evaluate: "_Evaluator") -> tuple[float, float]:
+    """The room on a constraint's tighter side, and the size of the terms there. NaN if it has no value."""
+    relation = constraint.expr
+    sides = [evaluate(side) for side in relation.args if side is not None]
+    rooms = [(large - small, max(first, second)) for (small, first), (large, second) in pairwise(sides)]
+    room, size = min(rooms, default=(math.inf, 0.0))
+    return -abs(room) if constraint.equality else room, size
+
+
+class _Evaluator:
+    """Gives an expression's value and the size of its terms. Each shared part is evaluated once, without recursion."""
+
+    def __init__(self, values: list[tuple[Any, float]]) -> None:
+        self._known: dict[int, tuple[Any, float]] = {id(variable): (v, abs(v)) for variable, v in values}
+        self._zeros = {id(variable) for variable, v in values if not v}
+        self._kept: list[Any] = []
+
+    def __call__(self, expression: Any) -> tuple[float, float]:
+        known, stack = self._known, [(expression, None)]
+        self._kept.append(expression)
+        while stack:
+            node, children = stack.pop()
+            if children is not None:
+                known[id(node)] = _apply(node, [known[id(child)] for child in children])
+            elif id(node) not in known:
+                self._visit(node, stack)
+        return known[id(expression)]
+
+    def _visit(self, node: Any, stack: list[Any]) -> None:
+        if not (hasattr(node, "is_expression_type") and node.is_expression_type()):
+            number = value(node, exception=False)
+            self._known[id(node)] = (number, abs(number)) if np.isreal(number) and number is not None else (math.nan, 0)
+            self._kept.append(node)
+            return
+        children, zeros = node.args, self._zeros
+        if isinstance(node, SumExpression):  # most y of a large LP are 0, so most of its terms can be skipped
+            children = [c for c in children if not (isinstance(c, ProductExpression) and id(c.args[1]) in zeros)]
+        stack.append((node, children))
+        stack.extend((child, None) for child in children if id(child) not in self._known)
+
+
+def _apply(node: Any, arguments: list[tuple[Any, float]]) -> tuple[Any, float]:
+    if isinstance(node, SumExpression):
+        return sum(v for v, _ in arguments), sum(size for _, size in arguments)
+    if isinstance(node, ProductExpression):
+        (left, first), (right, second) = arguments
+        return left * right, first * second
+    try:
+        result = pyomo_private.apply_operation(node, [v for v, _ in arguments])
+        if isinstance(result, complex):
+            return math.nan, 0.0
+        if isinstance(node, DivisionExpression):
+            return result, arguments[0][1] / abs(arguments[1][0])
+        if isinstance(node, NegationExpression) or node.is_named_expression_type():
+            return result, arguments[0][1]
+        return result, abs(result)
+    except (ArithmeticError, TypeError, ValueError):  # in a branch that is not taken, or in a part times 0
+        return math.nan, 0.0

@@ -1,0 +1,139 @@
+"""From an Outcome to Pyomo's SolverResults."""
+
+import math
+from typing import Any
+
+import numpy as np
+from pyomo.core import maximize, minimize
+from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
+
+from pyomo_maximin._modelling import pyomo_private
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._reading.model import Reading
+from pyomo_maximin._run.history import Record
+from pyomo_maximin._run.log import describe_x, relative_gap
+from pyomo_maximin._run.run import Run
+from pyomo_maximin._run.status import Outcome, Status
+from pyomo_maximin._search.conflict import Win
+
+_SOLVER_STATUS = {
+    Status.OPTIMAL: SolverStatus.ok,
+    Status.LOCAL: SolverStatus.ok,
+    Status.ITERATION_LIMIT: SolverStatus.aborted,
+    Status.TIME_LIMIT: SolverStatus.aborted,
+    Status.INTERRUPTED: SolverStatus.aborted,
+    Status.FAILED: SolverStatus.error,
+}
+
+
+def history_row(program: Program, record: Record) -> dict[str, Any]:
+    """One entry of ``results.solver.history``, in the user's terms."""
+    return {
+        "iteration": record.iteration,
+        "value": program.sign * record.value + 0.0,
+        "step": record.length,
+        "criterion": record.criterion,
+        "lp_solves": record.lp_solves,
+        "seconds": record.seconds,
+        "note": record.note,
+        "x": program.outer.by_name(record.x),
+    }
+
+
+def _advice(program: Program | None, outcome: Outcome) -> str:
+    """What would help a solve that ran out of time."""
+    if program is None:
+        return "It passed while the model was being read, so raise time_limit."
+    if not outcome.exact:
+        return "Raise time_limit, or solve again from the point returned." if outcome.point else "Raise time_limit."
+    helps = ["a longer time_limit"]
+    if outcome.point is not None and math.isfinite(outcome.bound):
+        helps.append(f"gap={1.05 * relative_gap(outcome.point.value, outcome.bound):.2g}, which is met already")
+    if len(loose := np.flatnonzero(np.isinf(program.outer.upper - program.outer.lower))):
+        helps.append(f"bounds on {program.outer.names[loose[0]]} and any other x that lacks them")
+    if program.inner.rows_vary and outcome.details.get("dual_bound") is None:
+        helps.append("dual_bound=, if you know a bound on the inner multipliers")
+    return f"What would help: {'; '.join(helps)}; or search='multistart', which seeks no proof."
+
+
+def _verdict(program: Program | None, outcome: Outcome, conflict: list[str]) -> str:
+    """Why the solve ended, any infeasible x that it met, and what was and was not proved."""
+    lines = [outcome.message]
+    if program is not None and outcome.infeasible_x is not None and len(outcome.infeasible_x):
+        lines.append(
+            f"The inner LP is infeasible at {describe_x(program, outcome.infeasible_x)}: "
+            "see results.solver.infeasible_x."
+        )
+    if outcome.status is Status.TIME_LIMIT:
+        lines.append(_advice(program, outcome))
+    assumed = outcome.details.get("dual_bound")
+    proved = "Proved" if assumed is None else f"Proved, provided that dual_bound={assumed:g} is valid"
+    if isinstance(outcome.point, Win):
+        shown = ", ".join(conflict[:8]) + (f", ... ({len(conflict)} rows)" if conflict[8:] else "")
+        lines.append(f"These rows conflict, given the bounds of y: {shown}. See results.solver.conflict.")
+        lines.append("Proved: the inner LP is infeasible at the x returned.")
+    elif outcome.status is Status.OPTIMAL:
+        lines.append(f"{proved}: this is a global optimum.")
+    elif outcome.status is Status.LOCAL:
+        lines.append("This is a stationary point. Not proved: that it is a global optimum.")
+    elif outcome.point is not None:
+        claim = "that the problem is unbounded" if outcome.status is Status.UNBOUNDED else "that it is optimal"
+        lines.append(f"The best point met is returned. Not proved: {claim}.")
+        if assumed is not None and math.isfinite(outcome.bound):
+            lines.append(f"The bound on the optimum rests on dual_bound={assumed:g}.")
+    elif outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        lines.append(f"{proved}: there is no optimum.")
+    else:
+        lines.append("No point is returned, and nothing was proved.")
+    return "\n".join(lines)
+
+
+def build_results(reading: Reading | None, outcome: Outcome, run: Run) -> tuple[Any, str]:
+    """SolverResults without the solution, and the verdict in lines. There is no reading if that was cut short."""
+    clock = run.clock
+    program, conflict = reading.program if reading else None, []
+    if reading and isinstance(outcome.point, Win):
+        conflict = list(dict.fromkeys(reading.rows[row].name for row in outcome.point.rows))
+    verdict = _verdict(program, outcome, conflict)
+    results = SolverResults()
+    solver, problem = results.solver, results.problem
+    solver.name = "maximin"
+    solver.status = _SOLVER_STATUS.get(outcome.status, SolverStatus.warning)
+    if outcome.status is Status.FAILED and outcome.point is not None:
+        solver.status = SolverStatus.aborted  # Pyomo refuses to load the point of a run that ended in error
+    solver.termination_condition = TerminationCondition[outcome.status.value]
+    solver.message = solver.termination_message = verdict.replace("\n", " ")
+    solver.iterations, solver.lp_solves, solver.wallclock_time = (
+        outcome.iterations,
+        clock.lp_solves,
+        clock.elapsed,
+    )
+    seconds = clock.seconds | {"step": clock.elapsed - sum(clock.seconds.values())}
+    unprinted: dict[str, Any] = {
+        "seconds": seconds,
+        "history": [],
+        "infeasible_x": None,
+        "gap": math.inf,
+        "nodes": 0,
+        "dual_bound": None,
+        "local_optima": [],
+        "failed_starts": 0,
+        "conflict": conflict,
+    }
+    if program is not None:
+        reached = -math.inf if outcome.point is None else outcome.point.value
+        bounds = sorted([program.sign * reached + 0.0, program.sign * float(outcome.bound) + 0.0])
+        problem.lower_bound, problem.upper_bound = bounds
+        unprinted["gap"] = relative_gap(reached, outcome.bound)
+        if isinstance(outcome.point, Win):
+            unprinted["gap"] = 0.0
+        problem.sense = maximize if program.sign > 0 else minimize
+        problem.number_of_objectives = 1
+        problem.number_of_variables = len(program.outer.names) + len(program.inner.lower)
+        problem.number_of_constraints = len(program.outer.row_names) + len(program.inner.row_lower)
+        unprinted["history"] = [history_row(program, record) for record in run.history]
+        if outcome.infeasible_x is not None:
+            unprinted["infeasible_x"] = program.outer.by_name(outcome.infeasible_x)
+    for name, value in (unprinted | outcome.details).items():
+        pyomo_private.attach_unprinted(solver[0], name, value)
+    return results, verdict

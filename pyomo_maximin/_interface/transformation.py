@@ -1,0 +1,155 @@
+"""``TransformationFactory("maximin.single_level")``: the game as an ordinary model, and the way back."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo import core
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Transformation, TransformationFactory
+from scipy import sparse
+
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._errors import ModelError
+from pyomo_maximin._interface.answer import answer_at, load
+from pyomo_maximin._interface.options import resolve
+from pyomo_maximin._local.evaluator import Evaluator
+from pyomo_maximin._local.geometry.entry import first_guess
+from pyomo_maximin._modelling.blocks import NeedsMaximinSolver
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.terms import combination
+from pyomo_maximin._reading.model import Reading, read
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._single_level.forms import Forms
+
+#: In units of x: how far another solver's tolerances may leave x from an allowed point.
+_SLIP = 1e-4
+
+
+@TransformationFactory.register("maximin.single_level", doc="The exact single-level form of a max-min model")
+class SingleLevel(Transformation):
+    """Replaces the inner LPs by their duals or their KKT conditions, for a global solver of the user's choice.
+
+    Call `apply_to`, solve the model with that solver, and call `recover`.
+    """
+
+    def apply_to(self, model: Any, *, form: str = "auto", dual_bound: float | None = None) -> None:
+        """Add the block ``single_level``, and deactivate the objectives and the inner constraints.
+
+        Parameters
+        ----------
+        model : Block
+            Holds a MaximinBlock. Its Params and fixed variables are taken at their present values.
+        form : {"auto", "dual", "kkt"}
+            The inner LP's dual with a feasible copy of y, or its optimality conditions with SOS1 constraints.
+            "auto" takes the dual unless x multiplies an unbounded multiplier, on which a solver may never finish.
+        dual_bound : float, optional
+            A known bound on the size of the multipliers of the rows that x enters.
+
+        Raises
+        ------
+        ModelError
+            If the model is outside the problem class. It is then left as it was.
+        """
+        if form not in ("auto", "dual", "kkt"):
+            raise ValueError(f"The option form={form!r} is invalid: it must be 'auto', 'dual' or 'kkt'.")
+        dual_bound = resolve({"dual_bound": dual_bound}).dual_bound
+        reading = read(model)
+        forms = Forms(_unscaled(reading.program), Clock(), dual_bound, natural=True)
+        by_dual = form == "dual" or (form == "auto" and forms.dual_is_bounded)
+        block = _as_block(forms.feasible_dual if by_dual else forms.kkt(), reading)
+        block.maximin_reading = reading
+
+        for kind in core.Objective, NeedsMaximinSolver:
+            for component in list(model.component_data_objects(kind, active=True)):
+                component.deactivate()
+        for constraint in reading.rows:
+            constraint.deactivate()
+        model.add_component(unique_component_name(model, "single_level"), block)
+
+    def create_using(self, model: Any, *, form: str = "auto", dual_bound: float | None = None) -> Any:
+        """Apply the transformation to a clone, and return that."""
+        clone = model.clone()
+        self.apply_to(clone, form=form, dual_bound=dual_bound)
+        return clone
+
+    def recover(self, model: Any) -> float:
+        """Solve the inner LP at the transformed model's present x, and load the answer as the solver does.
+
+        That gives y, and the inner multipliers if the model has the import Suffixes ``dual`` and ``rc``.
+
+        Returns
+        -------
+        float
+            The game's value at that x.
+
+        Raises
+        ------
+        ModelError
+            If the model was not transformed, or x is not an allowed point to within a solver's tolerances.
+        """
+        blocks = model.component_data_objects(core.Block, active=True, descend_into=False)
+        reading = next((block.maximin_reading for block in blocks if hasattr(block, "maximin_reading")), None)
+        if reading is None:
+            raise ModelError(f"The model '{model.name}' has no single-level block. Apply the transformation first.")
+        program, clock = reading.program, Clock()
+        # A solver leaves no value on a variable that makes no difference.
+        x = reading.present_x()
+        x = np.where(np.isnan(x), first_guess(program), x)
+        point = Evaluator(program, clock).at(x)
+        if point is None or (np.abs(point.x - x) > _SLIP * np.maximum(program.outer.unit, np.abs(x))).any():
+            raise ModelError(
+                f"The outer variables of '{model.name}' are not at an allowed point: they break a bound, a domain "
+                "or a constraint, or leave the inner LP without an optimum. Solve the transformed model first."
+            )
+        answer = answer_at(reading, point, clock)
+        load(reading, answer)
+        return answer.value
+
+
+def _unscaled(program: Program) -> Program:
+    rows, columns = program.row_scale, program.column_scale
+    inner = program.inner.rescaled(1 / rows, 1 / columns)
+    return replace(program, inner=inner, row_scale=np.ones(len(rows)), column_scale=np.ones(len(columns)))
+
+
+def _term(_: int, operation: str, u: Any, v: Any) -> Any:
+    if operation == "product":
+        return u * v
+    return u**v if operation in ("power", "variable_power") else getattr(core, operation)(u)
+
+
+def _as_block(form: Formulation, reading: Reading) -> Any:
+    """The form on the user's own x and y. The user's outer constraints stand for X."""
+    block = core.Block(concrete=True)
+    variables = dict(zip(form.columns["y"].tolist(), reading.y, strict=True))
+    for name, columns in form.columns.items():
+        columns = np.setdiff1d(columns, form.products[:, 0])
+        if name not in ("one", "x", "term", "y") and len(columns):
+            group = core.Var(range(len(columns)), domain=core.Binary if form.integer[columns].all() else core.Reals)
+            block.add_component(name, group)
+            for variable, j in zip(group.values(), columns.tolist(), strict=True):
+                variable.bounds = float(form.lower[j]), float(form.upper[j])
+                variables[j] = variable
+    items = form.symbolic(reading.x, variables.__getitem__, _term)
+
+    for name, matrix, lower, upper in form.rows:
+        for i in np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)) & (name != "outer")).tolist():
+            body, low, high = combination(matrix, i, items), float(lower[i]), float(upper[i])
+            if not matrix.indices[matrix.indptr[i] : matrix.indptr[i + 1]].any():
+                if low <= body <= high:
+                    continue
+                # No x has an optimum, and a solver should say so; but Pyomo refuses a row without variables.
+                if block.component("zero") is None:
+                    block.zero = core.Var(bounds=(0, 0))
+                body += block.zero
+            if block.component(name) is None:
+                block.add_component(name, core.ConstraintList())
+            block.component(name).add(body == low if low == high else (low, body, high))
+    if len(form.pairs):
+        pairs = [([items[first], items[second]], [1, 2]) for first, second in form.pairs.tolist()]
+        block.complementarity = core.SOSConstraint(range(len(pairs)), rule=lambda _, k: pairs[k], sos=1)
+    sign = reading.program.sign
+    sense = core.maximize if sign > 0 else core.minimize
+    block.objective = core.Objective(expr=combination(sparse.csr_array(sign * form.gain[None]), 0, items), sense=sense)
+    return block

@@ -1,0 +1,1 @@
+"""Local ascent: the methods, and the driver that runs any of them."""

@@ -1,0 +1,58 @@
+"""Evaluate Phi at a candidate x, keeping its integer variables whole."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_maximin._local.driver import climb
+from pyomo_maximin._local.geometry.domain import Domain
+from pyomo_maximin._local.geometry.entry import enter_from
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.run import Run
+from pyomo_maximin._run.status import Outcome, Status
+
+#: Relative to a row's size, as for continuous x.
+_ROW_TOLERANCE = 1e-9
+
+
+class Evaluator:
+    """Evaluates Phi with the integer variables held at whole values."""
+
+    def __init__(self, program: Program, clock: Clock) -> None:
+        self.program, self.clock = program, clock
+        self.domain = Domain(program, clock)
+        outer = program.outer
+        self.mixed = bool((~outer.integer & (outer.lower < outer.upper)).any())
+
+    def whole(self, x: Array) -> Array:
+        """The nearest point of the box at which the integer variables are whole."""
+        outer = self.program.outer
+        return np.clip(np.where(outer.integer, np.round(x), x), outer.lower, outer.upper) + 0.0
+
+    def holding(self, x: Array) -> Program:
+        """The problem with the integer variables fixed as they are in x."""
+        outer, x = self.program.outer, self.whole(x)
+        lower, upper = np.where(outer.integer, x, outer.lower), np.where(outer.integer, x, outer.upper)
+        return replace(self.program, outer=replace(outer, lower=lower, upper=upper))
+
+    def at(self, x: Array) -> Point | None:
+        """A solved point of X with the integer values of x, and continuous values near those of x."""
+        x = self.whole(x)
+        terms = self.program.terms.at(x)
+        if terms.defined and self.domain.contains(terms, None if self.mixed else _ROW_TOLERANCE):
+            point = self.domain.at(x)
+            if point.solved:
+                return point
+        return enter_from(Domain(self.holding(x), self.clock), x) if self.mixed else None
+
+    def polish(self, point: Point, run: Run) -> Outcome:
+        """Run the method on the continuous variables. The outcome's point is never worse than the one given."""
+        if not self.mixed:
+            return Outcome(Status.LOCAL, "", point)
+        outcome = climb(self.holding(point.x), run, point.x)
+        if outcome.point is None or outcome.point.value < point.value:
+            outcome.point = point
+        return outcome

@@ -1,0 +1,1 @@
+"""Where x may go, and where it starts."""

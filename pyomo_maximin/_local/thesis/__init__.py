@@ -1,0 +1,1 @@
+"""The methods of the thesis, one to a file."""

@@ -1,1 +1,0 @@
-"""Local methods, one to a file, behind the protocol in ``protocol``."""

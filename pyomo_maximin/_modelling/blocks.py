@@ -1,0 +1,84 @@
+"""The modelling component."""
+
+from typing import Any
+
+from pyomo.core import Block, Objective
+from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock
+from pyomo.core.base.component import ModelComponentFactory
+
+from pyomo_maximin._modelling import pyomo_private
+
+_GUARD_DOC = "Makes ordinary solvers refuse this model"
+
+
+class NeedsMaximinSolver(ScalarBlock):
+    """An empty component of a type that Pyomo's LP and NL writers refuse."""
+
+    def __init__(self) -> None:
+        super().__init__(ctype=NeedsMaximinSolver)
+
+
+def _add_components(game: Any) -> None:
+    with pyomo_private.reserving_names(game):
+        game.inner = Block()
+        # An ordinary solver would minimise over x and y together and call that optimal. The
+        # writers refuse an unknown component type. The direct interfaces skip one in silence,
+        # but they refuse a second objective.
+        game.needs_maximin_solver = NeedsMaximinSolver()
+        game.use_solver_maximin = Objective(expr=0, doc=_GUARD_DOC)
+
+
+def is_guard(component: Any) -> bool:
+    """Whether this is a game's second objective, under any name: a transformation may rename it."""
+    return bool(component.parent_component().doc == _GUARD_DOC)
+
+
+class MaximinBlockData(BlockData):
+    """One game: the outer player's components, and the inner player's under ``inner``."""
+
+    def __init__(self, component: Any) -> None:
+        BlockData.__init__(self, component)
+        _add_components(self)
+
+
+@ModelComponentFactory.register("A max-min game whose inner problem is a linear program.")
+class MaximinBlock(Block):
+    """A max-min or min-max game, solved by ``SolverFactory("maximin")``.
+
+    Every Var under the sub-block ``inner`` is an inner variable y, and every other unfixed Var of
+    the model is an outer variable x. ``inner`` holds one Objective and any Constraints, all linear
+    in y. The outer player takes the opposite sense. Arguments are those of Pyomo's ``Block``.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> m = pyo.ConcreteModel()
+    >>> m.game = MaximinBlock()
+    >>> m.game.x = pyo.Var(bounds=(0, 1))
+    >>> m.game.inner.y = pyo.Var(bounds=(-1, 1))
+    >>> m.game.inner.cost = pyo.Objective(expr=(m.game.x - 0.5) * m.game.inner.y)
+    """
+
+    _ComponentDataClass = MaximinBlockData
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        if cls is not MaximinBlock:
+            return super().__new__(cls)
+        return super().__new__(IndexedMaximinBlock if args else ScalarMaximinBlock)
+
+
+class ScalarMaximinBlock(MaximinBlockData, MaximinBlock):
+    """A MaximinBlock without an index."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        BlockData.__init__(self, self)
+        MaximinBlock.__init__(self, *args, **kwargs)
+        pyomo_private.make_scalar(self)
+        _add_components(self)
+
+
+class IndexedMaximinBlock(MaximinBlock, IndexedBlock):
+    """A MaximinBlock with one follower for each index."""
+
+
+pyomo_private.reserve_names(MaximinBlockData, MaximinBlock(), renamable={"use_solver_maximin"})

@@ -1,0 +1,264 @@
+"""Turn an ordinary LP into a game in which the outer player controls some of its data."""
+
+import logging
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from numbers import Real
+from typing import Any
+
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import ConcreteModel, Constraint, Expression, Objective, Param, Reals, Reference, Var, value
+from pyomo.core.base.block import BlockData
+from pyomo.core.expr import MaxExpression, MinExpression, RangedExpression
+from pyomo.core.expr.numvalue import is_potentially_variable
+from pyomo.core.expr.visitor import ExpressionReplacementVisitor
+
+from pyomo_maximin._errors import ModelError
+from pyomo_maximin._modelling.blocks import MaximinBlock
+from pyomo_maximin._modelling.suffixes import lies_in
+
+_Bounds = tuple[Any, Any]
+
+
+def from_lp(lp: Any, controls: Mapping[Any, Any] | Iterable[tuple[Any, Any]]) -> Any:
+    """Build the game in which an opponent chooses some of an LP's data, and the LP then responds.
+
+    Parameters
+    ----------
+    lp : ConcreteModel
+        An LP with one active objective. It is copied, and left as it was.
+    controls : mapping, or iterable of pairs
+        The mutable Params and the Vars that the outer player controls, each with its bounds. A key is a
+        component, one member of it, or its name. Bounds are ``(lower, upper)``, where a side is a number,
+        None or a mapping by index; or a mapping from the controlled indices to such pairs; or a function
+        of the index that returns one; or None. A Var keeps its own bound where none is given.
+
+    Returns
+    -------
+    ConcreteModel
+        With the MaximinBlock ``game``, whose ``inner`` block holds the copy. Every component can be
+        reached under its own name, and the controlled ones are outer Vars that start at their present
+        values. Constraints added to this model restrict the outer player.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> lp = pyo.ConcreteModel()
+    >>> lp.price = pyo.Param(mutable=True, initialize=2)
+    >>> lp.buy = pyo.Var(bounds=(3, 10))
+    >>> lp.cost = pyo.Objective(expr=lp.price * lp.buy)
+    >>> worst = from_lp(lp, {"price": (1, 4)})
+    >>> results = pyo.SolverFactory("maximin").solve(worst)
+    >>> worst.price.value, pyo.value(worst.cost)
+    (4.0, 12.0)
+    """
+    if not isinstance(lp, BlockData) or not lp.parent_component().is_constructed():
+        raise ModelError("from_lp needs a concrete Pyomo model. For an abstract one, pass `create_instance(data)`.")
+    chosen = _choose(lp, controls.items() if isinstance(controls, Mapping) else controls)
+    copies: dict[Any, Any] = {}
+    copy = _clone(lp, copies)
+    model = ConcreteModel(name=lp.name)
+    model.game = MaximinBlock()
+    model.game.made_by_from_lp = True
+    replacements: dict[int, Any] = {}
+    outer = {
+        id(component): _outer_variable(model, copies[id(component)], bounds, replacements)
+        for component, bounds in chosen
+    }
+    for component in list(copy.component_map().values()):
+        name = component.local_name
+        copy.del_component(component)
+        model.game.inner.add_component(name, component)
+
+    used = _substitute(model, replacements)
+    for component, bounds in chosen:
+        if not any(id(outer[id(component)][index]) in used for index in bounds):
+            raise ModelError(
+                f"{component.name} appears in no objective, constraint or bound of the LP. If they were built "
+                f"from its value, as in `value({component.local_name}[i])` or `initialize=`, use the component itself."
+            )
+        _retire(model, copies[id(component)], outer[id(component)], bounds)
+    for name, component in model.game.inner.component_map().items():
+        if not hasattr(model, name):
+            _alias(model, name, component)
+    return model
+
+
+def _clone(lp: Any, copies: dict[Any, Any]) -> Any:
+    """Clone without Pyomo's error about initialisers that cannot be copied. A constructed model needs none."""
+
+    def matters(record: logging.LogRecord) -> bool:
+        return not re.search(r"uncopyable field '_?(init|rule)", record.getMessage())
+
+    logger = logging.getLogger("pyomo.core")
+    logger.addFilter(matters)
+    try:
+        return lp.clone(copies)
+    finally:
+        logger.removeFilter(matters)
+
+
+def _choose(lp: Any, controls: Iterable[tuple[Any, Any]]) -> list[tuple[Any, dict[Any, _Bounds]]]:
+    """Each controlled component, with the bounds of each of its controlled members."""
+    chosen: dict[int, tuple[Any, dict[Any, _Bounds]]] = {}
+    for key, given in controls:
+        item = lp.find_component(key) if isinstance(key, str) else key
+        if getattr(item, "ctype", None) not in (Param, Var):
+            raise ModelError(
+                f"The control {getattr(key, 'name', key)!r} is not a mutable Param or a Var of the LP. "
+                "A Param must be declared with `mutable=True`."
+            )
+        if item.ctype is Param and not item.parent_component().mutable:
+            raise ModelError(
+                f"{item.name} is not mutable, so the LP holds only its numbers. Declare it with `mutable=True`."
+            )
+        for member, bounds in _members(item, given):
+            component = member.parent_component()
+            if not lies_in(component, lp):
+                raise ModelError(f"{item.name} belongs to another model. Pass the LP's own component.")
+            chosen.setdefault(id(component), (component, {}))[1][member.index()] = _checked(member, bounds)
+    if not chosen:
+        raise ModelError("from_lp was given nothing to control. Name at least one mutable Param or Var.")
+    return list(chosen.values())
+
+
+def _members(item: Any, given: Any) -> Iterator[tuple[Any, Any]]:
+    if not item.is_indexed():
+        yield item, given
+        return
+    for index in given if isinstance(given, Mapping) else item.keys():
+        if index not in item:
+            raise ModelError(f"Bounds were given for the index {index!r}, which {item.name} does not have.")
+        if isinstance(given, Mapping):
+            yield item[index], given[index]
+        elif callable(given):
+            yield item[index], given(*index) if isinstance(index, tuple) else given(index)
+        elif isinstance(given, tuple | list):
+            yield item[index], [_side(item, side, index) for side in given]
+        else:
+            yield item[index], given
+
+
+def _side(item: Any, side: Any, index: Any) -> Any:
+    if not (isinstance(side, Mapping) or (hasattr(side, "is_indexed") and side.is_indexed())):
+        return side
+    if index not in side:
+        raise ModelError(f"{item[index].name} has no entry in the bounds given for {item.name}. Add one.")
+    return side[index]
+
+
+def _checked(member: Any, bounds: Any) -> _Bounds:
+    try:
+        lower, upper = (None if side is None else value(side) for side in ((None, None) if bounds is None else bounds))
+        usable = all(side is None or (isinstance(side, Real) and side == side) for side in (lower, upper))
+    except (TypeError, ValueError):
+        usable = False
+    if not usable or (lower is not None and upper is not None and lower > upper):
+        raise ModelError(f"{member.name} was given the bounds {bounds!r}. Give (lower, upper), with lower <= upper.")
+    return lower, upper
+
+
+def _outer_variable(model: Any, component: Any, bounds: dict[Any, _Bounds], replacements: dict[int, Any]) -> Any:
+    """The Var that takes a component's place. Members of a Param that nobody controls are fixed."""
+    is_param = component.ctype is Param
+    indices = list(component.keys() if is_param else bounds)
+    units = component.get_units() if is_param else component[indices[0]].get_units()
+    variable = Var(indices, units=units) if component.is_indexed() else Var(units=units)
+    name = component.name if is_param or len(bounds) == len(component) else f"{component.name}_outer"
+    model.add_component(unique_component_name(model, name), variable)
+    for index in indices:
+        old, new = component[index], variable[index]
+        present = value(old, exception=False)
+        infinite = isinstance(present, Real) and math.isinf(present)
+        # An infinite limit stays a number, because no row can hold an infinite variable.
+        replacements[id(old)] = present if infinite and index not in bounds else new
+        new.set_value(None if infinite and index in bounds else present, skip_validation=True)
+        if index not in bounds:
+            new.fix()
+            continue
+        domain = component.domain if is_param else old.domain
+        unrestricted = not hasattr(domain, "get_interval") or domain.get_interval() == (None, None, None)
+        new.domain = Reals if unrestricted else domain
+        own = (None, None) if is_param else (old.lower, old.upper)
+        new.bounds = tuple(mine if side is None else side for side, mine in zip(bounds[index], own, strict=True))
+    return variable
+
+
+class _Replacer(ExpressionReplacementVisitor):
+    """Puts the outer variables into expressions, and notes which were needed."""
+
+    def __init__(self, replacements: dict[int, Any]) -> None:
+        super().__init__(replacements, descend_into_named_expressions=False, remove_named_expressions=False)
+        self.used: set[int] = set()
+
+    def beforeChild(self, node: Any, child: Any, index: int) -> tuple[bool, Any]:
+        if id(child) in self.substitute:
+            self.used.add(id(self.substitute[id(child)]))
+        return super().beforeChild(node, child, index)
+
+
+def _substitute(model: Any, replacements: dict[int, Any]) -> set[int]:
+    """Rewrite the copy in the outer variables, and return the ids of those that it uses."""
+    replacer, inner = _Replacer(replacements), model.game.inner
+    for item in inner.component_data_objects((Expression, Objective, Constraint)):
+        if item.expr is not None and (rewritten := replacer.walk_expression(item.expr)) is not item.expr:
+            item.set_value(rewritten if item.ctype is not Constraint else _oriented(item, rewritten, replacer))
+
+    # A Var's bound cannot hold a Var, so it becomes a row.
+    inner_variables = [var for var in inner.component_data_objects(Var) if id(var) not in replacements]
+    outer_variables = list(model.component_data_objects(Var, descend_into=False))
+    for block, variables in (inner, inner_variables), (model.game, outer_variables):
+        rows = {}
+        for variable in variables:
+            for side in () if variable.fixed else ("lower", "upper"):
+                bound = getattr(variable, side)
+                # Pyomo merges a bound with the domain's, which stays in force without it.
+                parts = bound.args if isinstance(bound, MaxExpression | MinExpression) else (bound,)
+                moving = [new for part in parts if (new := replacer.walk_expression(part)) is not part]
+                for part in filter(is_potentially_variable, moving):
+                    rows[variable.getname(True, relative_to=variable.model()), side] = (
+                        variable - part >= 0 if side == "lower" else variable - part <= 0
+                    )
+                if moving:
+                    setattr(variable, side, _rest_of_bound(parts, replacer, side))
+        if rows:
+            block.add_component(unique_component_name(block, "bound"), Constraint(list(rows), rule=rows))
+    return replacer.used
+
+
+def _rest_of_bound(parts: Iterable[Any], replacer: _Replacer, side: str) -> Any:
+    """The tightest part of a bound that holds no outer variable, or None."""
+    rest = [new for part in parts if not is_potentially_variable(new := replacer.walk_expression(part))]
+    return (max if side == "lower" else min)(rest, key=value, default=None)
+
+
+def _oriented(constraint: Any, rewritten: Any, replacer: _Replacer) -> Any:
+    """Pyomo would take a side that now holds a Var for the body, and the multiplier would change its sign."""
+    if isinstance(rewritten, RangedExpression):
+        return rewritten
+    lower, body, upper = constraint.to_bounded_expression()
+    side = upper if lower is None else lower
+    if side is None or not is_potentially_variable(moved := replacer.walk_expression(side)):
+        return rewritten
+    difference = replacer.walk_expression(body) - moved
+    return difference == 0 if constraint.equality else difference <= 0 if lower is None else difference >= 0
+
+
+def _retire(model: Any, component: Any, variable: Any, controlled: Iterable[Any]) -> None:
+    """Take the replaced members out of the copy, and let their name lead to the outer variables."""
+    home, name = component.parent_block(), component.local_name
+    if component.ctype is Param or len(variable) == len(component):
+        home.del_component(component)
+        _alias(home, name, variable)
+        return
+    members = dict(component.items()) | dict(variable.items())
+    for index in controlled:
+        del component[index]
+    if home is model.game.inner:
+        model.add_component(unique_component_name(model, name), Reference(members))
+
+
+def _alias(block: Any, name: str, component: Any) -> None:
+    """A plain attribute: unlike a Reference, it leaves a scalar scalar and lists nothing twice."""
+    object.__setattr__(block, name, component)

@@ -1,0 +1,1 @@
+"""The heuristics that supply a proof's incumbents, one to a file."""

@@ -1,0 +1,1 @@
+"""The ways to prove, one to a file."""

@@ -1,0 +1,24 @@
+"""Where no x is free, the inner problem's optimum is the answer."""
+
+from pyomo_maximin._local.driver import climb
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._run.status import Status, Stop
+
+
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies where each x has equal bounds, or there is none."""
+    outer = keeper.program.outer
+    return Plan("the only x", _work(keeper)) if (outer.lower == outer.upper).all() else None
+
+
+def _work(keeper: Keeper) -> Work:
+    outcome = climb(keeper.program, keeper.run)
+    if outcome.status is Status.NO_POINT:
+        return
+    keeper.dual_bound = None
+    keeper.adopt(outcome)
+    if outcome.point is None:
+        keeper.end(Stop(outcome.status, outcome.message))
+    keeper.claim(keeper.value, outcome.message)
+    yield

@@ -1,0 +1,78 @@
+"""Where x enters only the costs, linearly, and X is polyhedral, the dual form is one LP."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_maximin._engines.highs.milp import has_ray, load
+from pyomo_maximin._local.geometry.domain import Domain
+from pyomo_maximin._local.geometry.entry import enter_from, first_guess
+from pyomo_maximin._oracle.oracle import Oracle
+from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.scaling import cost_in_use
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._run.clock import Clock, OutOfTime
+from pyomo_maximin._run.history import Step
+from pyomo_maximin._run.status import TIME_LIMIT, Outcome, Status, Stop
+from pyomo_maximin._single_level.conditions import add_dual, outer_form
+
+
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies where the problem is one LP."""
+    program = keeper.program
+    applies = program.linear and not program.inner.rows_vary and program.terms.n and not program.outer.integer.any()
+    return Plan("one LP", _work(keeper)) if applies else None
+
+
+def _work(keeper: Keeper) -> Work:
+    program, clock = keeper.program, keeper.run.clock
+    # An LP that is cut short leaves no x, so under a time limit the start is evaluated first.
+    start = enter_from(Domain(program, clock), first_guess(program)) if np.isfinite(clock.time_limit) else None
+    try:
+        answer = _solve(program, clock, np.inf)
+        # Costs that are idle at the answer must not have set its scale.
+        in_use = cost_in_use(program, answer if isinstance(answer, Point) else None)
+        if outer_form(program).objective_scale > outer_form(program, in_use=in_use).objective_scale:
+            answer = _solve(program, clock, in_use)
+    except OutOfTime:
+        keeper.adopt(Outcome(*TIME_LIMIT, start))
+        raise
+    if isinstance(answer, Stop):
+        keeper.end(answer)
+    elif answer is not None:
+        keeper.adopt(Outcome(Status.LOCAL, "", answer))
+        keeper.run.record(Step(answer, criterion=0.0, note="one LP"))
+        keeper.claim(answer.value, "The problem is one LP, and HiGHS solved it.")
+    yield
+
+
+def _solve(program: Program, clock: Clock, in_use: float) -> Point | Stop | None:
+    """A point whose value is the LP's bound, or the proof of unboundedness. None if the LP settles neither."""
+    inner, outer = program.inner, program.outer
+    form = outer_form(program, in_use=in_use)
+    add_dual(form, inner)
+    gain = np.append(0.0, form.gain[1:])
+    lp = load(form, gain, clock)
+    lp.set(dual_feasibility_tolerance=1e-7)  # any tighter, and HiGHS chases rounding errors along the free x
+    solution = lp.solve()
+
+    oracle = Oracle(program.terms, inner, clock)
+    unbounded = solution.state is State.UNBOUNDED and has_ray(form, clock)
+    if unbounded and oracle.at(0 * outer.unit).state in (State.OPTIMAL, State.UNBOUNDED):
+        return Stop(Status.UNBOUNDED, "The problem is one LP, and the outer player gains without limit.")
+    if solution.state is not State.OPTIMAL:
+        return None
+    bound = float(inner.offset[0] + form.objective_scale * gain @ solution.values)
+    with clock.overtime():
+        point = oracle.at(np.clip(form.x(solution.values), outer.lower, outer.upper))
+    if not abs(point.value - bound) <= 1e-8 * form.objective_scale * (1e-3 + np.abs(gain) @ np.abs(solution.values)):
+        return None
+    if bound - point.value > 1e-9 * max(abs(point.value), 1.0) + 1e-12 * point.size:
+        return None
+    # The LP's own duals are the inner player's equilibrium strategy, which says more than a vertex does.
+    mixed = replace(point, y=np.clip(-solution.duals[len(outer.row_lower) :], inner.lower, inner.upper))
+    if abs(point.cost @ (mixed.y - point.y)) <= 1e-10 * np.abs(point.cost) @ np.abs(point.y):
+        point = mixed
+    return point

@@ -1,0 +1,1 @@
+"""What every search shares: statuses, options, the clock, the history and the log."""

@@ -1,0 +1,92 @@
+"""The log that ``tee=True`` prints."""
+
+import math
+from pathlib import Path
+
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.history import Record
+from pyomo_maximin._run.status import Outcome
+
+
+def describe_x(program: Program, x: Array, most: int = 8) -> str:
+    """The first few variables with their values."""
+    shown = ", ".join(f"{name} = {value:.8g}" for name, value in zip(program.outer.names[:most], x, strict=False))
+    return shown + (f", ... ({len(x)} variables)" if len(x) > most else "")
+
+
+def relative_gap(value: float, bound: float) -> float:
+    """The distance from a value to a bound, over the value's size or 1, whichever is larger."""
+    return abs(bound - value) / max(abs(value), 1.0) if math.isfinite(value) else math.inf
+
+
+class Log:
+    """Prints nothing unless it is enabled: by ``tee``, or by a file to write to."""
+
+    def __init__(self, tee: bool = False, path: str | None = None) -> None:
+        self.enabled, self._tee, self._path = tee or path is not None, tee, path
+        self._last_progress, self._in_tree = -math.inf, False
+        if path is not None:
+            Path(path).write_text("", encoding="utf-8")
+
+    def say(self, text: str) -> None:
+        """Print a line."""
+        if self._tee:
+            print(text, flush=True)
+        if self._path is not None:
+            with open(self._path, "a", encoding="utf-8") as file:
+                print(text, file=file)
+
+    def opening(self, program: Program, version: str, method: str, search: str) -> None:
+        """Describe the problem as it was read."""
+        if not self.enabled:
+            return
+        outer, inner = program.outer, program.inner
+        places = {
+            "costs": inner.costs_vary,
+            "matrix": len(inner.varying),
+            "right-hand sides": inner.shift.nnz,
+        }
+        entered = ", ".join(place for place, varies in places.items() if varies) or "no datum of the inner LP"
+        self.say(f"pyomo-maximin {version}: {'max-min' if program.sign > 0 else 'min-max'} problem")
+        self.say(f"Outer: {len(outer.names)} variables ({outer.integer.sum()} integer), {len(outer.row_names)} rows")
+        self.say(f"Inner: {len(inner.lower)} variables, {len(inner.row_lower)} rows, {len(inner.entry_row)} nonzeros")
+        self.say(f"x enters: {entered} ({program.terms.size - program.terms.n - 1} nonlinear terms)")
+        self.say(f"Method: {method}; search: {search}")
+
+    def iteration(self, record: Record, sign: float) -> None:
+        """Print one line of the iteration table, under a heading every 25 lines."""
+        if not self.enabled:
+            return
+        self._in_tree &= record.note != "start"
+        if self._in_tree:
+            value, note = sign * record.value + 0.0, record.note or "polished"
+            self.say(f"{'point':>9} {value:17.9e} {'':27} {record.seconds:8.2f}  {note}")
+            return
+        if record.iteration % 25 == 0:
+            self.say(f"\n{'iter':>5} {'value':>17} {'step':>9} {'criterion':>10} {'LPs':>6} {'seconds':>8}  note")
+        step, criterion = ("-" if math.isnan(v) else f"{v:.2e}" for v in (record.length, record.criterion))
+        line = f"{record.iteration:5} {sign * record.value + 0.0:17.9e} {step:>9} {criterion:>10}"
+        self.say(f"{line} {record.lp_solves:6} {record.seconds:8.2f}  {record.note}".rstrip())
+
+    def engine(self, description: str) -> None:
+        """Head the table of a branch-and-bound run."""
+        self._last_progress, self._in_tree = -math.inf, True
+        self.say(f"\n{description}\n{'nodes':>9} {'value':>17} {'bound':>17} {'gap':>9} {'seconds':>8}")
+
+    def progress(self, nodes: int, value: float, bound: float, seconds: float, *, final: bool = False) -> None:
+        """Print a line of that table, at most once a second. The value and the bound have the user's sign."""
+        if final or seconds >= self._last_progress + 1:
+            self._last_progress = seconds
+            self.say(f"{nodes:9} {value:17.9e} {bound:17.9e} {relative_gap(value, bound):9.2e} {seconds:8.2f}")
+
+    def closing(self, outcome: Outcome, sign: float, clock: Clock, message: str) -> None:
+        """Give the result, ending with what was and was not proved."""
+        self.say(f"\nStatus: {outcome.status.value}")
+        if outcome.point is not None and outcome.point.solved:
+            self.say(f"Value:  {sign * outcome.point.value + 0.0:.12g}")
+        if math.isfinite(outcome.bound):
+            self.say(f"Bound:  {sign * outcome.bound + 0.0:.12g}")
+        self.say(f"Effort: {outcome.iterations} iterations, {clock.lp_solves} LP solves, {clock.elapsed:.2f} s")
+        self.say(message)

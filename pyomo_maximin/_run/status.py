@@ -1,0 +1,58 @@
+"""How a run can end."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.point import Point
+
+
+class Status(Enum):
+    """How a run ended. The values are the names of Pyomo's termination conditions."""
+
+    OPTIMAL = "optimal"
+    LOCAL = "locallyOptimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    NO_POINT = "noSolution"
+    STALLED = "minStepLength"
+    ITERATION_LIMIT = "maxIterations"
+    TIME_LIMIT = "maxTimeLimit"
+    INTERRUPTED = "userInterrupt"
+    FAILED = "solverFailure"
+
+
+class Stop(NamedTuple):
+    """Why a method ended."""
+
+    status: Status
+    message: str
+
+
+TIME_LIMIT = Stop(Status.TIME_LIMIT, "The time limit was reached.")
+INTERRUPTED = Stop(Status.INTERRUPTED, "The run was interrupted.")
+CALLED_OFF = Stop(Status.INTERRUPTED, "The callback stopped the run.")
+DIVERGED = Stop(Status.UNBOUNDED, "The iterates diverge while the objective keeps improving.")
+ITERATION_LIMIT = Stop(Status.ITERATION_LIMIT, "The iteration limit was reached.")
+
+
+@dataclass
+class Outcome:
+    """The end of a run or a search."""
+
+    status: Status
+    message: str
+    #: The point to return, if there is one.
+    point: Point | None = None
+    #: A proved upper bound on Phi over X.
+    bound: float = np.inf
+    iterations: int = 0
+    #: An x in X at which the inner LP is infeasible, if one was met.
+    infeasible_x: Array | None = None
+    #: Whether the search set out to prove its answer.
+    exact: bool = False
+    #: Further fields for ``results.solver``.
+    details: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,86 @@
+"""Proofs stay true where an engine's numerics are strained."""
+
+import math
+
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from enumeration import best_on_lattice, build, random_data
+from random_games import seeded, seeds
+from reference import condition, game, solve
+
+
+@settings(seeded, max_examples=25)
+@given(seeds, st.sampled_from([1e4, 1e7, 1e9]), st.sampled_from([("costs",), ("costs", "sides")]))
+def test_idle_penalties_change_nothing(scip, seed, penalty, places):
+    data = random_data(seed, places, boxed=True)
+    best, m = best_on_lattice(build(data)), build(data)
+    inner = m.game.inner
+    inner.short = pyo.Var(range(60), bounds=(0, None))
+    inner.spare = pyo.Constraint(expr=sum(inner.short.values()) + inner.y[0] >= -9)
+    inner.cost.expr += data.sense * penalty * sum(inner.short.values())
+    results = solve(m, inner_infeasible="forbidden")
+    assert condition(results) == ("infeasible" if best is None else "optimal")
+    if best is not None:
+        assert pyo.value(inner.cost) == pytest.approx(best, abs=1e-6)
+        assert results.solver.gap <= 1e-6
+
+
+def test_the_inner_lp_tells_close_costs_apart_beside_huge_ones():
+    costs = [1.002, 1.001, 1.003] + [1e11] * 200
+    m = game(
+        lambda x, y: sum(c * y[j] for j, c in enumerate(costs)) + 0.0015 * x[0] * y[1],
+        lambda x, y: [sum(y.values()) >= 1],
+        x_bounds=(0, 1),
+        y_bounds=[(0, None)] * len(costs),
+    )
+    assert solve(m).problem.lower_bound == pytest.approx(1.002, rel=1e-9)
+
+
+def of_x(function, bounds, start):
+    return game(lambda x, y: y[0] + function(x[0]), start=[start], x_bounds=bounds)
+
+
+@pytest.mark.parametrize(
+    ("function", "bounds", "start", "best"),
+    [
+        (lambda x: pyo.tanh(x) + (x / 200 - 1) ** 2, (0, 600), 5, 5),
+        (lambda x: 30 * x - pyo.log(x + 1e-14), (0, 1), 1, 14 * math.log(10)),
+        (lambda x: 12 * x - pyo.log10(x + 1e-13), (0, 1), 1, 13),
+        (lambda x: 900 * x + (x + 1e-12) ** -0.25, (0, 1), 1, 1000),
+        (lambda x: pyo.log(x) - x, (0, 9), 5, -1),
+        (lambda x: -1 / x - 4 * x, (0, 9), 5, -4),
+        (lambda x: -(x**x), (0.1, 2), 1.5, -math.exp(-1 / math.e)),
+    ],
+)
+def test_large_and_tiny_arguments_are_not_cut_off(scip, function, bounds, start, best):
+    results = solve(of_x(function, bounds, start), search="global", time_limit=20)
+    assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(best, rel=2e-6))
+
+
+def test_a_proof_that_could_overflow_is_withheld(scip):
+    m = of_x(lambda x: 1 / (1 + pyo.exp(x)) + (x / 300) ** 2, (-5, 600), -4)
+    results = solve(m, search="global", time_limit=20)
+    assert (condition(results), results.problem.upper_bound) == ("minStepLength", math.inf)
+    assert "withheld" in results.solver.message
+    assert results.problem.lower_bound == pytest.approx(4)
+
+
+@pytest.mark.parametrize("name", ["sinh", "cosh", "tanh", "asinh", "acosh", "atanh"])
+def test_a_hyperbolic_function_may_stand_in_a_row(scip, name):
+    low = 1.1 if name == "acosh" else 0.1
+    m = game(
+        lambda x, y: y[0], lambda x, y: [y[0] >= getattr(pyo, name)(x[0])], x_bounds=(low, low + 0.5), y_bounds=[(0, 9)]
+    )
+    assert solve(m, search="global").problem.upper_bound == pytest.approx(getattr(math, name)(low + 0.5), rel=1e-5)
+
+
+def test_a_product_of_two_sines_may_be_negative():
+    m = game(
+        lambda x, y: y[0] - x[0] ** 2 - x[1] ** 2,
+        outer=lambda x: [pyo.sin(x[0]) * pyo.sin(x[1]) <= -0.25],
+        start=[0, 0],
+    )
+    assert solve(m).problem.lower_bound == pytest.approx(-2 * (math.pi / 6) ** 2, rel=1e-5)
