@@ -19,8 +19,13 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
-        raise ImportError(
-            f"{purpose} needs {package}, which is in the extra '{extra}'. Install it with "
-            f'`pip install {package}`, or with `pip install ".[{extra}]"` in a clone of pyomo-maximin.'
-        ) from error
+        raise missing_extra(module, extra, purpose) from error
+
+
+def missing_extra(module: str, extra: str, purpose: str) -> ImportError:
+    """The error that says how to install an optional dependency."""
+    package = module.partition(".")[0]
+    return ImportError(
+        f"{purpose} needs {package}, which is in the extra '{extra}'. Install it with "
+        f'`pip install {package}`, or with `pip install ".[{extra}]"` in a clone of pyomo-maximin.'
+    )

@@ -1,6 +1,9 @@
 import sys
+from contextlib import contextmanager
 
 import pytest
+
+from pyomo_maximin._proofs import table
 
 
 @pytest.fixture(scope="session")
@@ -12,3 +15,16 @@ def scip():
 def no_scip(monkeypatch):
     """As in the core install."""
     monkeypatch.setitem(sys.modules, "pyscipopt", None)
+
+
+@pytest.fixture(scope="session")
+def only():
+    """A context in which these are the only plugins of a proof."""
+
+    @contextmanager
+    def force(*modules):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(table, "PLUGINS", [module.plan for module in modules])
+            yield patch
+
+    return force

@@ -5,6 +5,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+#: The name of a thread on which an engine waits for its turn.
+PAUSED_THREAD = "maximin engine"
+
 
 @contextmanager
 def deferred_interrupt() -> Iterator[threading.Event]:

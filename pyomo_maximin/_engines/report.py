@@ -1,6 +1,5 @@
 """What a branch-and-bound engine is asked, and what it answers. Values are on Phi's scale."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -29,10 +28,12 @@ class Request:
     gap: Gap
     #: A value that some x is known to reach.
     incumbent: float = -np.inf
-    #: Is told the number of nodes, the best value and the bound, as they change.
-    progress: Callable[[int, float, float], None] | None = None
     #: The nodes after which to pause with ITERATION_LIMIT, for an engine that can resume.
     nodes: int | None = None
+    #: The seconds after which to pause in the same way.
+    seconds: float = np.inf
+    #: The x that reaches the incumbent, for an engine that can start from it.
+    start: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Report:
     #: Its solutions' x, best first.
     points: list[Array] = field(default_factory=list)
     nodes: int = 0
+    #: The same solutions, with every column.
+    solutions: list[Array] = field(default_factory=list)
 
 
 def objective(form: Formulation) -> tuple[Array, float]:

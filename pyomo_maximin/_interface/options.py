@@ -120,9 +120,10 @@ _declare("central", None, _flag, "Try the centre of the region that is left, not
 _declare("search", "local", _one_of(["local", "multistart", "global"]), "How much of X to search.")
 _declare("gap", 1e-6, _number(float, 0), "The relative gap at which a global or integer search stops.")
 _declare("dual_bound", None, _number(float, 0), "A bound on the size of the inner rows' multipliers.")
+_declare("keep", 1, _number(int, 1), "How many of the worst distinct integer x to list in `worst_cases`.")
 _declare("starts", 20, _number(int, 1), "The number of starts of a multistart.")
 _declare("seed", 0, _number(int, 0), "The seed that places those starts.")
-_declare("executor", None, _executor, "A `concurrent.futures.Executor` that runs those starts.")
+_declare("executor", None, _executor, "A `concurrent.futures.Executor` that runs those starts, or an enumeration.")
 _declare(
     "inner_infeasible",
     "forbidden",

@@ -119,6 +119,7 @@ def build_results(reading: Reading | None, outcome: Outcome, run: Run) -> tuple[
         "local_optima": [],
         "failed_starts": 0,
         "conflict": conflict,
+        "worst_cases": [],
     }
     if program is not None:
         reached = -math.inf if outcome.point is None else outcome.point.value
@@ -132,6 +133,11 @@ def build_results(reading: Reading | None, outcome: Outcome, run: Run) -> tuple[
         problem.number_of_variables = len(program.outer.names) + len(program.inner.lower)
         problem.number_of_constraints = len(program.outer.row_names) + len(program.inner.row_lower)
         unprinted["history"] = [history_row(program, record) for record in run.history]
+        if program.outer.integer.any():
+            cases = [outcome.point] if isinstance(outcome.point, Win) else outcome.ranking
+            unprinted["worst_cases"] = [
+                {"value": program.sign * p.value + 0.0, "x": program.outer.by_name(p.x)} for p in cases
+            ]
         if outcome.infeasible_x is not None:
             unprinted["infeasible_x"] = program.outer.by_name(outcome.infeasible_x)
     for name, value in (unprinted | outcome.details).items():

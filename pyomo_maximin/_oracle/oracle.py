@@ -9,6 +9,9 @@ from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.terms import Terms, TermValues
 from pyomo_maximin._run.clock import Clock
 
+#: Up to so many entries are changed one by one. For more, loading the whole matrix is faster.
+_FEW_ENTRIES = 40
+
 
 class Oracle:
     """Evaluates one parametric LP, updating a warm HiGHS instance in arrays."""
@@ -16,7 +19,8 @@ class Oracle:
     def __init__(self, terms: Terms, inner: Inner, clock: Clock) -> None:
         self.terms, self.inner, self.clock = terms, inner, clock
         self._highs = Highs(clock)
-        self._held: TermValues | None = None
+        #: The entries that depend on x, as HiGHS holds them.
+        self._held = np.zeros(len(inner.varying))
 
     def at(self, x: Array) -> Point:
         """Solve the LP at x."""
@@ -40,7 +44,7 @@ class Oracle:
     @property
     def pivots(self) -> int:
         """The simplex iterations of the last solve."""
-        return int(self._highs.engine.getInfo().simplex_iteration_count)
+        return self._highs.pivots
 
     def respond(self, point: Point, cost: Array) -> tuple[State, Array | None]:
         """Minimise other costs over the point's feasible set: the optimal y, or a ray if unbounded."""
@@ -56,10 +60,14 @@ class Oracle:
             if not np.abs(shift).max(initial=0.0) < 1e19:  # HiGHS would take the side as infinite
                 return Solution(State.UNDEFINED)
             sides = inner.row_lower - shift, inner.row_upper - shift
-            if not highs.loaded or (len(inner.varying) and terms is not self._held):
+            entries = inner.varying_values(terms.t)
+            changed = np.flatnonzero(entries != self._held)
+            if not highs.loaded or len(changed) > min(_FEW_ENTRIES, len(entries) // 4):
                 highs.load(cost, (inner.lower, inner.upper), inner.matrix(terms.t), sides)
             else:
+                places = inner.varying[changed]
+                highs.change_entries(inner.entry_row[places], inner.entry_column[places], entries[changed])
                 highs.change_row_bounds(*sides)
                 highs.change_costs(cost)
-            self._held = terms
+            self._held = entries
         return highs.solve()

@@ -76,3 +76,27 @@ def _shape(operation: str, exponent: Array, u: Bounds) -> tuple[Array, Array, Ar
     if operation in ("sinh", "asin", "atanh"):
         return positive, negative, yes, no
     return no, no, no, no
+
+
+def is_convex(program: Program) -> bool:
+    """Whether, for any whole values of the others, the continuous x lie in a polyhedron on which Phi is convex.
+
+    That holds where they enter only the right-hand sides and X's rows, linearly, and the y-free term, convexly.
+    """
+    inner, outer = program.inner, program.outer
+    moving = program.terms.depending_on(outer.free & ~outer.integer)
+    curved = moving & (np.arange(len(moving)) > program.terms.n)
+    if not moving.any() or moving[inner.cost.indices].any() or moving[inner.entries.indices].any():
+        return False
+    if curved[inner.shift.indices].any() or (outer.rows.indices > program.terms.n).any():
+        return False
+    if curved.any():  # a function that is undefined somewhere would cut X
+        low = term_ranges(program.terms, outer.lower, outer.upper).first[0]
+        for level in program.terms.levels:
+            for operation, part in level.operations:
+                exponents, least = level.exponents[part], low[level.start : level.stop][part]
+                total = (operation in ("exp", "cosh")) | ((exponents > 0) & (exponents % 1 == 0))
+                total |= (operation in ("power", "log", "log10")) & (least > 0)
+                if (curved[level.start : level.stop][part] & ~total).any():
+                    return False
+    return Convexity(program).offset_is("convex", inner.offset * curved)

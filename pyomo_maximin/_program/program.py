@@ -27,6 +27,17 @@ class Outer:
     row_upper: Array
     row_names: tuple[str, ...]
 
+    @property
+    def free(self) -> Array:
+        """Which variables have more than one value within their bounds."""
+        return self.lower < self.upper
+
+    def linear_rows(self) -> tuple[Sparse, Array, Array]:
+        """The rows that are linear in x, as a CSR matrix on x and its sides."""
+        n = len(self.lower)
+        linear = np.diff(self.rows[:, n + 1 :].indptr) == 0
+        return self.rows[linear][:, 1 : n + 1], self.row_lower[linear], self.row_upper[linear]
+
     def by_name(self, x: Array) -> dict[str, float]:
         """x keyed by the variables' names."""
         return dict(zip(self.names, x.tolist(), strict=True))
@@ -70,6 +81,18 @@ class Inner:
         return bool(len(self.varying) or self.shift.nnz)
 
     @cached_property
+    def entered(self) -> Array:
+        """For each row, whether x enters it."""
+        entered = np.diff(self.shift.indptr) > 0
+        entered[self.entry_row[self.varying]] = True
+        return entered
+
+    @property
+    def size(self) -> int:
+        """The number of rows, columns and entries, to which the work of a solve is roughly proportional."""
+        return len(self.entry_row) + len(self.lower) + len(self.row_lower)
+
+    @cached_property
     def _varying_entries(self) -> Sparse:
         return self.entries[self.varying]
 
@@ -83,6 +106,10 @@ class Inner:
     @cached_property
     def _transposes(self) -> tuple[Sparse, Sparse, Sparse]:
         return self.cost.T, self.shift.T, self._varying_entries.T
+
+    def varying_values(self, t: Array) -> Array:
+        """The entries at the positions `varying`."""
+        return self._varying_entries @ t if len(self.varying) else np.zeros(0)
 
     def matrix(self, t: Array) -> Sparse:
         """A(t), in CSC form, which is linear in t. Do not change it."""

@@ -59,6 +59,30 @@ class Terms:
         """Evaluate. A term that is undefined at x is NaN or infinite."""
         return TermValues(self, x)
 
+    def at_many(self, x: Array) -> Array:
+        """t at each row of x, without derivatives. A term that is undefined is NaN or infinite."""
+        t = np.empty((self.size, len(x)))
+        t[0], t[1 : self.n + 1] = 1.0, x.T
+        with np.errstate(all="ignore"):
+            for level in self.levels:
+                u, v, values = level.first @ t[: level.start], level.second @ t[: level.start], t[level.start :]
+                for operation, part in level.operations:
+                    if operation in FUNCTIONS:
+                        values[part] = FUNCTIONS[operation][0](u[part])
+                    elif operation == "product":
+                        values[part] = u[part] * v[part]
+                    else:
+                        values[part] = u[part] ** (level.exponents[part, None] if operation == "power" else v[part])
+        return t.T
+
+    def depending_on(self, chosen: Array) -> Array:
+        """Which terms change with the chosen x."""
+        moved = np.zeros(self.size)
+        moved[1 : self.n + 1] = chosen
+        for level in self.levels:
+            moved[level.start : level.stop] = (abs(level.first) + abs(level.second)) @ moved[: level.start] > 0
+        return moved > 0
+
     def symbolic(self, x: Sequence[Any], apply: Callable[[int, str, Any, Any], Any]) -> list[Any]:
         """t as expressions in a modelling library's variables.
 

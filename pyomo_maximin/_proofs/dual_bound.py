@@ -9,7 +9,7 @@ from pyomo_maximin._program.program import Program
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.log import describe_x
 from pyomo_maximin._run.status import Status, Stop
-from pyomo_maximin._single_level.multiplier_bounds import assumed_bounds
+from pyomo_maximin._single_level.multiplier_bounds.derive import assumed_bounds
 
 #: An LP's value is not trusted beyond this share of its terms.
 _NOISE = 1e-8

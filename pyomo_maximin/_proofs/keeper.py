@@ -37,11 +37,20 @@ class Keeper:
         #: The incumbent, and a proved upper bound on every allowed x's value.
         self.best: Point | None = None
         self.bound = np.inf
+        #: The best points with distinct integer values, as many as ``keep`` asks for, best first. Where there are
+        #: several, a bound is one on the points that are not among them.
+        self.ranking: list[Point] = []
         self.stop: Stop | None = None
+        #: Why a plugin gave up: for want of an extra, or for another reason. These count if no other succeeds.
+        self.missing: ImportError | None = None
+        self.obstacle: Stop | None = None
         self.nodes = 0
         #: The user's bound on the multipliers, for as long as the verdict rests on it.
         self.dual_bound = run.options.dual_bound if program.inner.rows_vary else None
+        #: Whether the inner problem has been shown to be feasible all over X.
+        self.always_feasible = False
         self._infeasible_x: Array | None = None
+        self._unit = min(cost_in_use(program, None), 1.0)
         self._shared: dict[Any, Any] = {}
 
     @property
@@ -50,17 +59,27 @@ class Keeper:
         return -np.inf if self.best is None else self.best.value
 
     @property
+    def cutoff(self) -> float:
+        """The value that a point must pass to be kept."""
+        return self.ranking[-1].value if len(self.ranking) == self.run.options.keep else -np.inf
+
+    @property
+    def threshold(self) -> float:
+        """A value at or below which a point may be discarded: the cutoff, and half of the gap allowed."""
+        return self.cutoff + self.slack / 2
+
+    @property
     def gap(self) -> Gap:
         """The gap asked for. Near 0 it is measured against 1, or against the costs in use if they are smaller."""
         if self._gap is not None:
             return self._gap
         relative = max(self.run.options.gap, _LEAST_GAP)
-        return Gap(relative, relative * min(cost_in_use(self.program, self.best), 1.0))
+        return Gap(relative, relative * self._unit)
 
     @property
     def slack(self) -> float:
         """How far a bound may lie above the incumbent and still prove it."""
-        return max(self.gap.at(self.value), _ROUNDING * self.best.size if self.best else 0.0)
+        return min((max(self.gap.at(point.value), _ROUNDING * point.size) for point in self.ranking), default=0.0)
 
     @property
     def infeasible_x(self) -> Array | None:
@@ -97,10 +116,9 @@ class Keeper:
         if self.stop:
             return
         point = outcome.point
-        if self._infeasible_x is None:
-            self._infeasible_x = outcome.infeasible_x
-        if point is not None and point.value > self.value:
-            self.best = point
+        self.note_infeasible(outcome.infeasible_x)
+        if point is not None and point.value > self.cutoff:
+            self._rank(point)
         if outcome.status is Status.INTERRUPTED or (outcome.status is Status.UNBOUNDED and point):
             self.end(Stop(outcome.status, outcome.message))
         elif point is not None and self.dual_bound is not None:
@@ -109,17 +127,49 @@ class Keeper:
                 self.dual_bound, self.bound = None, np.inf
                 self.end(stop)
 
+    def _rank(self, point: Point) -> None:
+        integer = self.program.outer.integer
+        same = [other for other in self.ranking if np.array_equal(other.x[integer], point.x[integer])]
+        if not same or point.value > same[0].value:
+            others = [other for other in self.ranking if other not in same]
+            self.ranking = sorted([*others, point], key=lambda kept: -kept.value)[: self.run.options.keep]
+            self.best, self._unit = self.ranking[0], min(cost_in_use(self.program, self.ranking[0]), 1.0)
+
+    def note_infeasible(self, x: Array | None) -> None:
+        """Remember an x in X that leaves the inner player no move."""
+        if self._infeasible_x is None:
+            self._infeasible_x = x
+
     def claim(self, bound: float, reason: str) -> None:
         """Take an upper bound. If it meets the incumbent, the search ends as `optimal`, with this reason."""
-        # A bound below a value that the oracle has reached is an engine's error.
-        floor = self.value - self.slack
         if self.stop:
             return
+        # A bound below a value that the oracle has reached is an engine's error.
+        floor = self.cutoff - self.slack
         self.bound = min((b for b in (bound, self.bound) if b > -np.inf and b >= floor), default=np.inf)
-        if self.bound <= self.value + self.slack:
-            if self._gap is None and relative_gap(self.value, self.bound) > self.run.options.gap:
-                self.bound = self.value  # what is left is rounding error
+        if self.bound <= self.cutoff + self.slack:
+            if self._gap is None and relative_gap(self.cutoff, self.bound) > self.run.options.gap:
+                self.bound = self.cutoff  # what is left is rounding error
             self.stop = Stop(Status.OPTIMAL, reason)
+
+    def exhaust(self, reason: str) -> None:
+        """Take the claim that every allowed x has been offered, or is no better than the cutoff."""
+        if self.ranking and not self.stop:
+            self.bound, self.stop = self.ranking[-1].value, Stop(Status.OPTIMAL, reason)
+
+    def report(
+        self, nodes: int = 0, value: float = -np.inf, bound: float = np.inf, *, remark: str = "", final: bool = False
+    ) -> None:
+        """Show the progress in the log, with what an engine has found but not yet offered."""
+        sign, value = self.program.sign, max(value, self.value)
+        bound = max(min(bound, self.bound), value)
+        self.run.log.progress(
+            self.nodes + nodes, sign * value + 0.0, sign * bound + 0.0, self.run.clock.elapsed, remark, final=final
+        )
+
+    def child(self, program: Program) -> "Keeper":
+        """The keeper of a derived problem with the same values, which seeks only its best point."""
+        return Keeper(program, self.run.aside(keep=1), self._gap)
 
     def end(self, stop: Stop) -> None:
         """End the search without an optimum."""
@@ -130,7 +180,7 @@ class Keeper:
     def outcome(self) -> Outcome:
         """The search's result, once it has stopped."""
         assert self.stop is not None
-        bound = np.inf if self.bound < self.value - self.slack else max(self.bound, self.value)
+        bound = np.inf if self.bound < self.cutoff - self.slack else max(self.bound, self.value)
         return Outcome(
             *self.stop,
             self.best,
@@ -138,5 +188,7 @@ class Keeper:
             iterations=max(len(self.run.history) - 1, 0),
             infeasible_x=self.infeasible_x,
             exact=True,
+            ranking=self.ranking,
+            always_feasible=self.always_feasible,
             details={"nodes": self.nodes, "dual_bound": self.dual_bound},
         )

@@ -3,18 +3,31 @@
 from collections.abc import Callable, Generator
 from typing import NamedTuple, TypeAlias
 
+from pyomo_maximin._program.program import Inner
 from pyomo_maximin._proofs.keeper import Keeper
 
-#: The work itself. It offers points and bounds to the keeper, and yields wherever it can be paused.
-Work: TypeAlias = Generator[None, None, None]
+#: The work itself. It offers points and bounds to the keeper, and yields wherever it can be paused: the share of
+#: the work that is done, or None if it cannot tell. It returns early if it finds that it does not apply after all.
+Work: TypeAlias = Generator[float | None, None, None]
+#: Yielded in place of a share, to wait until every other way to prove has given up.
+LAST = -1.0
 
 
 class Plan(NamedTuple):
     """A plugin's answer where it applies."""
 
-    name: str
+    #: What it is and why it applies, for the log.
+    description: str
     work: Work
+    #: For a way to prove, its estimated seconds. They come from sizes alone, so that the first choice is always
+    #: the same. A heuristic has none, and yields about once for each inner solve.
+    seconds: float | None = None
 
 
-#: Looks at the keeper's problem, and returns None where it does not apply.
+#: Looks at the keeper's problem, quickly, and returns None where it does not apply.
 Plugin: TypeAlias = Callable[[Keeper], Plan | None]
+
+
+def solve_seconds(inner: Inner) -> float:
+    """A rough time for one warm solve of the inner problem."""
+    return 1.5e-4 + 2.5e-7 * inner.size

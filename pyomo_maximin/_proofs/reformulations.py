@@ -1,18 +1,24 @@
 """What the plugins that solve a single-level form share: the forms, and the check of an engine's report."""
 
+import importlib
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import replace
 from types import ModuleType
 
 import numpy as np
 
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._engines.highs.milp import solve_milp
+from pyomo_maximin._engines.highs.milp import grow_milp, solve_milp
 from pyomo_maximin._engines.report import Gap, Report, Request
-from pyomo_maximin._errors import import_extra
+from pyomo_maximin._errors import missing_extra
 from pyomo_maximin._local.geometry.relaxation import EMPTY, NEVER_BOUNDED, NEVER_FEASIBLE
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.derived import recession_lp
+from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.plugin import Work
 from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Status
 from pyomo_maximin._single_level.conditions import outer_form
 from pyomo_maximin._single_level.forms import Forms, without_objective
@@ -29,11 +35,15 @@ class Reformulations:
 
     def __init__(self, keeper: Keeper) -> None:
         self._keeper, self._rescalings = keeper, 0
+        self._scaled_for: Point | None = None
         self.forms = Forms(keeper.program, keeper.run.clock, keeper.dual_bound)
 
     def rescale(self) -> bool:
         """Replace `forms` if the costs in use have changed their size. Returns whether they have."""
         keeper = self._keeper
+        if self._rescalings and keeper.best is self._scaled_for:
+            return False
+        self._scaled_for = keeper.best
         in_use = cost_in_use(keeper.program, keeper.best)
         new, old = (outer_form(keeper.program, in_use=size).objective_scale for size in (in_use, self.forms.in_use))
         if self._rescalings and new > old / _FALL and (new < _RISE * old or self._rescalings > _MOST_RISES):
@@ -42,12 +52,24 @@ class Reformulations:
         self.forms = Forms(keeper.program, keeper.run.clock, keeper.dual_bound, in_use=in_use)
         return True
 
-    def request(self, engine: str, form: Formulation, tolerance: float) -> Request:
-        """Announce an engine's run in the log, and say what it must reach."""
+    def request(self, engine: str, form: Formulation, tolerance: float, *, announce: bool = True) -> Request:
+        """Say in the log what an engine is about to solve, and tell it what it must reach."""
         keeper = self._keeper
-        size = f"{len(form.lower)} variables and {sum(len(rows.lower) for rows in form.rows)} rows"
-        keeper.run.log.engine(f"{engine} on the {form.name}: {size}, tolerance {tolerance:g}")
-        return Request(keeper.gap, keeper.value, self._progress if keeper.run.log.enabled else None)
+        if announce:
+            size = f"{len(form.lower)} variables and {sum(len(rows.lower) for rows in form.rows)} rows"
+            keeper.run.log.say(f"{engine} on the {form.name}: {size}, tolerance {tolerance:g}")
+        return Request(keeper.gap, keeper.value, start=None if keeper.best is None else keeper.best.x)
+
+    def on_highs(self, form: Formulation, tolerance: float, floor: float = -np.inf) -> Generator[None, None, Report]:
+        """Solve a linear form in turns, and return the last report. The form omits only values up to ``floor``."""
+        forms, request = self.forms, self.request("HiGHS", form, tolerance)
+        with closing(grow_milp(form, tolerance, request, self._keeper.run.clock)) as reports:
+            for report in reports:
+                self.check(replace(report, bound=max(report.bound, floor)), "HiGHS")
+                yield None
+                if forms is not self.forms:
+                    break
+        return report
 
     def check(self, report: Report, engine: str) -> None:
         """Offer an engine's points, and then its bound if the form was on the right scale."""
@@ -58,10 +80,12 @@ class Reformulations:
                 keeper.offer(x, engine)
         rescaled = self.rescale()
         keeper.claim(np.inf if rescaled else report.bound, f"The inner LP's value meets the bound from {engine}.")
-        self._progress(keeper.nodes, keeper.value, keeper.bound, final=True)
         self.heed_limits(report)
-        if report.status is Status.INFEASIBLE and keeper.best is None and not (rescaled or keeper.stop):
-            self._explain_infeasibility()
+
+    def tighten(self) -> Work:
+        """Derive bounds on the multipliers, and narrow them to those that could match the incumbent."""
+        self.rescale()
+        yield from self.forms.tighten(self._keeper.best)
 
     def find_point(self, form: Formulation) -> Report:
         """Ask an engine whether a form has any solution."""
@@ -69,7 +93,7 @@ class Reformulations:
         if form.linear:
             report = solve_milp(form, HIGHS, request, clock)
         else:
-            report = self.require_scip().Tree(form, SCIP, clock).grow(request)
+            report = scip.Tree(form, SCIP, clock).grow(request) if (scip := self.scip()) else Report(Status.FAILED)
         self.heed_limits(report)
         return report
 
@@ -79,21 +103,22 @@ class Reformulations:
             if report.status is stop.status:
                 self._keeper.end(stop)
 
-    def require_scip(self) -> ModuleType:
-        """SCIP's adapter. Raises an ImportError that says why the proof needs it."""
-        import_extra("pyscipopt", "global", self.forms.why_scip())
+    def scip(self) -> ModuleType | None:
+        """SCIP's adapter. Without SCIP, the keeper is told why the proof needs it."""
+        try:
+            importlib.import_module("pyscipopt")
+        except ImportError:
+            self._keeper.missing = missing_extra("pyscipopt", "global", self.forms.why_scip())
+            return None
         from pyomo_maximin._engines.scip import tree
 
         return tree
 
-    def _progress(self, nodes: int, value: float, bound: float, *, final: bool = False) -> None:
-        keeper = self._keeper
-        value, bound = (keeper.program.sign * v + 0.0 for v in (max(value, keeper.value), min(bound, keeper.bound)))
-        keeper.run.log.progress(nodes, value, bound, keeper.run.clock.elapsed, final=final)
-
-    def _explain_infeasibility(self) -> None:
+    def explain_infeasibility(self) -> None:
         """No x gives the inner LP an optimum. Say why, if the oracle agrees."""
         keeper = self._keeper
+        if keeper.best is not None or keeper.stop:
+            return
         report = self.find_point(self.forms.domain)
         if report.status is Status.INFEASIBLE:
             keeper.dual_bound = None

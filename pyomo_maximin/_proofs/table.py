@@ -1,48 +1,85 @@
-"""The plugins in their order, and the loop that runs them."""
+"""The table of plugins, and the searches that run them."""
 
+from collections import deque
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._proofs.heuristics import ascent
+from pyomo_maximin._proofs.heuristics import ascent, beam
 from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.methods import dual_milp, fixed_x, single_lp, spatial
+from pyomo_maximin._proofs.methods import (
+    budget_set,
+    dual_milp,
+    enumeration,
+    exclusion,
+    fixed_x,
+    plane_branching,
+    polytope_milp,
+    single_lp,
+    spatial,
+    vertex_list,
+)
 from pyomo_maximin._proofs.plugin import Plugin
+from pyomo_maximin._proofs.schedule import schedule
 from pyomo_maximin._run.clock import OutOfTime
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status, Stop
 
-PLUGINS: list[Plugin] = [fixed_x.plan, single_lp.plan, ascent.plan, dual_milp.plan, spatial.plan]
+#: Estimated work decides which runs. The order breaks ties.
+PLUGINS: list[Plugin] = [
+    ascent.plan,
+    beam.plan,
+    fixed_x.plan,
+    single_lp.plan,
+    enumeration.plan,
+    vertex_list.plan,
+    plane_branching.plan,
+    budget_set.plan,
+    polytope_milp.plan,
+    dual_milp.plan,
+    spatial.plan,
+]
+#: Those that can prove a ranking of several points. `exclusion` does so by running the others again and again.
+_RANKING = beam.plan, enumeration.plan
 
 _UNCONFIRMED = (
-    "The engine's answer failed its check by the inner LP, at every tolerance. The model may be badly "
+    "The engine's answer failed its check by the inner problem, at every tolerance. The model may be badly "
     "scaled, or Phi may jump or have no maximum. Bound the variables closely, or allow a larger gap."
 )
 
 
 def prove(program: Program, run: Run, gap: Gap | None = None) -> Outcome:
-    """The global optimum within the gap, or the best point and the best bound."""
-    keeper = Keeper(program, run, gap)
-    _run(keeper, PLUGINS)
-    keeper.end(Stop(Status.NO_POINT if keeper.best is None else Status.STALLED, _UNCONFIRMED))
+    """The global optimum within the gap, or the best point and the best bound.
+
+    Raises an ImportError if only SCIP could have proved it, and is missing.
+    """
+    keeper, plugins = Keeper(program, run, gap), PLUGINS
+    if run.options.keep > 1:
+        others = [plugin for plugin in PLUGINS if plugin is not enumeration.plan]
+        plugins = [*(plugin for plugin in PLUGINS if plugin in _RANKING), partial(exclusion.plan, plugins=others)]
+    _finish(keeper, plugins)
+    if not keeper.stop and keeper.missing:
+        raise keeper.missing
+    keeper.end(keeper.obstacle or Stop(Status.NO_POINT if keeper.best is None else Status.STALLED, _UNCONFIRMED))
+    if keeper.nodes:
+        keeper.report(final=True)
     return keeper.outcome()
 
 
 def prove_at_once(program: Program, run: Run) -> Outcome | None:
     """The proved answer where it takes one LP, which is no more than a local run would."""
     keeper = Keeper(program, run)
-    _run(keeper, [fixed_x.plan, single_lp.plan] if run.options.settings.method == "trust_region" else [fixed_x.plan])
+    _finish(keeper, [fixed_x.plan, single_lp.plan] if run.options.settings.method == "trust_region" else [fixed_x.plan])
     return replace(keeper.outcome(), exact=False) if keeper.stop else None
 
 
-def _run(keeper: Keeper, plugins: Iterable[Plugin]) -> None:
+def _finish(keeper: Keeper, plugins: Iterable[Plugin]) -> None:
     try:
-        for plugin in plugins:
-            if not keeper.stop and (plan := plugin(keeper)):
-                with closing(plan.work):
-                    any(keeper.stop for _ in plan.work)
+        with closing(schedule(keeper, plugins)) as work:
+            deque(work, maxlen=0)
     except OutOfTime:
         keeper.end(TIME_LIMIT)
     except KeyboardInterrupt:

@@ -26,7 +26,7 @@ class Log:
 
     def __init__(self, tee: bool = False, path: str | None = None) -> None:
         self.enabled, self._tee, self._path = tee or path is not None, tee, path
-        self._last_progress, self._in_tree = -math.inf, False
+        self._last_progress, self._last_turn, self._in_tree = 0.0, 0.0, False
         if path is not None:
             Path(path).write_text("", encoding="utf-8")
 
@@ -70,16 +70,23 @@ class Log:
         line = f"{record.iteration:5} {sign * record.value + 0.0:17.9e} {step:>9} {criterion:>10}"
         self.say(f"{line} {record.lp_solves:6} {record.seconds:8.2f}  {record.note}".rstrip())
 
-    def engine(self, description: str) -> None:
-        """Head the table of a branch-and-bound run."""
-        self._last_progress, self._in_tree = -math.inf, True
-        self.say(f"\n{description}\n{'nodes':>9} {'value':>17} {'bound':>17} {'gap':>9} {'seconds':>8}")
+    def turn(self, description: str, seconds: float, *, first: bool) -> None:
+        """Say which way to prove has the turn. A return to one is shown at most once a second."""
+        if first:
+            self._in_tree = True
+            self.say(f"\nProving by {description}\n{'nodes':>9} {'value':>17} {'bound':>17} {'gap':>9} {'seconds':>8}")
+        elif seconds >= self._last_turn + 1:
+            self._last_turn = seconds
+            self.say(f"Proving by {description}")
 
-    def progress(self, nodes: int, value: float, bound: float, seconds: float, *, final: bool = False) -> None:
-        """Print a line of that table, at most once a second. The value and the bound have the user's sign."""
+    def progress(
+        self, nodes: int, value: float, bound: float, seconds: float, remark: str = "", *, final: bool = False
+    ) -> None:
+        """Print a line of the proof's table, at most once a second. The value and the bound have the user's sign."""
         if final or seconds >= self._last_progress + 1:
             self._last_progress = seconds
-            self.say(f"{nodes:9} {value:17.9e} {bound:17.9e} {relative_gap(value, bound):9.2e} {seconds:8.2f}")
+            line = f"{nodes:9} {value:17.9e} {bound:17.9e} {relative_gap(value, bound):9.2e} {seconds:8.2f}"
+            self.say(f"{line}  {remark}".rstrip())
 
     def closing(self, outcome: Outcome, sign: float, clock: Clock, message: str) -> None:
         """Give the result, ending with what was and was not proved."""

@@ -30,6 +30,7 @@ class Options:
     search: str = "local"
     gap: float = 1e-6
     dual_bound: float | None = None
+    keep: int = 1
     starts: int = 20
     seed: int = 0
     executor: Executor | None = None

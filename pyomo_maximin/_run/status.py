@@ -54,5 +54,8 @@ class Outcome:
     infeasible_x: Array | None = None
     #: Whether the search set out to prove its answer.
     exact: bool = False
+    #: A proof's best distinct points, best first, and whether it showed that no x leaves the inner player no move.
+    ranking: list[Point] = field(default_factory=list)
+    always_feasible: bool = False
     #: Further fields for ``results.solver``.
     details: dict[str, Any] = field(default_factory=dict)

@@ -25,7 +25,7 @@ def search(program: Program, run: Run) -> Outcome:
     """Solve the problem as the options ask."""
     options = run.options
     exact = options.search == "global" or (options.search == "local" and bool(program.outer.integer.any()))
-    _check_options(options, exact)
+    _check_options(program, options, exact)
     if stop := contradiction(program):
         return Outcome(*stop)
     if options.settings.method == "cutting_plane":
@@ -41,7 +41,7 @@ def _optimise(program: Program, run: Run, exact: bool) -> Outcome:
     if exact:
         outcome = prove(program, run)
         unasked = outcome.infeasible_x is None and "inner_infeasible" not in options.given
-        if unasked and outcome.status is Status.OPTIMAL and program.inner.rows_vary:
+        if unasked and outcome.status is Status.OPTIMAL and not outcome.always_feasible and program.inner.rows_vary:
             outcome.infeasible_x = look_for_infeasible_x(program, run.clock)
         return outcome
     if proved := prove_at_once(program, run):
@@ -52,10 +52,12 @@ def _optimise(program: Program, run: Run, exact: bool) -> Outcome:
     return outcome
 
 
-def _check_options(options: Options, exact: bool) -> None:
+def _check_options(program: Program, options: Options, exact: bool) -> None:
     """Refuse an option that this search would ignore."""
     uses = [
-        (("starts", "seed", "executor"), options.search == "multistart", "search='multistart'"),
+        (("starts", "seed"), options.search == "multistart", "search='multistart'"),
+        (("executor",), exact or options.search == "multistart", "search='multistart', and to proofs"),
+        (("keep",), exact and program.outer.integer.any(), "integer variables, with the default or the global search"),
         (("gap", "dual_bound"), exact, "search='global', or to integer variables with the default search"),
     ]
     for names, used, where in uses:

@@ -66,8 +66,7 @@ def restart(program: Program, run: Run, first: Outcome) -> Outcome:
 
 
 def _size(program: Program) -> int:
-    inner = program.inner
-    return len(inner.entry_row) + len(inner.lower) + len(inner.row_lower) + program.terms.size
+    return program.inner.size + program.terms.size
 
 
 def _evaluate_starts(domain: Domain, first: Point) -> Iterator[Point]:

@@ -1,22 +1,32 @@
 """The single-level forms of one problem, made ready for an engine."""
 
+from collections.abc import Iterator
 from copy import copy
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._engines.highs.milp import supply_bounds
+from pyomo_maximin._engines.highs.milp import narrow_bounds, supply_bounds
 from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.intervals import term_ranges
+from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import add_dual, add_feasibility, add_fritz_john, add_kkt, outer_form
-from pyomo_maximin._single_level.linearisation import LARGEST, linearise
-from pyomo_maximin._single_level.multiplier_bounds import multiplier_bounds
+from pyomo_maximin._single_level.linearisation import LARGEST, linearise, relax_products
+from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_bounds
 
 #: Each bound costs an LP. Where it would not make a product linear, it is worth that only in a small problem.
 _MOST_OPTIONAL_BOUNDS = 200
+#: The most rounds of tightening, and the most work in them, in LPs times the inner LP's size.
+_MOST_ROUNDS, _TIGHTENING_WORK = 8, 2_000_000
+#: A MILP is no faster for multipliers' ranges narrower than this, and loses accuracy with wider ones.
+_TOLERABLE = 1e4
+#: Another round follows one that has narrowed many bounds to this share.
+_NARROWER = 0.7
+#: The cutoff lies this far below the incumbent, relative to its terms, so that rounding cannot cut it off.
+_CUTOFF_MARGIN = 1e-5
 
 
 class Forms:
@@ -26,6 +36,9 @@ class Forms:
         self, program: Program, clock: Clock, dual_bound: float | None, *, natural: bool = False, in_use: float = np.inf
     ) -> None:
         self.in_use = in_use
+        #: Whether `tighten` met a multiplier that has no bound.
+        self.unbounded = self._tightened = False
+        self._narrowed: Bounds | None = None
         self._program, self._clock, self._dual_bound, self._natural = program, clock, dual_bound, natural
 
     @cached_property
@@ -50,17 +63,12 @@ class Forms:
     @cached_property
     def dual(self) -> Formulation:
         """The dual alone, which overrates an x at which the inner LP is infeasible."""
-        form = self._begin("dual form")
-        add_dual(form, self._program.inner, self._limits)
-        return self._finish(form)
+        return self._finish(self.bilinear_dual())
 
     @cached_property
     def feasible_dual(self) -> Formulation:
         """The dual with a feasible copy of y."""
-        form = self._begin("dual form with a feasible y")
-        add_feasibility(form, self._program.inner)
-        add_dual(form, self._program.inner, self._limits)
-        return self._finish(form)
+        return self._finish(self.bilinear_dual("dual form with a feasible y", feasible=True))
 
     @property
     def dual_is_bounded(self) -> bool:
@@ -89,17 +97,60 @@ class Forms:
         add_fritz_john(normalised, inner)
         return [kkt, self._finish(normalised)]
 
+    def tighten(self, incumbent: Point | None, enough: float = _TOLERABLE) -> Iterator[None]:
+        """Bound the multipliers that x multiplies, by LPs over the dual's relaxation. It yields between them.
+
+        Only x that match the incumbent matter, so the dual's value is held above it. Each round narrows the
+        envelopes, and so the next round's bounds. It stops once each range is ``enough``, in units of the
+        objective's scale, or at the first multiplier that has no bound.
+        """
+        program = self._program
+        if self._tightened or not (program.inner.rows_vary and program.linear):
+            return
+        self._tightened, rounds = True, _MOST_ROUNDS
+        while rounds:
+            form = self.bilinear_dual()
+            factors, before = np.unique(form.products[:, 2]), form.upper - form.lower
+            rounds = min(rounds, _TIGHTENING_WORK // max(len(factors) * program.inner.size, 1))
+            widest = before[factors].max(initial=0.0)
+            if widest <= enough or (np.isfinite(widest) and (incumbent is None or not rounds)):
+                break
+            relax_products(form)
+            if incumbent is not None and rounds:
+                held = np.flatnonzero(form.gain)
+                floor = (incumbent.value - _CUTOFF_MARGIN * incumbent.size) / form.objective_scale - _CUTOFF_MARGIN
+                form.add_rows("cutoff", np.full(1, floor), np.full(1, np.inf), (0 * held, held, form.gain[held]))
+            for column in narrow_bounds(form, factors, self._clock, every=bool(rounds and incumbent)):
+                if np.isinf(form.upper[column] - form.lower[column]):
+                    self.unbounded = True
+                    return
+                yield None
+            self._narrowed = form.lower[form.columns["dual"]], form.upper[form.columns["dual"]]
+            gained = ((form.upper - form.lower)[factors] < _NARROWER * before[factors]).mean() if len(factors) else 0
+            rounds = max(rounds - 1, 0) if gained > 0.25 else 0
+        self.__dict__.pop("dual", None)
+
+    def bilinear_dual(self, name: str = "dual form", *, feasible: bool = False) -> Formulation:
+        """The dual, perhaps with a feasible copy of y, before its products are made linear."""
+        form = self._begin(name)
+        if feasible:
+            add_feasibility(form, self._program.inner)
+        add_dual(form, self._program.inner, self._limits)
+        if self._narrowed is not None:
+            form.lower[form.columns["dual"]], form.upper[form.columns["dual"]] = self._narrowed
+        return form
+
     def why_scip(self) -> str:
         """What keeps the problem from being a MILP, as the subject of a sentence."""
         if not self._program.linear:
             return "A proof for a model that is nonlinear in x (search='multistart' gives an answer without one)"
         if not self.may_be_linear:
             return "A proof with continuous x in the inner rows (search='multistart' gives an answer without one)"
-        factors = self.dual.products[:, 1]
+        factors = np.zeros(0, int) if self.unbounded else self.dual.products[:, 1]
         if len(factors):
             name = self._program.outer.names[factors[0] - 1]
             return f"{name} enters the inner rows, but has no bounds within {LARGEST:g}. Without them, the proof"
-        if self.dual.linear:
+        if not self.unbounded and self.dual.linear:
             return "Where x multiplies a y that has no bounds, ruling out the x that leave no feasible y"
         if self._dual_bound is not None:
             return (
@@ -115,7 +166,11 @@ class Forms:
     @cached_property
     def _limits(self) -> Bounds | None:
         program = self._program
-        return multiplier_bounds(program, self._ranges, self._dual_bound) if program.inner.rows_vary else None
+        return (
+            multiplier_bounds(program, self._ranges, self._clock, self._dual_bound, self.in_use)
+            if program.inner.rows_vary
+            else None
+        )
 
     def _begin(self, name: str) -> Formulation:
         self._clock.check()

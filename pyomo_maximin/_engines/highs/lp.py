@@ -13,8 +13,11 @@ from pyomo_maximin._run.clock import Clock, OutOfTime
 
 _Model = highspy.HighsModelStatus
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
+_CHOOSE, _DEVEX = -1, 1
 #: HiGHS may see costs up to 2 to this power, when that is what it takes for those in use to be of size 1.
 _LARGEST_COST = 45
+#: HiGHS rejects a matrix with an entry of this size.
+_LARGEST_ENTRY = 1e15
 
 # HiGHS's worker threads do not survive a fork, and a child would wait for them for ever.
 if hasattr(os, "register_at_fork"):
@@ -74,6 +77,7 @@ class Highs:
         same = (self.engine.getNumRow(), self.engine.getNumCol()) == (rows, columns)
         basis = self.engine.getBasis() if same else None
         self._row_bounds, self._prefer_primal = row_bounds, False
+        self.set(simplex_dual_edge_weight_strategy=_CHOOSE)
         # HiGHS accepts NaN, and after a rejected change it solves the stale model.
         self._accepted = bool(np.isfinite(cost).all() and np.isfinite(matrix.data).all())
         self._accepted &= not any(np.isnan(side).any() for side in (*bounds, *row_bounds))
@@ -97,14 +101,14 @@ class Highs:
         """Whether HiGHS holds the problem last given to it."""
         return self._accepted
 
-    def change_costs(self, cost: Array) -> None:
-        """Replace the costs."""
+    def change_costs(self, cost: Array, *, stay_feasible: bool = False) -> None:
+        """Replace the costs. With ``stay_feasible``, the primal simplex method goes on from the last solution."""
         if np.array_equal(cost, self._cost):
             return
         self._accepted &= bool(np.isfinite(cost).all())
         if self._accepted:
             # The primal simplex method is the faster only while the old basis is nearly optimal.
-            self._prefer_primal &= bool(np.abs(cost - self._cost).sum() <= 0.1 * np.abs(cost).sum())
+            self._prefer_primal &= stay_feasible or bool(np.abs(cost - self._cost).sum() <= 0.1 * np.abs(cost).sum())
             every = np.arange(len(cost), dtype=np.int32)
             self._check(self.engine.changeColsCost(len(cost), every, self._scale(cost)))
 
@@ -114,6 +118,22 @@ class Highs:
         if len(moved):
             self._row_bounds, self._prefer_primal = (lower, upper), False
             self._check(self.engine.changeRowsBounds(len(moved), moved, lower[moved], upper[moved]))
+
+    def change_entries(self, rows: Array, columns: Array, values: Array) -> None:
+        """Replace a few entries of the matrix. For many, `load` is faster."""
+        self._accepted &= bool((np.abs(values) < _LARGEST_ENTRY).all())
+        if len(values):
+            # HiGHS would compute its steepest-edge weights afresh, which takes longer than the few pivots ahead.
+            self._prefer_primal = False
+            self.set(simplex_dual_edge_weight_strategy=_DEVEX)
+        for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True) if self._accepted else ():
+            self._check(self.engine.changeCoeff(*entry))
+
+    def change_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
+        """Replace the bounds of some columns."""
+        if len(columns):
+            self._prefer_primal = False
+            self._check(self.engine.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper))
 
     def add_rows(self, matrix: Sparse, lower: Array, upper: Array) -> None:
         """Append rows. ``matrix`` is CSR."""
@@ -212,6 +232,11 @@ class Highs:
         finally:
             self.set(presolve="choose")
             self._tolerate(TOLERANCE)
+
+    @property
+    def pivots(self) -> int:
+        """The simplex iterations of the last solve."""
+        return int(self.engine.getInfoValue("simplex_iteration_count")[1])
 
     def primal_ray(self) -> Array | None:
         """After an unbounded solve, a direction of unbounded descent."""

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pyscipopt
 from pyomo.common.tee import redirect_fd
-from pyscipopt import SCIP_EVENTTYPE, quicksum
+from pyscipopt import quicksum
 from pyscipopt.scip import buildGenExprObj
 
 from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.interrupts import PAUSED_THREAD
 from pyomo_maximin._engines.report import Report, Request, objective
 from pyomo_maximin._engines.scip.terms import TermBuilder
 from pyomo_maximin._run.clock import Clock
@@ -58,23 +59,19 @@ class Tree:
             known = request.incumbent / scale
             model.setObjlimit(known - 1e-3 * max(abs(known), 1.0))
             model.setParam("limits/dual", known + request.gap.at(request.incumbent) / 2 / scale)
-        if request.progress and not self._started:
-            tell = request.progress
-            model.attachEventHandlerCallback(
-                lambda *_: tell(self._nodes(), self._value(), self._read(model.getDualbound())),
-                [SCIP_EVENTTYPE.NODESOLVED],
-            )
         self._clock.check()
-        model.setParam("limits/time", min(model.getSolvingTime() + self._clock.remaining, 1e20))
+        model.setParam("limits/time", min(model.getSolvingTime() + min(self._clock.remaining, request.seconds), 1e20))
         # SCIP swaps the process's handler for its own, and runs that overlap would not put it back.
         model.setParam("misc/catchctrlc", threading.current_thread() is threading.main_thread())
         self._started = True
         try:
-            with self._clock.timing("lp"), _quiet(not request.progress):
+            with self._clock.timing("lp"), _quiet():
                 model.optimizeNogil()
         except Exception:  # PySCIPOpt raises plain Exceptions, as when the LP solver gives up
             return Report(Status.FAILED)
         status = _STATUSES.get(model.getStatus(), Status.FAILED)
+        if status is Status.TIME_LIMIT and self._clock.remaining:
+            status = Status.ITERATION_LIMIT
         bounds = {Status.INFEASIBLE: -math.inf, Status.UNBOUNDED: math.inf, Status.FAILED: math.inf}
         fresh = [found for found in model.getSols()[:3] if self._read(model.getSolObjVal(found)) > self._best]
         self._best, unit = self._value(), self.form.unit[1 : len(self._x) + 1]
@@ -92,12 +89,13 @@ class Tree:
         return self._scale * value if abs(value) < self._model.infinity() else math.copysign(math.inf, value)
 
 
-def _quiet(wanted: bool) -> AbstractContextManager[Any]:
+def _quiet() -> AbstractContextManager[Any]:
     """SCIP and its LP solver write their numerical troubles to standard error, whatever the verbosity.
 
     The descriptor belongs to the whole process, so it is moved only while no other thread could write to it.
     """
-    return redirect_fd(2, synchronize=False) if wanted and threading.active_count() == 1 else nullcontext()
+    alone = sum(thread.name != PAUSED_THREAD for thread in threading.enumerate()) == 1
+    return redirect_fd(2, synchronize=False) if alone else nullcontext()
 
 
 def _build(model: Any, form: Formulation, terms: TermBuilder, clock: Clock) -> tuple[list[Any], float]:

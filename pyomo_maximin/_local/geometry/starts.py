@@ -30,6 +30,21 @@ def implied_box(program: Program, clock: Clock) -> tuple[Array, Array]:
     return form.x(form.lower), form.x(form.upper)
 
 
+def tight_box(program: Program, clock: Clock) -> Bounds:
+    """The implied box, narrowed by the rows that hold one variable, and whole where x is."""
+    outer = program.outer
+    bounded = np.isfinite(outer.upper - outer.lower).all()
+    lower, upper = (outer.lower.copy(), outer.upper.copy()) if bounded else implied_box(program, clock)
+    matrix, low, high = outer.linear_rows()
+    single = np.flatnonzero(np.diff(matrix.indptr) == 1)
+    k, a = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
+    np.maximum.at(lower, k, np.where(a > 0, low[single], high[single]) / a)
+    np.minimum.at(upper, k, np.where(a > 0, high[single], low[single]) / a)
+    return np.where(outer.integer, np.ceil(lower - 1e-9) + 0.0, lower), np.where(
+        outer.integer, np.floor(upper + 1e-9), upper
+    )
+
+
 def sampled_box(program: Program, clock: Clock) -> tuple[Array, Array]:
     """The finite box from which starts are drawn."""
     outer = program.outer

@@ -1,57 +1,62 @@
-"""Local ascent from the user's start, and from a few others."""
-
-from dataclasses import replace
+"""Local ascent from the user's start, and then from others."""
 
 from pyomo_maximin._local.driver import climb
 from pyomo_maximin._local.geometry.entry import first_guess
-from pyomo_maximin._local.geometry.starts import Start, place, spread
-from pyomo_maximin._local.neighbourhood import ascend
+from pyomo_maximin._local.geometry.starts import place, sampled_box, spread
+from pyomo_maximin._local.geometry.vertices import Vertices, stress
+from pyomo_maximin._program.convexity import is_convex
 from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.plugin import Plan, Work
-from pyomo_maximin._proofs.reformulations import Reformulations
-from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.history import Step
 from pyomo_maximin._run.status import Status, Stop
 
-_MORE_STARTS, _SHORT_RUN = 6, 30
+#: The starts that are tried, and the most iterations from each but the first.
+_STARTS, _SHORT_RUN = 40, 30
 
 
 def plan(keeper: Keeper) -> Plan | None:
-    """It always applies."""
+    """It applies to every model."""
     return Plan("local ascent", _work(keeper))
 
 
 def _work(keeper: Keeper) -> Work:
-    shared = keeper.shared(Reformulations)
-    if shared.forms.may_be_linear:
-        keeper.offer(first_guess(keeper.program), "start", polish=False)
-    else:
-        shared.require_scip()
-        climb_from_start(keeper)
-    shared.rescale()
-    yield
-
-
-def climb_from_start(keeper: Keeper) -> None:
-    """Offer the end of one local run from the user's start."""
     program, run = keeper.program, keeper.run
-    if program.outer.integer.any():
-        # Scanning every neighbour can take longer than the proof, so the walk gets a share of the time.
-        clock = Clock(min(run.clock.remaining / 4, 10.0))
-        outcome = ascend(program, replace(run, clock=clock), place(program, Start(first_guess(program)), run.clock))
-        run.clock.lp_solves += clock.lp_solves
+    outer = program.outer
+    if outer.integer.any():
+        keeper.offer(first_guess(program), "start", polish=keeper.evaluator.mixed and not program.linear)
     else:
         outcome = climb(program, run)
-    keeper.adopt(outcome)
-    if outcome.point is None and outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        keeper.dual_bound = None
-        keeper.end(Stop(outcome.status, outcome.message))
+        keeper.adopt(outcome)
+        if outcome.point is None and outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            keeper.dual_bound = None
+            keeper.end(Stop(outcome.status, outcome.message))
+    yield None
+    if not outer.integer.any() and is_convex(program):
+        yield from _among_vertices(keeper)
+    elif keeper.evaluator.mixed:
+        yield from search_further(keeper)
 
 
-def climb_from_elsewhere(keeper: Keeper) -> None:
-    """Offer the ends of a few short runs from other starts."""
+def _among_vertices(keeper: Keeper) -> Work:
+    """A convex Phi peaks at a vertex, and moving between vertices takes one LP each."""
+    program, clock, domain = keeper.program, keeper.run.clock, keeper.evaluator.domain
+    box = sampled_box(program, clock)
+    vertices = Vertices(domain, box)
+    pulls = [stress(program, keeper.best)] if keeper.best else []
+    for pull in pulls + [start.pull for start in spread(program, _STARTS, 0, clock, box) if start.pull is not None]:
+        for point in vertices.ascent(pull):
+            if point.value > keeper.threshold:
+                keeper.accept(Step(point, note="vertex"))
+            yield None
+
+
+def search_further(keeper: Keeper) -> Work:
+    """Offer the ends of short runs from other starts."""
     program, run = keeper.program, keeper.run
-    for start in spread(program, _MORE_STARTS + 1, 0, run.clock)[1:]:
-        outcome = climb(program, run.within(_SHORT_RUN), place(program, start, run.clock))
-        if (point := outcome.point) and point.value > keeper.value + keeper.slack:
+    for start in spread(program, _STARTS, 0, run.clock)[not program.outer.integer.any() :]:
+        yield from [None] * _SHORT_RUN  # a run counts as so many solves
+        x, aside = place(program, start, run.clock), run.within(_SHORT_RUN)
+        outcome = climb(keeper.evaluator.holding(x), aside, keeper.evaluator.whole(x))
+        if (point := outcome.point) and point.value > keeper.threshold:
             keeper.offer(point.x, "another start")
         keeper.adopt(outcome)

@@ -9,7 +9,7 @@ from pyomo_maximin._run.status import Status, Stop
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where each x has equal bounds, or there is none."""
     outer = keeper.program.outer
-    return Plan("the only x", _work(keeper)) if (outer.lower == outer.upper).all() else None
+    return Plan("the only x", _work(keeper), 0.0) if (outer.lower == outer.upper).all() else None
 
 
 def _work(keeper: Keeper) -> Work:
@@ -21,4 +21,4 @@ def _work(keeper: Keeper) -> Work:
     if outcome.point is None:
         keeper.end(Stop(outcome.status, outcome.message))
     keeper.claim(keeper.value, outcome.message)
-    yield
+    yield None

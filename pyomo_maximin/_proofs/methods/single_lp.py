@@ -23,7 +23,7 @@ def plan(keeper: Keeper) -> Plan | None:
     """It applies where the problem is one LP."""
     program = keeper.program
     applies = program.linear and not program.inner.rows_vary and program.terms.n and not program.outer.integer.any()
-    return Plan("one LP", _work(keeper)) if applies else None
+    return Plan("one LP", _work(keeper), 0.0) if applies else None
 
 
 def _work(keeper: Keeper) -> Work:
@@ -45,7 +45,7 @@ def _work(keeper: Keeper) -> Work:
         keeper.adopt(Outcome(Status.LOCAL, "", answer))
         keeper.run.record(Step(answer, criterion=0.0, note="one LP"))
         keeper.claim(answer.value, "The problem is one LP, and HiGHS solved it.")
-    yield
+    yield None
 
 
 def _solve(program: Program, clock: Clock, in_use: float) -> Point | Stop | None:

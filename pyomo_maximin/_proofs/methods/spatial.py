@@ -5,7 +5,6 @@ to the one with the better bound.
 """
 
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,11 @@ import numpy as np
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.milp import has_ray
 from pyomo_maximin._engines.report import Report, objective
-from pyomo_maximin._proofs.heuristics.ascent import climb_from_elsewhere, climb_from_start
+from pyomo_maximin._program.convexity import is_convex
+from pyomo_maximin._proofs.heuristics.ascent import search_further
 from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
+from pyomo_maximin._proofs.plugin import LAST, Plan, Work
 from pyomo_maximin._proofs.reformulations import SCIP, TIGHT, Reformulations
 from pyomo_maximin._run.status import Status, Stop
 from pyomo_maximin._single_level.forms import capped
@@ -26,6 +27,10 @@ _HEADROOM = 1e3
 _MOST_LIFTS = 2
 #: In nodes.
 _FIRST_TURN = 200
+#: A turn ends after so many seconds, or a tenth of the time so far, even if it has nodes left.
+_LONGEST_TURN = 1.0
+#: How many times slower than HiGHS it is taken to be, on a model whose structure another plugin uses.
+_LAST_RESORT = 100
 
 
 @dataclass(eq=False)
@@ -42,23 +47,24 @@ class _Attempt:
 
 
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies to every model, given SCIP."""
-    shared = keeper.shared(Reformulations)
-    if shared.forms.may_be_linear and shared.forms.dual.linear:
-        return Plan("SCIP", _work(keeper)) if find_spec("pyscipopt") else None
-    shared.require_scip()
-    return Plan("SCIP", _work(keeper))
+    """It applies to every model, given SCIP. Where there is another way, that is usually faster."""
+    program = keeper.program
+    structured = keeper.shared(Reformulations).forms.may_be_linear or is_convex(program)
+    seconds = milp_seconds(program) * (_LAST_RESORT if structured else 1)
+    return Plan("spatial branch and bound on SCIP, which takes any model", _work(keeper), seconds)
 
 
 def _work(keeper: Keeper) -> Work:
     shared, forms = keeper.shared(Reformulations), None
-    if shared.forms.may_be_linear and not shared.forms.dual.linear:
-        climb_from_start(keeper)
-        yield
+    shared.rescale()
+    if not shared.scip():
+        return
+    if shared.forms.may_be_linear and not shared.forms.unbounded and shared.forms.dual.linear:
+        yield LAST  # SCIP would only solve the same MILP as HiGHS
     while forms is not shared.forms:
         forms = shared.forms
         for _ in _alternate(keeper, shared):
-            yield
+            yield None
             if forms is not shared.forms:
                 break
 
@@ -69,9 +75,10 @@ def _alternate(keeper: Keeper, shared: Reformulations) -> Work:
     finite = outer.integer.all() and np.isfinite(outer.upper - outer.lower).all()
     while attempts:
         for rank, attempt in enumerate(attempts.copy()):
-            alone = len(attempts) == 1 and turn > _FIRST_TURN
-            report = _take_turn(keeper, shared, attempt, None if alone else max(turn // 2**rank, _FIRST_TURN))
-            yield
+            report = _take_turn(keeper, shared, attempt, turn, rank)
+            yield None
+            if keeper.obstacle:
+                return
             outgrown = keeper.value > attempt.ceiling / 2
             if report.status is Status.ITERATION_LIMIT and not outgrown:
                 continue
@@ -85,32 +92,34 @@ def _alternate(keeper: Keeper, shared: Reformulations) -> Work:
                 attempts.append(_Attempt(shared.forms.feasible_dual, attempt.tolerance, attempt.lifts))
             elif attempt.tolerance > TIGHT:
                 attempts.append(_Attempt(attempt.form, TIGHT, attempt.lifts))
-        if turn == _FIRST_TURN and not outer.integer.any():
-            climb_from_elsewhere(keeper)
-            yield
         attempts.sort(key=lambda attempt: attempt.bound)
-        turn *= 2
+        turn = min(2 * turn, 2**30)
 
 
-def _take_turn(keeper: Keeper, shared: Reformulations, attempt: _Attempt, nodes: int | None) -> Report:
-    """Run SCIP on this form for up to ``nodes`` nodes.
+def _take_turn(keeper: Keeper, shared: Reformulations, attempt: _Attempt, nodes: int, rank: int) -> Report:
+    """Run SCIP on this form for up to ``nodes`` nodes, halved for each form that has a better bound.
 
     The objective is capped, because SCIP can loop at a node whose LP is unbounded, or drop it.
     """
     form, clock = attempt.form, keeper.run.clock
-    if attempt.tree is None:
+    fresh = attempt.tree is None
+    if fresh and (scip := shared.scip()):
         if has_ray(form, clock):
             attempt.ceiling = _HEADROOM * max(objective(form)[1], abs(keeper.value) if keeper.best else 0.0)
             form = capped(form, attempt.ceiling)
-        attempt.tree = shared.require_scip().Tree(form, attempt.tolerance, clock)
-    report = attempt.tree.grow(replace(shared.request("SCIP", form, attempt.tolerance), nodes=nodes))
-    if doubt := attempt.tree.doubt:
-        for x in report.points:
-            keeper.offer(x, "SCIP")
-        shared.heed_limits(report)
-        climb_from_elsewhere(keeper)
-        status = Status.NO_POINT if keeper.best is None else Status.STALLED
-        keeper.end(Stop(status, f"The proof is withheld: {doubt}. Bound the variables more closely."))
-    attempt.bound = report.bound if report.bound < attempt.ceiling / 2 else np.inf
+        attempt.tree = scip.Tree(form, attempt.tolerance, clock)
+    request = shared.request("SCIP", form, attempt.tolerance, announce=fresh)
+    seconds = max(_LONGEST_TURN, clock.elapsed / 10) / 2**rank
+    report = attempt.tree.grow(replace(request, nodes=max(nodes // 2**rank, _FIRST_TURN), seconds=seconds))
+    attempt.bound = report.bound if report.bound < attempt.ceiling / 2 and not attempt.tree.doubt else np.inf
     shared.check(replace(report, bound=attempt.bound), "SCIP")
+    if attempt.tree.doubt:
+        for _ in search_further(keeper):
+            clock.check()
+        status = Status.NO_POINT if keeper.best is None else Status.STALLED
+        keeper.obstacle = Stop(
+            status, f"The proof is withheld: {attempt.tree.doubt}. Bound the variables more closely."
+        )
+    elif report.status is Status.INFEASIBLE:
+        shared.explain_infeasibility()
     return report

@@ -1,0 +1,47 @@
+"""Rank the worst points by proving the best, excluding its integer values, and proving again."""
+
+import numpy as np
+
+from pyomo_maximin._errors import ModelError
+from pyomo_maximin._local.geometry.relaxation import EMPTY
+from pyomo_maximin._local.geometry.starts import tight_box
+from pyomo_maximin._program.substitution import in_binaries, with_rows
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
+from pyomo_maximin._proofs.plugin import Plan, Plugin, Work
+from pyomo_maximin._proofs.schedule import delegate
+from pyomo_maximin._run.status import Status
+
+
+def plan(keeper: Keeper, plugins: list[Plugin]) -> Plan | None:
+    """It applies wherever one of the other ``plugins`` does."""
+    seconds = keeper.run.options.keep * milp_seconds(keeper.program)
+    return Plan("one proof for each point of the ranking", _work(keeper, plugins), seconds)
+
+
+def _work(keeper: Keeper, plugins: list[Plugin]) -> Work:
+    program, integer = keeper.program, keeper.program.outer.integer
+    box = tight_box(program, keeper.run.clock)
+    for k in np.flatnonzero(integer & np.isinf(box[1] - box[0])):
+        raise ModelError(f"keep= needs bounded integer variables, and {program.outer.names[k]} is not. Give it bounds.")
+    if (box[0] > box[1]).any():
+        keeper.end(EMPTY)
+        return
+    change = in_binaries(program, box, integer)
+    rest, reason = change.program, "Each point of the ranking was proved the best of those that were left."
+    for _ in range(keeper.run.options.keep):
+        child = keeper.child(rest)
+        for _ in delegate(keeper, child, change.back, plugins):
+            keeper.claim(max(child.bound, keeper.cutoff), reason)
+            yield None
+        keeper.note_infeasible(None if child.infeasible_x is None else change.back(child.infeasible_x))
+        if child.stop is None:
+            keeper.missing, keeper.obstacle = child.missing, child.obstacle
+            return
+        if child.best is None or child.stop.status is not Status.OPTIMAL:
+            if child.best is None and rest is not change.program:
+                keeper.exhaust(reason)
+            keeper.end(child.stop)
+            return
+        away = np.where(child.best.x > 0.5, -1.0, 1.0) * rest.outer.integer
+        rest = with_rows(rest, away[None], np.full(1, 1 + away @ child.best.x), np.full(1, np.inf))

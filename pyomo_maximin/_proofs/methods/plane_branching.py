@@ -1,0 +1,139 @@
+"""Branch on a pool of y, where binary x enter only the costs.
+
+Every y is feasible at every x, so its cost is a plane above Phi. A better x must lift every plane above the
+incumbent. A node is dropped when the budget left cannot lift one plane, or several that share no move. The inner
+problem is solved only at a point that no plane rules out. This follows Israeli and Wood (2002).
+"""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._engines.highs.lp import Highs
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.point import State
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
+from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.history import Step
+
+#: With a larger budget than this, the MILP is expected to be faster.
+_SMALL_BUDGET = 6
+#: The planes that are tried for sharing no move with the tightest.
+_DISJOINT = 12
+
+
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies where binary x enter only the costs, linearly."""
+    program, candidates = keeper.program, keeper.shared(candidates_of)
+    if candidates is None or not program.linear or program.inner.rows_vary or (np.abs(candidates.step) > 1).any():
+        return None
+    if (budget := _most_moves(candidates, keeper.run.clock)) is None:
+        return None
+    seconds = milp_seconds(program) / 10 * 3.0 ** min(max(budget - _SMALL_BUDGET, 0), 50)
+    description = f"branching on a pool of y: x is in the costs alone, and at most {budget} change"
+    return Plan(description, _Tree(keeper, candidates, budget).work(), seconds)
+
+
+def _most_moves(candidates: Candidates, clock: Clock) -> int | None:
+    ones, lp = np.ones(candidates.none), Highs(clock)
+    lp.load(-ones, (0 * ones, ones), sparse.csc_array(candidates.use.T), (candidates.room - np.inf, candidates.room))
+    solution = lp.solve()
+    return int(solution.values.sum() + 1e-6) if solution.state is State.OPTIMAL else None
+
+
+class _Tree:
+    def __init__(self, keeper: Keeper, candidates: Candidates, budget: int) -> None:
+        self._keeper, self._candidates, self._budget = keeper, candidates, budget
+        #: Each plane's value at the corner, and its moves with their gains, the largest first.
+        self._count, self._heights = 0, np.zeros(0)
+        self._moves, self._gains = np.zeros((0, 0), int), np.zeros((0, 0))
+        self._made = np.zeros(candidates.none + 1)
+        self._failed = False
+
+    def work(self) -> Work:
+        keeper, none = self._keeper, self._candidates.none
+        if self._budget > 200:
+            return
+        yield from self._explore(np.arange(none + 1) < none, self._candidates.room, self._budget, np.zeros(0, int), 0)
+        if not self._failed:
+            keeper.claim(keeper.threshold, "Every x in X was solved, or is no better at the cost of a known y.")
+        yield None
+
+    def _explore(self, free: Array, room: Array, budget: int, planes: Array, known: int) -> Work:
+        """Search the points that add ``free`` moves to those made. Of the first ``known`` planes, only these matter."""
+        keeper, candidates = self._keeper, self._candidates
+        free = free & np.append(
+            (candidates.use - np.minimum(candidates.use, 0) + candidates.relief[0] <= room).all(axis=1), False
+        )
+        evaluated = False
+        while not self._failed:
+            keeper.nodes += 1
+            planes, known = np.append(planes, np.arange(known, self._count)), self._count
+            heights = self._heights[planes] + (self._gains[planes] * self._made[self._moves[planes]]).sum(axis=1)
+            low = heights <= keeper.threshold
+            planes, short = planes[low], keeper.threshold - heights[low]
+            if not len(planes) and not evaluated:
+                self._add_plane()
+                evaluated = True
+                yield None
+                continue
+            if not budget:
+                return
+            # With no low plane the point is outside X, and any move may lead back in.
+            move = (
+                self._branching_move(planes, short, free, budget)
+                if len(planes)
+                else next(iter(np.flatnonzero(free)), None)
+            )
+            if move is None:
+                return
+            free[move], self._made[move] = False, 1.0
+            yield from self._explore(free, room - candidates.use[move], budget - 1, planes, known)
+            self._made[move] = 0.0
+            if not keeper.nodes % 64:
+                yield None
+
+    def _branching_move(self, planes: Array, short: Array, free: Array, budget: int) -> int | None:
+        """The largest free move of the tightest plane. None if the planes cannot all be lifted by ``short``."""
+        moves = self._moves[planes]
+        gains = np.maximum(self._gains[planes], 0) * free[moves]
+        useful = gains > 0
+        lifts = np.cumsum(gains * (np.cumsum(useful, axis=1) <= budget), axis=1)
+        margins = lifts[:, -1] - short
+        if margins.min() <= 0:
+            return None
+        if budget == 1:  # one move must lift them all
+            enough = np.bincount(moves[gains > short[:, None]], minlength=1)
+            return int(enough.argmax()) if enough.max() == len(planes) else None
+        order = np.argsort(margins)
+        needed = 1 + (useful & (lifts <= short[:, None])).sum(axis=1)
+        taken, total, rest = np.zeros(len(free), bool), 0, order
+        for _ in range(_DISJOINT):
+            total += needed[rest[0]]
+            taken[moves[rest[0]][useful[rest[0]]]] = True
+            rest = rest[~(taken[moves[rest]] & useful[rest]).any(axis=1)]
+            if total > budget or not len(rest):
+                break
+        return None if total > budget else int(moves[order[0], useful[order[0]].argmax()])
+
+    def _add_plane(self) -> None:
+        keeper, candidates, domain = self._keeper, self._candidates, self._keeper.evaluator.domain
+        point = domain.oracle.at(candidates.x(np.flatnonzero(self._made)))
+        if not point.solved:
+            self._failed = True
+            return
+        if point.value > keeper.threshold and domain.contains(point.terms, 1e-9):
+            keeper.accept(Step(point, note="branching"))
+        gains = point.weights[1 + candidates.variable] * candidates.step
+        moves = np.flatnonzero(gains)
+        moves = moves[np.argsort(-gains[moves], kind="stable")]
+        more = max(self._count, 16) * (self._count == len(self._heights)), max(len(moves) + 1 - self._moves.shape[1], 0)
+        if any(more):
+            padding = (0, more[0]), (0, more[1])
+            self._moves = np.pad(self._moves, padding, constant_values=candidates.none)
+            self._gains, self._heights = np.pad(self._gains, padding), np.pad(self._heights, padding[0])
+        self._moves[self._count, : len(moves)], self._gains[self._count, : len(moves)] = moves, gains[moves]
+        self._heights[self._count] = point.value - gains @ self._made
+        self._count += 1

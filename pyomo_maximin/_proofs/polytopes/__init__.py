@@ -1,0 +1,1 @@
+"""The vertices of a polyhedral X, however its rows are written."""

@@ -1,0 +1,1 @@
+"""Enumerate an integer X, and clear most of its points by certificates in place of LP solves."""

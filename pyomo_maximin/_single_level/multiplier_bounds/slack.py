@@ -1,0 +1,146 @@
+"""Bounds on the multipliers of rows that have room to spare at every x, as with storage and ramping.
+
+If a row's side can move by s and the LP still costs at most C, then every optimal multiplier of that row is within
+(C - Phi) / s. One LP certifies s and C all over X, by finding a rule y that is affine in the rows' sides.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._engines.formulation import typical
+from pyomo_maximin._engines.highs.lp import Highs
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse
+from pyomo_maximin._program.intervals import image, product
+from pyomo_maximin._program.point import State
+from pyomo_maximin._program.program import Inner, Program
+from pyomo_maximin._run.clock import Clock
+
+#: The room that is asked of each row, as a share of how far x moves it.
+_ROOM = 0.02
+#: The rule lets each side move the columns nearest to it: about so many, in a first try and in a second.
+_REACHES = 24, 120
+#: The most coefficients in a rule.
+_LARGEST_RULE = 40_000
+
+
+def slack_bounds(program: Program, ranges: Bounds, clock: Clock) -> Array:
+    """A bound on the size of each row's multiplier. It is infinite unless x enters the row and a rule is found."""
+    inner = program.inner
+    bound, rows = np.full(len(inner.row_lower), np.inf), np.flatnonzero(inner.entered)
+    low, high = image(inner.shift, ranges)
+    costs = image(inner.cost, ranges)
+    if len(inner.varying) or not np.isfinite(high - low).all() or not np.isfinite(costs[1] - costs[0]).all():
+        return bound
+    matrix = inner.matrix(np.eye(1, program.terms.size)[0])
+    least = _least_cost(inner, matrix, costs, (low, high), clock)
+    patterns = [_pattern(matrix, rows, reach) for reach in _REACHES] if np.isfinite(least) else []
+    for pattern in (
+        p for k, p in enumerate(patterns) if p.nnz <= _LARGEST_RULE and not (k and p.nnz == patterns[0].nnz)
+    ):
+        for centre, radius, budget in _enclosures(program, rows, (low, high), clock):
+            radius = np.maximum(radius, 1e-6 * max(radius.max(), 1e-3))
+            most = _worst_cost(inner, matrix, costs, pattern, rows, centre, (1 + _ROOM) * radius, budget + 1, clock)
+            if np.isfinite(most):
+                bound[rows] = (most - least + 1e-7 * (abs(most) + abs(least))) / (_ROOM * radius)
+                return bound
+    return bound
+
+
+def _enclosures(program: Program, rows: Array, shifts: Bounds, clock: Clock) -> Iterator[tuple[Array, Array, float]]:
+    """Sets that hold every shift of the rows: a centre, a radius for each row, and a budget on their sum in radii."""
+    low, high = shifts
+    yield (low + high) / 2, (high - low)[rows] / 2, len(rows)
+    outer, shift = program.outer, program.inner.shift
+    if not (program.linear and len(outer.row_lower) and np.isfinite(outer.lower).all()):
+        return
+    centre = shift @ np.append(1.0, outer.lower)
+    radius = np.maximum(high - centre, centre - low)[rows]
+    weights = (1 / np.where(radius > 0, radius, np.inf) @ abs(shift[rows]))[1:]
+    matrix, *sides = outer.linear_rows()
+    lp = Highs(clock)
+    lp.load(-weights, (outer.lower, outer.upper), matrix.tocsc(), (sides[0], sides[1]))
+    solution = lp.solve()
+    if solution.state is State.OPTIMAL and (budget := weights @ (solution.values - outer.lower)) < len(rows) - 1:
+        yield centre, radius, budget * (1 + 1e-9)
+
+
+def _pattern(matrix: Sparse, rows: Array, reach: int) -> Sparse:
+    """For each of these rows, the columns within a few steps of it."""
+    links = abs(matrix).sign()
+    pattern = sparse.csr_array(links)[rows]
+    while pattern.nnz < reach * len(rows) and (wider := (pattern @ links.T @ links).sign()).nnz > pattern.nnz:
+        pattern = wider
+    return pattern
+
+
+def _least_cost(inner: Inner, matrix: Sparse, costs: Bounds, shifts: Bounds, clock: Clock) -> float:
+    """A lower bound on the cost of y at every x."""
+    middle = np.where(inner.lower >= 0, costs[0], costs[1])
+    lp = Highs(clock)
+    lp.load(middle, (inner.lower, inner.upper), matrix, (inner.row_lower - shifts[1], inner.row_upper - shifts[0]))
+    solution = lp.solve()
+    rest = product((costs[0] - middle, costs[1] - middle), (inner.lower, inner.upper))[0].sum()
+    return float(middle @ solution.values + rest) if solution.state is State.OPTIMAL else -np.inf
+
+
+def _worst_cost(
+    inner: Inner,
+    matrix: Sparse,
+    costs: Bounds,
+    pattern: Sparse,
+    rows: Array,
+    centre: Array,
+    radius: Array,
+    budget: float,
+    clock: Clock,
+) -> float:
+    """A bound on the cost of a rule that is feasible for all shifts in the set. Infinite if there is no such rule.
+
+    Each column, each row's body and the cost respond to a shift k by F[k]. The worst total response is the least
+    ``budget * z + sum of p[k]`` with ``z + p[k] >= |F[k]|`` (Bertsimas and Sim, 2004).
+    """
+    width, count, middle = matrix.shape[1], len(rows), (costs[0] + costs[1]) / 2
+    scale = typical(middle)
+    outputs = sparse.vstack([sparse.eye_array(width), matrix, sparse.csr_array(middle[None] / scale)], format="csc")
+    size, chosen = outputs.shape[0], pattern.tocoo()
+    entries = outputs[:, chosen.col].tocoo()
+    direct = np.arange(count) * size + width + rows
+    keys, place = np.unique(np.append(chosen.row[entries.col] * size + entries.row, direct), return_inverse=True)
+    response = sparse.csr_array((entries.data, (place[: entries.nnz], entries.col)), shape=(len(keys), chosen.nnz))
+    constant = np.bincount(place[entries.nnz :], radius, len(keys))
+    lower = np.concatenate([inner.lower, inner.row_lower - centre, [-np.inf]])
+    upper = np.concatenate([inner.upper, inner.row_upper - centre, [0.0]])
+    held = (lower == upper)[keys % size]
+    loose = response[~held]
+    belongs = sparse.csr_array(
+        (np.ones(loose.shape[0]), (np.arange(loose.shape[0]), keys[~held] % size)), (loose.shape[0], size)
+    )
+    each, spread = sparse.eye_array(loose.shape[0]), sparse.eye_array(size) * min(budget, count)
+    value = sparse.csr_array(-np.eye(size, 1, 1 - size))
+    blocks = [
+        [None, response[held], None, None, None],
+        [None, loose, each, belongs, None],
+        [None, -loose, each, belongs, None],
+        [outputs, None, belongs.T, spread, value],
+        [outputs, None, -belongs.T, -spread, None],
+    ]
+    none, free = np.full(loose.shape[0], np.inf), np.full(size, np.inf)
+    sides = (
+        np.concatenate([-constant[held], -constant[~held], constant[~held], -free, lower]),
+        np.concatenate([-constant[held], none, none, upper, free]),
+    )
+    least = np.concatenate([np.full(width + chosen.nnz, -np.inf), np.zeros(loose.shape[0] + size), [-np.inf]])
+    most = np.concatenate(
+        [np.full(width + chosen.nnz, np.inf), none, free if budget < count else np.zeros(size), [np.inf]]
+    )
+    lp = Highs(clock)
+    lp.load(np.eye(1, len(least), len(least) - 1)[0], (least, most), sparse.block_array(blocks, format="csc"), sides)
+    solution = lp.solve()
+    if solution.state is not State.OPTIMAL:
+        return np.inf
+    reach = np.abs(solution.values[:width]) + np.bincount(
+        chosen.col, np.abs(solution.values[width : width + chosen.nnz]), width
+    )
+    return float(scale * solution.values[-1] + (costs[1] - middle) @ reach)

@@ -1,0 +1,165 @@
+"""Each way to prove, forced in turn, equals enumeration."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from attacks import TRAITS, Attack, Demand, close, ring_grid
+from enumeration import best_vertex, build, random_data
+from pyomo_maximin._proofs.methods import (
+    budget_set,
+    dual_milp,
+    enumeration,
+    plane_branching,
+    polytope_milp,
+    spatial,
+    vertex_list,
+)
+from pyomo_maximin._proofs.screening import sieve
+from random_games import seeded, seeds
+from reference import condition, inner_value, solve
+
+traits = st.sampled_from(TRAITS)
+EVERYWHERE = st.sampled_from([("costs",), ("sides",), ("matrix",), ("costs", "sides", "matrix")])
+
+
+def check(attack, **options):
+    values, _ = attack.ranking()
+    results = solve(attack.model(), inner_infeasible="forbidden", **options)
+    assert condition(results) == ("optimal" if values else "infeasible")
+    assert not values or attack.reached(results) == [close(values[0])] * 2
+    return results
+
+
+def screen_eagerly(patch):
+    patch.setattr(sieve, "_SOLVES_PER_BASE", 2)
+    patch.setattr(sieve, "_VECTORS_PER_SOLVE", 1e9)
+    patch.setattr(sieve, "_SUSPECTS", 1)
+    patch.setattr(sieve, "_SPREAD", 1)
+
+
+@settings(seeded, max_examples=60)
+@given(seeds, EVERYWHERE, traits, st.booleans())
+def test_screening(only, seed, places, trait, general):
+    with only(enumeration) as patch:
+        screen_eagerly(patch)
+        check(Attack(seed, places, trait, n=4 if general else 8, top=1 + 2 * general))
+
+
+@pytest.mark.parametrize("whole_buses", [False, True])
+def test_screening_ranks_a_grids_outages_with_few_solves(only, whole_buses):
+    m = ring_grid(12, 2, whole_buses=whole_buses)
+    with only(enumeration) as patch:
+        screen_eagerly(patch)
+        results = solve(m, keep=3)
+    values, count = [], len(m.game.x)
+    for lost in {frozenset((a, b)) for a in range(count + 1) for b in range(count + 1)}:
+        if len(lost) > 1 or count in lost:
+            m.game.x.set_values({k: int(k in lost) for k in m.game.x})
+            values.append(inner_value(m.game.inner))
+    assert [case["value"] for case in results.solver.worst_cases] == pytest.approx(sorted(values)[:-4:-1])
+    assert results.solver.lp_solves < len(values) / 2
+
+
+@seeded
+@given(seeds, st.sampled_from(TRAITS[:3] + TRAITS[4:]))
+def test_branching_on_planes(only, seed, trait):
+    with only(plane_branching):
+        check(Attack(seed, ["costs"], trait, n=8))
+
+
+@settings(seeded, max_examples=25)
+@given(seeds, st.sampled_from([("costs",), ("sides",), ("costs", "sides", "matrix")]), st.sampled_from(TRAITS[:3]))
+def test_the_dual_milp(only, seed, places, trait):
+    with only(dual_milp):
+        check(Attack(seed, places, trait))
+
+
+@settings(seeded, max_examples=15)
+@given(seeds, EVERYWHERE, traits)
+def test_scip(scip, only, seed, places, trait):
+    with only(spatial):
+        check(Attack(seed, places, trait))
+
+
+@pytest.mark.parametrize("kind", Demand.SETS[:8])
+@pytest.mark.parametrize("inner", [enumeration, dual_milp])
+@settings(seeded, max_examples=3)
+@given(seeds, st.sampled_from(TRAITS[:3]))
+def test_budget_sets_however_they_are_written(only, kind, inner, seed, trait):
+    with only(budget_set) as patch:
+        patch.setattr(budget_set, "_PLUGINS", [inner.plan])
+        check(Demand(seed, kind, trait), search="global")
+
+
+@pytest.mark.parametrize("method", [vertex_list, polytope_milp])
+@settings(seeded, max_examples=25)
+@given(seeds, st.sampled_from(Demand.SETS), st.sampled_from(TRAITS[:3]))
+def test_any_polytope(only, method, seed, kind, trait):
+    if method is vertex_list and kind in ("two_sided", "absolute"):
+        kind, trait = "polytope", "penalty"
+    with only(method):
+        check(Demand(seed, kind, trait), search="global")
+
+
+@settings(seeded, max_examples=30)
+@given(seeds, st.sampled_from([vertex_list, polytope_milp]))
+def test_the_best_vertex_of_the_domain_where_those_of_x_are_infeasible(only, seed, method):
+    data = random_data(seed, ["sides"], integer=False, boxed=True)
+    best, m = best_vertex(data), build(data)
+    with only(method):
+        results = solve(m, search="global", dual_bound=1e3 if method is polytope_milp else None)
+    if best is None:
+        assert condition(results) in ("infeasible", "noSolution")
+    elif data.B.any():
+        assert (condition(results), pyo.value(m.game.inner.cost)) == ("optimal", close(best))
+
+
+def test_a_convex_term_keeps_the_optimum_at_a_vertex(no_scip):
+    demand = Demand(5, "budget")
+    m = demand.model()
+    m.game.inner.cost.expr += demand.sense * 30 * (m.game.g[0] - 0.7) ** 2
+    best = max(demand.phi(x) + 30 * (x[0] - 0.7) ** 2 for x in demand.points())
+    assert demand.reached(solve(m, search="global")) == [close(best)] * 2
+
+
+def test_a_concave_term_is_not_taken_for_one(no_scip):
+    demand = Demand(5, "budget")
+    m = demand.model()
+    m.game.inner.cost.expr -= demand.sense * 30 * (m.game.g[0] - 0.7) ** 2
+    with pytest.raises(ImportError, match="nonlinear"):
+        solve(m, search="global")
+
+
+@settings(seeded, max_examples=24)
+@given(seeds, st.sampled_from([enumeration, dual_milp]), st.booleans(), st.sampled_from([2, 5, 40]))
+def test_the_ranking(only, seed, method, general, keep):
+    attack = Attack(
+        seed,
+        ["costs", "sides"],
+        "infeasible" if method is enumeration else "plain",
+        n=3 if general else 5,
+        top=1 + general,
+    )
+    with only(method):
+        cases = check(attack, keep=keep).solver.worst_cases
+    points = [tuple(case["x"].get(f"game.x[{k}]") for k in range(attack.n)) for case in cases]
+    assert [attack.sense * case["value"] for case in cases] == list(map(close, attack.ranking()[0][:keep]))
+    assert len(set(points)) == len(points)
+    assert all(
+        attack.phi(np.array(x)) == close(attack.sense * case["value"]) for x, case in zip(points, cases, strict=True)
+    )
+
+
+@settings(seeded, max_examples=25)
+@given(seeds, EVERYWHERE)
+def test_screening_finds_a_win_exactly_when_there_is_one(only, seed, places):
+    attack = Attack(seed, places, "infeasible", n=7)
+    values, some_infeasible = attack.ranking()
+    with only(enumeration) as patch:
+        screen_eagerly(patch)
+        results = solve(attack.model(), inner_infeasible="win")
+    assert condition(results) == ("unbounded" if some_infeasible else "optimal")
+    assert some_infeasible or attack.reached(results) == [close(values[0])] * 2

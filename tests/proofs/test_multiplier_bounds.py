@@ -1,0 +1,82 @@
+"""Derived bounds on the multipliers: with them as prices, it never pays to break a row."""
+
+import itertools
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given, settings
+from scipy.optimize import linprog
+
+from pyomo_maximin._program.intervals import term_ranges
+from pyomo_maximin._reading.model import read
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_bounds
+from random_games import seeded, seeds
+from reference import new_game
+
+
+def binaries(count, most):
+    m, game, inner = new_game()
+    game.x = pyo.Var(range(count), domain=pyo.Binary)
+    game.few = pyo.Constraint(expr=sum(game.x.values()) <= most)
+    inner.rows = pyo.ConstraintList()
+    return m, game.x, inner
+
+
+def leaky_network(rng):
+    """Flow shrinks along each arc, and more where x is 1. Rows are equations or not, and are written either way."""
+    m, x, lp = binaries(4, 2)
+    arcs = [(v, v + 1) for v in range(5)] + [tuple(rng.choice(6, 2, replace=False)) for _ in range(7)]
+    gain = [float(rng.uniform(0.4, 0.95)) * (1 - 0.7 * x[a % 4] * int(a % 3 > 0)) for a in range(len(arcs))]
+    lp.flow, lp.out, equal = pyo.Var(range(len(arcs)), bounds=(0, None)), pyo.Var(bounds=(0, None)), rng.random() < 0.5
+    for v in range(6):
+        net = sum(
+            lp.flow[a] * (int(arc[0] == v) - gain[a] * int(arc[1] == v)) for a, arc in enumerate(arcs)
+        ) + lp.out * int(v == 5)
+        body = float(rng.choice([1, -3]) if equal else 1) * (net - float(v < 2))
+        lp.rows.add(body == 0 if equal else body <= 0)
+    lp.cost = pyo.Objective(expr=lp.out - 0.01 * lp.flow[7], sense=pyo.maximize)
+    return m
+
+
+def storage(rng):
+    """A store with losses ties the periods together, the plant ramps slowly, and nothing may be shed."""
+    m, x, lp = binaries(5, 2)
+    lp.make, lp.level = pyo.Var(range(5), bounds=(20, 90)), pyo.Var(range(5), bounds=(0, 30))
+    lp.put, lp.take = pyo.Var(range(5), bounds=(0, 15)), pyo.Var(range(5), bounds=(0, 15))
+    for h in range(5):
+        lp.rows.add(lp.make[h] + lp.take[h] - lp.put[h] == int(rng.integers(45, 55)) + int(rng.integers(-9, 10)) * x[h])
+        lp.rows.add(lp.level[h] == (lp.level[h - 1] if h else 15) + 0.9 * lp.put[h] - lp.take[h] / 0.9)
+        lp.rows.add((-20, lp.make[h] - (lp.make[h - 1] if h else 50), 20))
+    lp.cost = pyo.Objective(expr=sum(int(rng.integers(1, 9)) * lp.make[h] for h in range(5)))
+    return m
+
+
+@pytest.mark.parametrize("make", [leaky_network, storage])
+@settings(seeded, max_examples=12)
+@given(seeds)
+def test_they_are_finite_and_some_optimal_multipliers_meet_them(make, seed):
+    program = read(make(np.random.default_rng(seed))).program
+    lp, outer = program.inner, program.outer
+    low, high = multiplier_bounds(program, term_ranges(program.terms, outer.lower, outer.upper).values, Clock())
+    assert np.isfinite(high - low)[lp.entered].all()
+    for x in filter(lambda x: sum(x) <= 2, itertools.product([0, 1], repeat=len(outer.lower))):
+        t, eye = np.append(1.0, x), np.eye(len(low))
+        # Each row's body may be raised at the multiplier's upper bound, or lowered for its lower bound.
+        matrix, cost = (
+            np.hstack([lp.matrix(t).toarray(), -eye, eye, -eye]),
+            np.concatenate([lp.cost @ t, 0 * eye[0], high, -low]),
+        )
+        bounds = [*zip(lp.lower, lp.upper, strict=True), *zip(lp.row_lower, lp.row_upper, strict=True)]
+        prices = cost[len(bounds) :]
+        values = [
+            linprog(
+                np.nan_to_num(cost, posinf=0),
+                A_eq=matrix,
+                b_eq=-lp.shift @ t,
+                bounds=bounds + [(0, room * (p < np.inf)) for p in prices],
+            ).fun
+            for room in (0, 1e3)
+        ]
+        assert values[1] == pytest.approx(values[0], rel=1e-6, abs=1e-6)

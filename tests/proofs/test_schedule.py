@@ -1,0 +1,99 @@
+"""The choice among the ways to prove, their limits, and their log."""
+
+import math
+import multiprocessing
+import os
+import signal
+import threading
+from concurrent.futures import ProcessPoolExecutor
+
+import pyomo.environ as pyo
+import pytest
+
+from attacks import Attack, close, ring_grid
+from pyomo_maximin import ModelError
+from pyomo_maximin._proofs import table
+from pyomo_maximin._proofs.methods import dual_milp, enumeration
+from pyomo_maximin._proofs.plugin import Plan
+from reference import condition, game, inner_value, solve
+
+
+def test_a_method_that_stalls_gives_way(monkeypatch, capsys):
+    def stalls(keeper):
+        return Plan("going nowhere", (None for _ in iter(int, 1)), 1e-6)
+
+    monkeypatch.setattr(table, "PLUGINS", [stalls, enumeration.plan])
+    attack = Attack(1, ["sides"])
+    assert attack.reached(solve(attack.model(), tee=True)) == [close(attack.ranking()[0][0])] * 2
+    log = capsys.readouterr().out
+    assert log.index("Proving by going nowhere") < log.index("Proving by enumeration: X has about")
+
+
+def test_a_bound_below_a_verified_point_is_not_believed(monkeypatch):
+    def errs(keeper):
+        def work():
+            keeper.offer(keeper.program.outer.upper, "guess")
+            keeper.claim(keeper.value - 1, "An error.")
+            yield None
+
+        return Plan("an engine that errs", work(), 1.0)
+
+    monkeypatch.setattr(table, "PLUGINS", [errs])
+    results = solve(game(lambda x, y: x[0] * y[0], x_bounds=(0, 2), y_bounds=[(1, 2)]), search="global")
+    assert (condition(results), results.problem.upper_bound) == ("minStepLength", math.inf)
+
+
+def test_a_pool_gives_the_serial_answer(monkeypatch):
+    monkeypatch.setattr(enumeration, "_BATCH", 300)
+    serial = solve(ring_grid(16, 3), keep=4).solver
+    with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
+        pooled = solve(ring_grid(16, 3), keep=4, executor=pool).solver
+    assert [case["x"] for case in pooled.worst_cases] == [case["x"] for case in serial.worst_cases]
+    assert (str(pooled.termination_condition), pooled.nodes) == ("optimal", serial.nodes)
+
+
+def test_at_a_time_limit_a_vast_x_gives_a_verified_point(no_scip):
+    m = ring_grid(40, 12)
+    results = solve(m, time_limit=1)
+    assert (condition(results), results.problem.upper_bound) == ("maxTimeLimit", math.inf)
+    assert results.problem.lower_bound == pytest.approx(inner_value(m.game.inner))
+    assert "What would help" in results.solver.message
+
+
+def market_split():
+    """Equations in 0-1 variables, after Cornuejols and Dawande (1999), which branch and bound does not finish."""
+    weights = Attack(0, []).rng.integers(1, 100, (6, 50)).tolist()
+    m = game(
+        lambda x, y: sum(
+            (sum(w * x[k] for k, w in enumerate(row)) - sum(row) // 2) * y[i] for i, row in enumerate(weights)
+        ),
+        start=[0] * 50,
+        y_bounds=[(-1, 1)] * 6,
+    )
+    m.game.x.domain = pyo.Binary
+    return m
+
+
+@pytest.mark.parametrize("how", ["maxTimeLimit", "userInterrupt"])
+def test_a_paused_milp_ends_with_a_valid_bound(only, how):
+    if how == "userInterrupt" and os.name != "posix":
+        pytest.skip("sends itself a signal")
+    m = market_split()
+    timer = threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))
+    with only(dual_milp):
+        if how == "userInterrupt":
+            timer.start()
+        results = solve(m, time_limit=1 if how == "maxTimeLimit" else 60)
+    timer.cancel()
+    assert (condition(results), results.problem.upper_bound) == (how, pytest.approx(0, abs=1e-6))
+    assert results.problem.lower_bound == pytest.approx(inner_value(m.game.inner))
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_keep_needs_bounded_integers():
+    m = game(lambda x, y: y[0] - x[0], x_bounds=(0, None))
+    with pytest.raises(ValueError, match="keep has no effect"):
+        solve(m, keep=2)
+    m.game.x.domain = pyo.Integers
+    with pytest.raises(ModelError, match=r"keep= needs bounded.*game.x\[0\]"):
+        solve(m, keep=2)
