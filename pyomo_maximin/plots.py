@@ -120,7 +120,7 @@ def surface(
 
 
 def convergence(runs: Any, *, optimum: float | None = None, against: str = "iteration", ax: Any = None) -> Any:
-    """Each run's value against "iteration", "lp_solves" or "seconds".
+    """Each run's value against "iteration", "lp_solves" or "seconds". A two-stage run shows its bound too.
 
     Given the ``optimum``, it shows the distance to it on a logarithmic scale, down to rounding error.
     """
@@ -129,10 +129,16 @@ def convergence(runs: Any, *, optimum: float | None = None, against: str = "iter
     ax = ax or _pyplot().figure(layout="constrained").add_subplot()
     lines = {}
     for colour, (label, history) in zip(cycle(_RUN_COLOURS), _histories(runs).items()):
-        values = np.array([row["value"] for row in history])
-        if optimum is not None:
-            values = np.maximum(np.abs(values - optimum), 1e-16 * max(abs(optimum), 1.0))
-        (lines[label],) = ax.plot([row[against] for row in history], values, marker=".", color=colour)
+        for key, name, style in ("value", label, "solid"), ("bound", f"{label}, bound", "dashed"):
+            if key == "bound" and not (history and key in history[0]):
+                continue
+            values = np.array([row[key] for row in history])
+            if optimum is not None:
+                values = np.maximum(np.abs(values - optimum), 1e-16 * max(abs(optimum), 1.0))
+            steps = [row[against] for row in history]
+            (lines[name],) = ax.plot(
+                steps, np.where(np.isfinite(values), values, np.nan), marker=".", color=colour, linestyle=style
+            )
     ax.set_yscale("linear" if optimum is None else "log")
     ax.set(xlabel=against.replace("lp_solves", "LP solves"), ylabel="Phi" if optimum is None else "|Phi - optimum|")
     _legend(ax, lines)

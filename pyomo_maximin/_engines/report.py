@@ -34,6 +34,8 @@ class Request:
     seconds: float = np.inf
     #: The x that reaches the incumbent, for an engine that can start from it.
     start: Array | None = None
+    #: Whether a large LP hangs on a few integers, so that plain branching beats heuristics and strong branching.
+    few_integers: bool = False
 
 
 @dataclass(frozen=True)

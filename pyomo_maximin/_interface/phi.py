@@ -15,7 +15,7 @@ from pyomo_maximin._oracle.multipliers import Multipliers
 from pyomo_maximin._oracle.solutions import Solutions
 from pyomo_maximin._program.arrays import Array, dense
 from pyomo_maximin._program.point import Point
-from pyomo_maximin._reading.model import Reading, read
+from pyomo_maximin._reading.model import Reading, read_game
 from pyomo_maximin._run.clock import Clock
 
 #: A relative slack or multiplier up to this counts as 0, so that a solver's answer lies on its kinks.
@@ -44,7 +44,7 @@ class Phi:
     """
 
     def __init__(self, model: Any) -> None:
-        self._reading = read(model)
+        self._reading = read_game(model, "Phi")
         self._domain = Domain(self._reading.program, Clock())
         #: The outer variables that the model uses, in the order of their declaration.
         self.variables: tuple[Any, ...] = tuple(self._reading.x)

@@ -37,7 +37,7 @@ def history_row(program: Program, record: Record) -> dict[str, Any]:
         "seconds": record.seconds,
         "note": record.note,
         "x": program.outer.by_name(record.x),
-    }
+    } | ({} if record.bound is None else {"bound": program.sign * record.bound + 0.0})
 
 
 def _advice(program: Program | None, outcome: Outcome) -> str:
@@ -75,7 +75,9 @@ def _verdict(program: Program | None, outcome: Outcome, conflict: list[str]) -> 
     elif outcome.status is Status.OPTIMAL:
         lines.append(f"{proved}: this is a global optimum.")
     elif outcome.status is Status.LOCAL:
-        lines.append("This is a stationary point. Not proved: that it is a global optimum.")
+        lines.append(
+            "This is a stationary point. " * (outcome.bounds is None) + "Not proved: that it is a global optimum."
+        )
     elif outcome.point is not None:
         claim = "that the problem is unbounded" if outcome.status is Status.UNBOUNDED else "that it is optimal"
         lines.append(f"The best point met is returned. Not proved: {claim}.")
@@ -120,15 +122,20 @@ def build_results(reading: Reading | None, outcome: Outcome, run: Run) -> tuple[
         "failed_starts": 0,
         "conflict": conflict,
         "worst_cases": [],
+        "scenarios": [],
+        "worst_case_proved": outcome.status is Status.OPTIMAL,
     }
     if program is not None:
         reached = -math.inf if outcome.point is None else outcome.point.value
-        bounds = sorted([program.sign * reached + 0.0, program.sign * float(outcome.bound) + 0.0])
+        bound = float(outcome.bound)
+        if outcome.bounds is not None:
+            bound, reached = outcome.bounds
+        bounds = sorted([program.sign * reached + 0.0, program.sign * bound + 0.0])
         problem.lower_bound, problem.upper_bound = bounds
-        unprinted["gap"] = relative_gap(reached, outcome.bound)
+        unprinted["gap"] = relative_gap(reached, bound)
         if isinstance(outcome.point, Win):
             unprinted["gap"] = 0.0
-        problem.sense = maximize if program.sign > 0 else minimize
+        problem.sense = maximize if (program.sign > 0) == (program.outer.first_stage is None) else minimize
         problem.number_of_objectives = 1
         problem.number_of_variables = len(program.outer.names) + len(program.inner.lower)
         problem.number_of_constraints = len(program.outer.row_names) + len(program.inner.row_lower)

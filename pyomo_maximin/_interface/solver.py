@@ -17,6 +17,7 @@ from pyomo_maximin._interface.answer import answer_at, load, register, store, wr
 from pyomo_maximin._interface.audit import audit
 from pyomo_maximin._interface.options import CONFIG, resolve, search_options
 from pyomo_maximin._interface.results import build_results, history_row
+from pyomo_maximin._modelling.blocks import FirstStageBlockData
 from pyomo_maximin._reading.model import Reading, read
 from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._run.history import Record
@@ -24,6 +25,7 @@ from pyomo_maximin._run.log import Log, describe_x
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status
 from pyomo_maximin._search.choose import search
+from pyomo_maximin._two_stage.rounds import plan_against_worst_case
 
 
 @SolverFactory.register("maximin", doc="Max-min problems whose inner problem is an LP")
@@ -73,7 +75,9 @@ class MaximinSolver:
             with run.clock.timing("reading"):
                 reading = read(model, run.clock.check)
             run.log.opening(reading.program, _version(), config.method, config.search)
-            outcome = search(reading.program, run)
+            outcome = (search if reading.program.outer.first_stage is None else plan_against_worst_case)(
+                reading.program, run
+            )
         except OutOfTime:
             outcome = Outcome(*TIME_LIMIT)
         except KeyboardInterrupt:
@@ -150,7 +154,9 @@ def _warn_of_omissions(reading: Reading, outcome: Outcome) -> None:
     if outcome.infeasible_x is None or outcome.point is None:
         return
     blocks = reading.model.block_data_objects(active=True)
-    if outcome.exact or any(getattr(block, "made_by_from_lp", False) for block in blocks):
+    if outcome.exact or any(
+        getattr(block, "made_by_from_lp", isinstance(block, FirstStageBlockData)) for block in blocks
+    ):
         LOGGER.warning(
             f"The inner problem is infeasible at {describe_x(reading.program, outcome.infeasible_x)}, and the answer "
             "leaves out every such x. Pass inner_infeasible='win' to count them as the worst case, or "

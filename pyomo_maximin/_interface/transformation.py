@@ -18,7 +18,7 @@ from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._modelling.blocks import NeedsMaximinSolver
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.terms import combination
-from pyomo_maximin._reading.model import Reading, read
+from pyomo_maximin._reading.model import Reading, read_game
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.forms import Forms
 
@@ -54,7 +54,7 @@ class SingleLevel(Transformation):
         if form not in ("auto", "dual", "kkt"):
             raise ValueError(f"The option form={form!r} is invalid: it must be 'auto', 'dual' or 'kkt'.")
         dual_bound = resolve({"dual_bound": dual_bound}).dual_bound
-        reading = read(model)
+        reading = read_game(model, "The single-level form")
         forms = Forms(_unscaled(reading.program), Clock(), dual_bound, natural=True)
         by_dual = form == "dual" or (form == "auto" and forms.dual_is_bounded)
         block = _as_block(forms.feasible_dual if by_dual else forms.kkt(), reading)

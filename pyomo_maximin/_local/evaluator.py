@@ -40,13 +40,20 @@ class Evaluator:
 
     def at(self, x: Array) -> Point | None:
         """A solved point of X with the integer values of x, and continuous values near those of x."""
+        point = self.exactly_at(x)
+        if point is None and self.mixed:
+            return enter_from(Domain(self.holding(x), self.clock), self.whole(x))
+        return point
+
+    def exactly_at(self, x: Array) -> Point | None:
+        """The solved point at x itself, if it lies in X."""
         x = self.whole(x)
         terms = self.program.terms.at(x)
         if terms.defined and self.domain.contains(terms, None if self.mixed else _ROW_TOLERANCE):
             point = self.domain.at(x)
             if point.solved:
                 return point
-        return enter_from(Domain(self.holding(x), self.clock), x) if self.mixed else None
+        return None
 
     def polish(self, point: Point, run: Run) -> Outcome:
         """Run the method on the continuous variables. The outcome's point is never worse than the one given."""

@@ -1,4 +1,4 @@
-"""The modelling component."""
+"""The modelling components."""
 
 from typing import Any
 
@@ -79,6 +79,54 @@ class ScalarMaximinBlock(MaximinBlockData, MaximinBlock):
 
 class IndexedMaximinBlock(MaximinBlock, IndexedBlock):
     """A MaximinBlock with one follower for each index."""
+
+
+class FirstStageBlockData(BlockData):
+    """The planner's variables and constraints."""
+
+
+@ModelComponentFactory.register("The decisions that are made before a max-min game is played.")
+class FirstStageBlock(Block):
+    """The plan of a two-stage robust model: min over the plan of max over x of min over y.
+
+    Every Var and Constraint under this block is the planner's, who moves first and takes the inner player's side.
+    The plan's variables may be continuous or integer, and may be used under a MaximinBlock's ``inner``. The model's
+    Objective is the planner's: terms in the plan, plus the inner objective. Arguments are those of Pyomo's ``Block``.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> m = pyo.ConcreteModel()
+    >>> m.plan, m.game = FirstStageBlock(), MaximinBlock()
+    >>> m.plan.stock, m.game.demand = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(2, 5))
+    >>> m.game.inner.bought = pyo.Var(bounds=(0, 1))
+    >>> m.game.inner.meet = pyo.Constraint(expr=m.plan.stock + m.game.inner.bought >= m.game.demand)
+    >>> m.game.inner.cost = pyo.Objective(expr=m.game.inner.bought)
+    >>> m.total = pyo.Objective(expr=2 * m.plan.stock + m.game.inner.cost)
+    >>> results = pyo.SolverFactory("maximin").solve(m)
+    >>> m.plan.stock.value, pyo.value(m.total)
+    (4.0, 9.0)
+    """
+
+    _ComponentDataClass = FirstStageBlockData
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        if cls is not FirstStageBlock:
+            return super().__new__(cls)
+        return super().__new__(IndexedFirstStageBlock if args else ScalarFirstStageBlock)
+
+
+class ScalarFirstStageBlock(FirstStageBlockData, FirstStageBlock):
+    """A FirstStageBlock without an index."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        BlockData.__init__(self, self)
+        FirstStageBlock.__init__(self, *args, **kwargs)
+        pyomo_private.make_scalar(self)
+
+
+class IndexedFirstStageBlock(FirstStageBlock, IndexedBlock):
+    """A FirstStageBlock with one part of the plan for each index."""
 
 
 pyomo_private.reserve_names(MaximinBlockData, MaximinBlock(), renamable={"use_solver_maximin"})

@@ -4,6 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -12,27 +13,30 @@ from pyomo.core import ConcreteModel, Constraint, Expression, Objective, Param, 
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr import MaxExpression, MinExpression, RangedExpression
 from pyomo.core.expr.numvalue import is_potentially_variable
-from pyomo.core.expr.visitor import ExpressionReplacementVisitor
+from pyomo.core.expr.visitor import ExpressionReplacementVisitor, identify_variables
 
 from pyomo_maximin._errors import ModelError
-from pyomo_maximin._modelling.blocks import MaximinBlock
+from pyomo_maximin._modelling.blocks import FirstStageBlock, MaximinBlock
 from pyomo_maximin._modelling.suffixes import lies_in
 
 _Bounds = tuple[Any, Any]
 
 
-def from_lp(lp: Any, controls: Mapping[Any, Any] | Iterable[tuple[Any, Any]]) -> Any:
+def from_lp(lp: Any, controls: Mapping[Any, Any] | Iterable[tuple[Any, Any]], *, first_stage: Any = ()) -> Any:
     """Build the game in which an opponent chooses some of an LP's data, and the LP then responds.
 
     Parameters
     ----------
     lp : ConcreteModel
-        An LP with one active objective. It is copied, and left as it was.
+        An LP or a MILP with one active objective. It is copied, and left as it was.
     controls : mapping, or iterable of pairs
         The mutable Params and the Vars that the outer player controls, each with its bounds. A key is a
         component, one member of it, or its name. Bounds are ``(lower, upper)``, where a side is a number,
         None or a mapping by index; or a mapping from the controlled indices to such pairs; or a function
         of the index that returns one; or None. A Var keeps its own bound where none is given.
+    first_stage : iterable, optional
+        The Vars, members or names that are decided before the outer player moves. They go to a FirstStageBlock
+        ``plan``, with the rows that hold no other variable, and the model becomes two-stage robust.
 
     Returns
     -------
@@ -56,6 +60,7 @@ def from_lp(lp: Any, controls: Mapping[Any, Any] | Iterable[tuple[Any, Any]]) ->
     if not isinstance(lp, BlockData) or not lp.parent_component().is_constructed():
         raise ModelError("from_lp needs a concrete Pyomo model. For an abstract one, pass `create_instance(data)`.")
     chosen = _choose(lp, controls.items() if isinstance(controls, Mapping) else controls)
+    planned = _choose_plan(lp, first_stage, chosen)
     copies: dict[Any, Any] = {}
     copy = _clone(lp, copies)
     model = ConcreteModel(name=lp.name)
@@ -66,12 +71,22 @@ def from_lp(lp: Any, controls: Mapping[Any, Any] | Iterable[tuple[Any, Any]]) ->
         id(component): _outer_variable(model, copies[id(component)], bounds, replacements)
         for component, bounds in chosen
     }
+    plan = FirstStageBlock()
+    if planned:
+        model.add_component(unique_component_name(copy, "plan"), plan)
+    early = [_outer_variable(plan, copies[id(component)], bounds, replacements) for component, bounds in planned]
     for component in list(copy.component_map().values()):
         name = component.local_name
         copy.del_component(component)
         model.game.inner.add_component(name, component)
 
-    used = _substitute(model, replacements)
+    used = _substitute(model, replacements, [member for variable in early for member in variable.values()])
+    for (component, bounds), variable in zip(planned, early, strict=True):
+        for index in filter(lambda index: component[index].fixed, bounds):
+            variable[index].fix()
+        _retire(model, copies[id(component)], variable, bounds)
+    if planned:
+        _move_plan_rows(model.game.inner, plan)
     for component, bounds in chosen:
         if not any(id(outer[id(component)][index]) in used for index in bounds):
             raise ModelError(
@@ -79,7 +94,7 @@ def from_lp(lp: Any, controls: Mapping[Any, Any] | Iterable[tuple[Any, Any]]) ->
                 f"from its value, as in `value({component.local_name}[i])` or `initialize=`, use the component itself."
             )
         _retire(model, copies[id(component)], outer[id(component)], bounds)
-    for name, component in model.game.inner.component_map().items():
+    for name, component in (*model.game.inner.component_map().items(), *plan.component_map().items()):
         if not hasattr(model, name):
             _alias(model, name, component)
     return model
@@ -121,6 +136,46 @@ def _choose(lp: Any, controls: Iterable[tuple[Any, Any]]) -> list[tuple[Any, dic
     if not chosen:
         raise ModelError("from_lp was given nothing to control. Name at least one mutable Param or Var.")
     return list(chosen.values())
+
+
+def _choose_plan(
+    lp: Any, first_stage: Any, controlled: list[tuple[Any, dict[Any, _Bounds]]]
+) -> list[tuple[Any, dict[Any, _Bounds]]]:
+    """Each first-stage Var, with its first-stage members."""
+    keys = [first_stage] if isinstance(first_stage, str) or hasattr(first_stage, "ctype") else list(first_stage)
+    for key in keys:
+        if getattr(lp.find_component(key) if isinstance(key, str) else key, "ctype", None) is not Var:
+            raise ModelError(f"{getattr(key, 'name', key)!r} is in first_stage, but is not a Var of the LP.")
+    planned = _choose(lp, [(key, None) for key in keys]) if keys else []
+    for (component, _), (other, _) in product(planned, controlled):
+        if component is other:
+            raise ModelError(
+                f"{component.name} is both controlled and in first_stage. Give it to one player, or split it in two."
+            )
+    return planned
+
+
+def _move_plan_rows(inner: Any, plan: Any) -> None:
+    """Give the planner the rows in first-stage variables alone. A component that has others too keeps its place."""
+    for component in list(inner.component_objects(Constraint, active=True)):
+        rows = {index: row for index, row in component.items() if row.active and _is_plan_row(row, plan)}
+        home, name = component.parent_block(), component.local_name
+        if rows and len(rows) == len(component):
+            home.del_component(component)
+            plan.add_component(unique_component_name(plan, name), component)
+            _alias(home, name, component)
+        elif rows:
+            plan.add_component(
+                unique_component_name(plan, f"{name}_plan"),
+                Constraint(list(rows), rule={i: row.expr for i, row in rows.items()}),
+            )
+            for row in rows.values():
+                row.deactivate()
+
+
+def _is_plan_row(row: Any, plan: Any) -> bool:
+    owners = (lies_in(variable, plan) for variable in identify_variables(row.expr, include_fixed=False))
+    return next(owners, False) and all(owners)
 
 
 def _members(item: Any, given: Any) -> Iterator[tuple[Any, Any]]:
@@ -198,7 +253,7 @@ class _Replacer(ExpressionReplacementVisitor):
         return super().beforeChild(node, child, index)
 
 
-def _substitute(model: Any, replacements: dict[int, Any]) -> set[int]:
+def _substitute(model: Any, replacements: dict[int, Any], planned: list[Any]) -> set[int]:
     """Rewrite the copy in the outer variables, and return the ids of those that it uses."""
     replacer, inner = _Replacer(replacements), model.game.inner
     for item in inner.component_data_objects((Expression, Objective, Constraint)):
@@ -206,7 +261,7 @@ def _substitute(model: Any, replacements: dict[int, Any]) -> set[int]:
             item.set_value(rewritten if item.ctype is not Constraint else _oriented(item, rewritten, replacer))
 
     # A Var's bound cannot hold a Var, so it becomes a row.
-    inner_variables = [var for var in inner.component_data_objects(Var) if id(var) not in replacements]
+    inner_variables = [var for var in inner.component_data_objects(Var) if id(var) not in replacements] + planned
     outer_variables = list(model.component_data_objects(Var, descend_into=False))
     for block, variables in (inner, inner_variables), (model.game, outer_variables):
         rows = {}
@@ -251,6 +306,8 @@ def _retire(model: Any, component: Any, variable: Any, controlled: Iterable[Any]
     if component.ctype is Param or len(variable) == len(component):
         home.del_component(component)
         _alias(home, name, variable)
+        # Initialisers and shared argument lists may still hold its members, which cannot be cloned once it is freed.
+        _alias(model.game, "_replaced", (*getattr(model.game, "_replaced", ()), component))
         return
     members = dict(component.items()) | dict(variable.items())
     for index in controlled:

@@ -84,7 +84,7 @@ def is_convex(program: Program) -> bool:
     That holds where they enter only the right-hand sides and X's rows, linearly, and the y-free term, convexly.
     """
     inner, outer = program.inner, program.outer
-    moving = program.terms.depending_on(outer.free & ~outer.integer)
+    moving = program.terms.degrees(outer.free & ~outer.integer) > 0
     curved = moving & (np.arange(len(moving)) > program.terms.n)
     if not moving.any() or moving[inner.cost.indices].any() or moving[inner.entries.indices].any():
         return False

@@ -6,18 +6,21 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, Sparse, cone
-from pyomo_maximin._program.program import Inner
+from pyomo_maximin._program.program import Inner, Program
 
 #: Rows with more room than this, in scaled units, are not close to a conflict.
 _ROOMY = 1e6
 
 
-def violation_lp(inner: Inner) -> Inner:
+def violation_lp(inner: Inner, elastic: Array | bool = True) -> Inner:
     """The least total violation of the rows: positive exactly where the inner LP is infeasible.
 
-    Its duals are a Farkas ray, scaled to at most 1 in each row.
+    Its duals are a Farkas ray, scaled to at most 1 in each row. Rows that are not ``elastic`` must hold.
     """
-    below, above = np.flatnonzero(np.isfinite(inner.row_lower)), np.flatnonzero(np.isfinite(inner.row_upper))
+    below, above = (
+        np.flatnonzero(np.isfinite(inner.row_lower) & elastic),
+        np.flatnonzero(np.isfinite(inner.row_upper) & elastic),
+    )
     rows, signs = np.append(below, above), np.repeat([1.0, -1.0], [len(below), len(above)])
     return _widened(_costless(inner), np.ones(len(rows)), 0.0, rows, np.arange(len(rows)), signs)
 
@@ -63,6 +66,7 @@ def _widened(inner: Inner, costs: Array, lower: float, rows: Array, columns: Arr
 
     return replace(
         inner,
+        integer=None if inner.integer is None else np.pad(inner.integer, (0, len(costs))),
         cost=below(inner.cost, costs),
         lower=np.append(inner.lower, np.full(len(costs), lower)),
         upper=np.append(inner.upper, np.full(len(costs), np.inf)),
@@ -70,3 +74,9 @@ def _widened(inner: Inner, costs: Array, lower: float, rows: Array, columns: Arr
         entry_column=np.append(inner.entry_column, len(inner.lower) + columns),
         entries=below(inner.entries, entries),
     )
+
+
+def with_inner(program: Program, inner: Inner) -> Program:
+    """The problem of maximising a derived LP's value over the same X."""
+    column_scale = np.pad(program.column_scale, (0, len(inner.lower) - len(program.inner.lower)), constant_values=1)
+    return replace(program, inner=inner, sign=1.0, column_scale=column_scale)

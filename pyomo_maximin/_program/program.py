@@ -1,6 +1,6 @@
 """The parametric LP."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,11 +26,20 @@ class Outer:
     row_lower: Array
     row_upper: Array
     row_names: tuple[str, ...]
+    #: In a two-stage model, which variables are the planner's. The rows then hold the planner's too.
+    first_stage: Array | None = None
 
     @property
     def free(self) -> Array:
         """Which variables have more than one value within their bounds."""
         return self.lower < self.upper
+
+    def only(self, rows: Array) -> "Outer":
+        """The same variables under some of the rows."""
+        names = tuple(self.row_names[i] for i in np.flatnonzero(rows))
+        return replace(
+            self, rows=self.rows[rows], row_lower=self.row_lower[rows], row_upper=self.row_upper[rows], row_names=names
+        )
 
     def linear_rows(self) -> tuple[Sparse, Array, Array]:
         """The rows that are linear in x, as a CSR matrix on x and its sides."""
@@ -64,6 +73,8 @@ class Inner:
     shift: Sparse
     row_lower: Array
     row_upper: Array
+    #: Which y are integers, if any is.
+    integer: Array | None = None
 
     @cached_property
     def varying(self) -> Array:
@@ -151,8 +162,8 @@ class Inner:
 
     def rescaled(self, rows: Array, columns: Array) -> "Inner":
         """The same LP with each row multiplied by ``rows``, and y measured in units of ``columns``."""
-        return Inner(
-            offset=self.offset,
+        return replace(
+            self,
             cost=scaled(self.cost, columns),
             lower=self.lower / columns,
             upper=self.upper / columns,
@@ -170,7 +181,7 @@ class Program:
     """max over x in X of Phi(x), where Phi(x) is the value of the inner LP.
 
     A min-max problem is negated, several followers are merged into one block-diagonal LP, and
-    badly scaled rows and columns are equilibrated. The last four fields lead back.
+    badly scaled rows and columns are equilibrated. The signs and scales lead back.
     """
 
     terms: Terms
@@ -183,6 +194,8 @@ class Program:
     row_scale: Array
     #: For each row, the factor on its follower's objective in Phi: its weight, negated if it maximises.
     row_weight: Array
+    #: Whether Phi is the rows' least violation, so that only its sign matters.
+    measures_violation: bool = False
 
     @property
     def linear(self) -> bool:

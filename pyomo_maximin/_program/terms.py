@@ -75,13 +75,20 @@ class Terms:
                         values[part] = u[part] ** (level.exponents[part, None] if operation == "power" else v[part])
         return t.T
 
-    def depending_on(self, chosen: Array) -> Array:
-        """Which terms change with the chosen x."""
-        moved = np.zeros(self.size)
-        moved[1 : self.n + 1] = chosen
+    def degrees(self, chosen: Array) -> Array:
+        """For each term, 0 if it does not change with the chosen x, 1 if it is affine in them, and otherwise 2."""
+        degree = np.zeros(self.size)
+        degree[1 : self.n + 1] = chosen
         for level in self.levels:
-            moved[level.start : level.stop] = (abs(level.first) + abs(level.second)) @ moved[: level.start] > 0
-        return moved > 0
+            u, v = (
+                1.0 * (abs(side) @ (degree[: level.start] > 0) > 0) + (abs(side) @ (degree[: level.start] > 1) > 0)
+                for side in (level.first, level.second)
+            )
+            for operation, part in level.operations:
+                degree[level.start : level.stop][part] = np.minimum(
+                    (u + v)[part] * (1 if operation == "product" else 2), 2
+                )
+        return degree
 
     def symbolic(self, x: Sequence[Any], apply: Callable[[int, str, Any, Any], Any]) -> list[Any]:
         """t as expressions in a modelling library's variables.
@@ -98,6 +105,11 @@ class Terms:
                         v = combination(level.second, k, t)
                     t.append(apply(len(t), operation, combination(level.first, k, t), v))
         return t
+
+
+def rows_using(matrix: Sparse, terms: Terms, chosen: Array) -> Array:
+    """Which rows of ``matrix @ t`` change with the chosen x."""
+    return abs(matrix) @ terms.degrees(chosen) > 0
 
 
 def combination(matrix: Sparse, row: int, items: Sequence[Any]) -> Any:

@@ -44,7 +44,7 @@ class Keeper:
         #: Why a plugin gave up: for want of an extra, or for another reason. These count if no other succeeds.
         self.missing: ImportError | None = None
         self.obstacle: Stop | None = None
-        self.nodes = 0
+        self.nodes, self.derived = 0, False
         #: The user's bound on the multipliers, for as long as the verdict rests on it.
         self.dual_bound = run.options.dual_bound if program.inner.rows_vary else None
         #: Whether the inner problem has been shown to be feasible all over X.
@@ -169,7 +169,9 @@ class Keeper:
 
     def child(self, program: Program) -> "Keeper":
         """The keeper of a derived problem with the same values, which seeks only its best point."""
-        return Keeper(program, self.run.aside(keep=1), self._gap)
+        child = Keeper(program, self.run.aside(keep=1), self._gap)
+        child.derived = True
+        return child
 
     def end(self, stop: Stop) -> None:
         """End the search without an optimum."""

@@ -69,7 +69,9 @@ class _Schedule:
     def turns(self) -> Work:
         keeper = self._keeper
         quickest = min((task.expected for task in self._proofs), default=0.0)
-        for task in self._proofs if quickest else ():  # so that two that both stall share the time unequally
+        for task in (
+            self._proofs if 0 < quickest < np.inf else ()
+        ):  # so that two that both stall share the time unequally
             task.pessimism *= min(task.expected / quickest, 100) ** 0.5
         opening = min(_HEURISTIC_SHARE * quickest, _LONGEST_OPENING) / solve_seconds(keeper.program.inner)
         for task in self._heuristics.copy() if quickest else ():
@@ -96,7 +98,7 @@ class _Schedule:
     def _step(self, task: _Task) -> None:
         keeper = self._keeper
         clock, log, is_proof = keeper.run.clock, keeper.run.log, task in self._proofs
-        if task.plan.seconds and task is not self._last:
+        if 0 < (task.plan.seconds or 0) < np.inf and task is not self._last:
             estimate = f", estimated at {task.plan.seconds:,.1f} s" if not task.spent else ", resumed"
             log.turn(task.plan.description + estimate, clock.elapsed, first=not task.spent)
             self._last = task
@@ -107,7 +109,7 @@ class _Schedule:
         except StopIteration:
             (self._proofs if is_proof else self._heuristics).remove(task)
         task.spent += clock.elapsed - start
-        if task.plan.seconds and log.enabled:
+        if task.plan.seconds and log.enabled and not keeper.derived:
             remark = f"{task.share:.1%} done, about {task.left:.0f} s left" if task.share and task.left else ""
             keeper.report(remark=remark)
 

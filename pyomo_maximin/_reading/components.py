@@ -8,7 +8,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_maximin._errors import LOGGER, ModelError
-from pyomo_maximin._modelling.blocks import MaximinBlockData, NeedsMaximinSolver, is_guard
+from pyomo_maximin._modelling.blocks import FirstStageBlockData, MaximinBlockData, NeedsMaximinSolver, is_guard
 
 _READABLE = (Block, Constraint, Objective, Suffix, NeedsMaximinSolver)
 _GDP = (
@@ -24,7 +24,7 @@ _WAYS_OUT = {
 }
 
 
-@dataclass
+@dataclass(eq=False)
 class Player:
     """The active constraints and objectives of the outer player, or of one follower."""
 
@@ -42,7 +42,9 @@ class Components:
         self._root = model
         while self._root.parent_block() is not None:
             self._root = self._root.parent_block()
-        self.outer = Player()
+        self.outer, self.planner = Player(), Player()
+        #: Whether the model has a first stage, even one that is fixed or deactivated.
+        self.planned = any(isinstance(block, FirstStageBlockData) for block in model.block_data_objects())
         self._owners: dict[int, Player | None] = {}
         blocks = list(model.block_data_objects(active=True, descend_into=True))
         games = [block for block in blocks if isinstance(block, MaximinBlockData)]
@@ -54,6 +56,8 @@ class Components:
         self.followers = [Player(block=game.inner) for game in games]
         self._owners.update((id(follower.block), follower) for follower in self.followers)
         for game in games:
+            if self.owner(game) is self.planner:
+                raise ModelError(f"{game.name} lies inside a FirstStageBlock. Declare it beside that block instead.")
             if self.owner(game.inner.parent_block()) is not self.outer:
                 raise ModelError(
                     f"{game.name} lies inside another game's inner block, which makes three levels. "
@@ -63,10 +67,13 @@ class Components:
                 LOGGER.warning(f"{game.inner.name} holds no Var, so the outer player controls every variable.")
         for block in blocks:
             _refuse_unreadable(block)
+            if isinstance(block, FirstStageBlockData) and self._block_owner(block) is not self.planner:
+                raise ModelError(f"{block.name} lies inside a game's inner block. Declare it beside the game instead.")
         for kind, shelf in (Constraint, "constraints"), (Objective, "objectives"):
             for item in model.component_data_objects(kind, active=True, descend_into=True):
                 if not is_guard(item) and (player := self.owner(item)):
                     getattr(player, shelf).append(item)
+        self.outer.objectives += self.planner.objectives
 
     def owner(self, component: Any) -> Player | None:
         """The player of a component, or None on another model or in a game that is not being solved."""
@@ -87,7 +94,9 @@ class Components:
             parent = block.parent_block()
             is_inner = isinstance(parent, MaximinBlockData) and block is parent.inner
             is_foreign = parent is None and block is not self._root
-            self._owners[id(block)] = None if is_inner or is_foreign else self._block_owner(parent)
+            owner = None if is_inner or is_foreign else self._block_owner(parent)
+            is_plan = owner is self.outer and isinstance(block, FirstStageBlockData)
+            self._owners[id(block)] = self.planner if is_plan else owner
         return self._owners[id(block)]
 
 

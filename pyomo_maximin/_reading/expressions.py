@@ -186,7 +186,7 @@ class ExpressionReader:
 
     def _register(self, variable: Any) -> int:
         owner = self._components.owner(variable)
-        if owner is self._components.outer:
+        if owner is self._components.outer or owner is self._components.planner:
             self.x.append((variable, self.table.variable()))
             return self.x[-1][1]
         if owner is None:
@@ -390,7 +390,7 @@ class ExpressionReader:
         variables = _free_variables(node)
         way_out = _SMOOTHINGS.get(name, "Write it with Pyomo's own smooth functions.")
         for variable in variables:
-            if self._components.owner(variable) is not self._components.outer:
+            if self._components.owner(variable) in self._components.followers:
                 hint = way_out if name in ("abs", "max", "min") else "Fix it, or give it to the outer player."
                 return _OutsideClass(
                     f"{self._component.name} is not linear in the inner variables: "

@@ -17,6 +17,7 @@ from pyomo_maximin._program.scaling import equilibrate, finite_size, outer_units
 from pyomo_maximin._program.terms import Terms
 from pyomo_maximin._reading.components import Components
 from pyomo_maximin._reading.expressions import ExpressionReader
+from pyomo_maximin._reading.first_stage import with_first_stage
 from pyomo_maximin._reading.objective import Contest, read_contest
 from pyomo_maximin._reading.rows import Rows, is_whole, read_bounds
 from pyomo_maximin._reading.term_table import flatten
@@ -71,6 +72,17 @@ def read(model: Any, check_time: Callable[[], None] = lambda: None) -> Reading:
         return _read(model, check_time)
 
 
+def read_game(model: Any, purpose: str) -> Reading:
+    """Read a model that must have no free first-stage variable."""
+    reading = read(model)
+    outer = reading.program.outer
+    for k in np.flatnonzero(outer.first_stage) if outer.first_stage is not None else ():
+        raise ModelError(
+            f"{purpose} needs the plan to be fixed, and {outer.names[k]} is not. Fix every first-stage variable."
+        )
+    return reading
+
+
 def _read(model: Any, check_time: Callable[[], None]) -> Reading:
     components = Components(model)
     reader = ExpressionReader(components, check_time)
@@ -82,6 +94,9 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
             for param in identify_mutable_parameters(constraint.expr):
                 if hasattr(param, "model"):
                     components.refuse_foreign(constraint, param)
+    first_plan_row = len(outer_rows.forms)
+    for constraint in components.planner.constraints:
+        outer_rows.add(constraint)
     row_follower: list[int] = []
     for number, follower in enumerate(components.followers):
         for constraint in follower.constraints:
@@ -94,6 +109,8 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
     x, terms = _order_variables(model, reader)
     own = _inner(components, reader, contest, inner_rows, of_column, of_row)
     outer = _outer(reader, outer_rows, x, terms, own)
+    if components.planned:
+        outer = with_first_stage(components, outer, terms, x, first_plan_row)
     row_scale, column_scale = equilibrate(terms, outer, own)
     if (row_scale != 1).any() or (column_scale != 1).any():
         own = own.rescaled(row_scale, column_scale)
@@ -113,7 +130,7 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
         own=own,
         column_sense=contest.senses[of_column],
         row_sense=contest.senses[of_row],
-        outer_rows=components.outer.constraints,
+        outer_rows=components.outer.constraints + components.planner.constraints,
         unusual=reader.unusual,
     )
 

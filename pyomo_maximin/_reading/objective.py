@@ -45,12 +45,13 @@ def read_contest(components: Components, reader: ExpressionReader) -> Contest:
                 "Add one that is a weighted sum of their objectives."
             )
         return Contest(inner[0], senses[0], _free_part(costs[0]), costs, senses, np.ones(1))
-    sign = -1.0 if outer[0].is_minimizing() else 1.0
+    # A planner's objective is the opposite of the outer player's.
+    sign = -1.0 if outer[0].is_minimizing() != components.planned else 1.0
     payoff = _read(reader, outer[0], sign)
     weights = np.array([_weight(payoff, cost) for cost in costs])
     if (key := _disagreement(payoff, costs, np.maximum(weights, 0))) is not None:
         reversible = _disagreement(payoff, costs, np.minimum(weights, 0)) is None
-        raise _not_zero_sum(outer[0], inner, reader.y[key // STRIDE - 1], reversible)
+        raise _not_zero_sum(outer[0], inner, reader.y[key // STRIDE - 1], reversible, components.planned)
     return Contest(outer[0], sign, _free_part(payoff), costs, senses, weights)
 
 
@@ -106,15 +107,16 @@ def _weight(payoff: Form, cost: Form) -> float:
     return payoff.get(key, 0.0) / cost[key] if size else 1.0
 
 
-def _not_zero_sum(outer: Any, inner: list[Any], variable: Any, reversible: bool) -> ModelError:
+def _not_zero_sum(outer: Any, inner: list[Any], variable: Any, reversible: bool, planned: bool) -> ModelError:
     fault = (
-        "it pulls the same way as the inner player. Reverse its sense"
+        f"it pulls {'against' if planned else 'the same way as'} the inner player. Reverse its sense"
         if reversible
         else f"they disagree on {variable.name}. Write it as a nonnegative multiple of each inner objective, "
         f"as in `{inner[0].name}.expr`, plus terms in the outer variables alone"
     )
     return ModelError(
-        f"{outer.name} is not zero-sum with {_names(inner)}: {fault}, or deactivate it. "
+        f"{outer.name} {'is no planner objective for' if planned else 'is not zero-sum with'} {_names(inner)}: "
+        f"{fault}, or deactivate it. "
         "General bilevel problems are outside this solver's class."
     )
 

@@ -32,6 +32,8 @@ class Record(NamedTuple):
     lp_solves: int
     seconds: float
     note: str
+    #: In a round of a two-stage search, the master problem's bound.
+    bound: float | None = None
 
     @classmethod
     def of(cls, iteration: int, step: Step, clock: Clock) -> "Record":

@@ -49,7 +49,12 @@ class Log:
             "right-hand sides": inner.shift.nnz,
         }
         entered = ", ".join(place for place, varies in places.items() if varies) or "no datum of the inner LP"
-        self.say(f"pyomo-maximin {version}: {'max-min' if program.sign > 0 else 'min-max'} problem")
+        kind = "max-min" if program.sign > 0 else "min-max"
+        if outer.first_stage is not None:
+            kind = f"{kind[4:]}-{kind}"
+        self.say(f"pyomo-maximin {version}: {kind} problem")
+        if outer.first_stage is not None:
+            self.say(f"Plan:  {outer.first_stage.sum()} of the outer variables")
         self.say(f"Outer: {len(outer.names)} variables ({outer.integer.sum()} integer), {len(outer.row_names)} rows")
         self.say(f"Inner: {len(inner.lower)} variables, {len(inner.row_lower)} rows, {len(inner.entry_row)} nonzeros")
         self.say(f"x enters: {entered} ({program.terms.size - program.terms.n - 1} nonlinear terms)")
@@ -58,6 +63,14 @@ class Log:
     def iteration(self, record: Record, sign: float) -> None:
         """Print one line of the iteration table, under a heading every 25 lines."""
         if not self.enabled:
+            return
+        if record.bound is not None:
+            if record.iteration % 25 == 0:
+                self.say(
+                    f"\n{'round':>5} {'worst case found':>17} {'bound':>17} {'LPs':>7} {'seconds':>8}  scenarios from"
+                )
+            line = f"{record.iteration:5} {sign * record.value + 0.0:17.9e} {sign * record.bound + 0.0:17.9e}"
+            self.say(f"{line} {record.lp_solves:7} {record.seconds:8.2f}  {record.note}")
             return
         self._in_tree &= record.note != "start"
         if self._in_tree:
@@ -71,11 +84,11 @@ class Log:
         self.say(f"{line} {record.lp_solves:6} {record.seconds:8.2f}  {record.note}".rstrip())
 
     def turn(self, description: str, seconds: float, *, first: bool) -> None:
-        """Say which way to prove has the turn. A return to one is shown at most once a second."""
+        """Say which way to prove has the turn. A return to one is shown at most every five seconds."""
         if first:
             self._in_tree = True
             self.say(f"\nProving by {description}\n{'nodes':>9} {'value':>17} {'bound':>17} {'gap':>9} {'seconds':>8}")
-        elif seconds >= self._last_turn + 1:
+        elif seconds >= self._last_turn + 5:
             self._last_turn = seconds
             self.say(f"Proving by {description}")
 
@@ -93,7 +106,7 @@ class Log:
         self.say(f"\nStatus: {outcome.status.value}")
         if outcome.point is not None and outcome.point.solved:
             self.say(f"Value:  {sign * outcome.point.value + 0.0:.12g}")
-        if math.isfinite(outcome.bound):
-            self.say(f"Bound:  {sign * outcome.bound + 0.0:.12g}")
+        if math.isfinite(bound := outcome.bound if outcome.bounds is None else outcome.bounds[0]):
+            self.say(f"Bound:  {sign * bound + 0.0:.12g}")
         self.say(f"Effort: {outcome.iterations} iterations, {clock.lp_solves} LP solves, {clock.elapsed:.2f} s")
         self.say(message)

@@ -57,5 +57,7 @@ class Outcome:
     #: A proof's best distinct points, best first, and whether it showed that no x leaves the inner player no move.
     ranking: list[Point] = field(default_factory=list)
     always_feasible: bool = False
+    #: For a plan, which is minimised: proved bounds on the best worst case, from below and from above.
+    bounds: tuple[float, float] | None = None
     #: Further fields for ``results.solver``.
     details: dict[str, Any] = field(default_factory=dict)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def search(program: Program, run: Run) -> Outcome:
     """Solve the problem as the options ask."""
     options = run.options
     exact = options.search == "global" or (options.search == "local" and bool(program.outer.integer.any()))
-    _check_options(program, options, exact)
+    check_options(options, exact, program.outer.integer.any())
     if stop := contradiction(program):
         return Outcome(*stop)
     if options.settings.method == "cutting_plane":
@@ -52,12 +53,12 @@ def _optimise(program: Program, run: Run, exact: bool) -> Outcome:
     return outcome
 
 
-def _check_options(program: Program, options: Options, exact: bool) -> None:
+def check_options(options: Options, exact: bool, has_integers: Any) -> None:
     """Refuse an option that this search would ignore."""
     uses = [
         (("starts", "seed"), options.search == "multistart", "search='multistart'"),
         (("executor",), exact or options.search == "multistart", "search='multistart', and to proofs"),
-        (("keep",), exact and program.outer.integer.any(), "integer variables, with the default or the global search"),
+        (("keep",), exact and has_integers, "integer variables, with the default or the global search"),
         (("gap", "dual_bound"), exact, "search='global', or to integer variables with the default search"),
     ]
     for names, used, where in uses:

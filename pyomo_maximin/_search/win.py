@@ -9,18 +9,20 @@ import numpy as np
 from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._local.evaluator import Evaluator
 from pyomo_maximin._local.geometry.domain import Domain
+from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._local.geometry.starts import Start, place, sampled_box, spread
 from pyomo_maximin._local.geometry.vertices import Vertices
 from pyomo_maximin._local.neighbourhood import ascend
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._program.derived import margin_lp, violation_lp
-from pyomo_maximin._program.program import Inner, Program
+from pyomo_maximin._program.derived import margin_lp, violation_lp, with_inner
+from pyomo_maximin._program.program import Program
 from pyomo_maximin._proofs.table import prove
 from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Outcome, Status
 from pyomo_maximin._search.conflict import NEGLIGIBLE, win_at
+from pyomo_maximin._search.feasibility import is_always_feasible
 
 #: Any clear violation will do, so the search for the largest may stop far from its bound. If the best
 #: one is negligible, this gap still brings the bound down to ten times that.
@@ -32,7 +34,9 @@ _LOOKS = 8
 def win_or_optimise(program: Program, run: Run, exact: bool, optimise: Callable[[], Outcome]) -> Outcome:
     """A win if one is found, or else the ordinary optimum. That is proved only if a win has been ruled out."""
     options, clock = run.options, run.clock
-    if exact:
+    if exact and is_always_feasible(program, clock):
+        ruled_out = True
+    elif exact:
         ruling = _settle(program, run)
         if ruling.status is Status.UNBOUNDED and ruling.point is not None and not ruling.point.solved:
             return ruling
@@ -70,9 +74,11 @@ def look_for_infeasible_x(program: Program, clock: Clock) -> Array | None:
     if (program.outer.lower == program.outer.upper).all():
         return None
     with suppress(OutOfTime):
-        domain = Domain(_with(program, margin_lp(program.inner)), clock)
+        if is_always_feasible(program, clock):
+            return None
+        domain = Domain(with_inner(program, margin_lp(program.inner)), clock)
         box = sampled_box(program, clock)
-        vertices, check = Vertices(domain, box), Evaluator(_with(program, violation_lp(program.inner)), clock)
+        vertices, check = Vertices(domain, box), Evaluator(with_inner(program, violation_lp(program.inner)), clock)
         for start in spread(program, _LOOKS, 0, clock, box):
             for point in vertices.ascent(start.pull) if start.pull is not None else ():
                 if point.value > NEGLIGIBLE and (found := check.at(point.x)) and found.value > NEGLIGIBLE:
@@ -104,7 +110,11 @@ def _won(program: Program, x: Array | None, clock: Clock) -> Outcome | None:
 def _settle(program: Program, run: Run) -> Outcome:
     """Maximise the rows' least violation. OPTIMAL, or INFEASIBLE for an empty X, proves that there is no win."""
     run.log.say("\nSearching for an x at which the inner LP is infeasible. The value is the rows' least violation.")
-    outcome = prove(_with(program, violation_lp(program.inner)), run.aside(dual_bound=None), _GAP)
+    inner = program.inner
+    # The rows that x does not enter can be met at every x or at none. Where they can, they are held.
+    held = Oracle(program.terms, violation_lp(inner, inner.entered), run.clock).at(first_guess(program)).solved
+    violation = with_inner(program, violation_lp(inner, inner.entered | (not held)))
+    outcome = prove(replace(violation, measures_violation=held), run.aside(dual_bound=None, keep=1), _GAP)
     x = None if outcome.point is None else outcome.point.x
     return _won(program, x, run.clock) or replace(outcome, bound=np.inf)
 
@@ -112,7 +122,7 @@ def _settle(program: Program, run: Run) -> Outcome:
 def _hunt(program: Program, run: Run, starts: list[Start], climbs: int) -> Outcome | None:
     """Try every start, and from the first few climb toward the least margin. None proves nothing."""
     clock = run.clock
-    violation = Evaluator(_with(program, violation_lp(program.inner)), clock)
+    violation = Evaluator(with_inner(program, violation_lp(program.inner)), clock)
     guesses = []
     for start in starts:
         point = violation.at(place(program, start, clock, feasible=False))
@@ -120,7 +130,7 @@ def _hunt(program: Program, run: Run, starts: list[Start], climbs: int) -> Outco
             if point.value > NEGLIGIBLE and (outcome := _won(program, point.x, clock)):
                 return outcome
             guesses.append(point.x)
-    margin = _with(program, margin_lp(program.inner))
+    margin = with_inner(program, margin_lp(program.inner))
     for x in guesses[:climbs]:
         climbed = ascend(margin, run.aside(lambda record: record.value > 1e3 * NEGLIGIBLE), x)
         for end in None if climbed.point is None else climbed.point.x, climbed.infeasible_x:
@@ -130,8 +140,3 @@ def _hunt(program: Program, run: Run, starts: list[Start], climbs: int) -> Outco
             raise KeyboardInterrupt
         clock.check()
     return None
-
-
-def _with(program: Program, inner: Inner) -> Program:
-    column_scale = np.pad(program.column_scale, (0, len(inner.lower) - len(program.inner.lower)), constant_values=1)
-    return replace(program, inner=inner, sign=1.0, column_scale=column_scale)

@@ -60,10 +60,11 @@ def outer_form(program: Program, *, natural: bool = False, in_use: float = np.in
     return form
 
 
-def add_feasibility(form: Formulation, inner: Inner) -> None:
-    """Require a y that meets the inner rows and bounds."""
-    form.add_columns("y", inner.lower, inner.upper)
-    form.add_rows("feasibility", inner.row_lower, inner.row_upper, *_bodies(form, inner))
+def add_feasibility(form: Formulation, inner: Inner) -> Array:
+    """Require a y that meets the inner rows and bounds, and return its columns."""
+    y = form.add_columns("y", inner.lower, inner.upper, False if inner.integer is None else inner.integer)
+    form.add_rows("feasibility", inner.row_lower, inner.row_upper, *row_bodies(form, inner, y))
+    return y
 
 
 def add_dual(form: Formulation, inner: Inner, limits: tuple[Array, Array] | None = None) -> None:
@@ -105,18 +106,17 @@ def add_fritz_john(form: Formulation, inner: Inner) -> None:
 
 def _add_complementary_y(form: Formulation, inner: Inner, rows: _Sides, bounds: _Sides) -> None:
     """A feasible y, each of whose slacks is paired with its multiplier. Its cost becomes the objective."""
-    add_feasibility(form, inner)
-    y = form.columns["y"]
-    _add_complementarity(form, rows, form.gather(len(inner.row_lower), *_bodies(form, inner)))
+    y = add_feasibility(form, inner)
+    _add_complementarity(form, rows, form.gather(len(inner.row_lower), *row_bodies(form, inner, y)))
     _add_complementarity(form, bounds, form.gather(len(y), (np.arange(len(y)), y, 1.0)))
     column, term, cost = form.on_terms(inner.cost)
     form.gain = _total(form, inner, (0 * column, form.multiply(term, y[column]), cost / form.objective_scale))
 
 
-def _bodies(form: Formulation, inner: Inner) -> tuple[Entries, Entries]:
+def row_bodies(form: Formulation, inner: Inner, y: Array) -> tuple[Entries, Entries]:
     """A(t) @ y + shift @ t."""
     entry, term, value = form.on_terms(inner.entries)
-    columns = form.multiply(term, form.columns["y"][inner.entry_column[entry]])
+    columns = form.multiply(term, y[inner.entry_column[entry]])
     return (inner.entry_row[entry], columns, value), form.on_terms(inner.shift)
 
 

@@ -11,7 +11,7 @@ from pyomo_maximin._engines.highs.milp import narrow_bounds, supply_bounds
 from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.point import Point
-from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import add_dual, add_feasibility, add_fritz_john, add_kkt, outer_form
 from pyomo_maximin._single_level.linearisation import LARGEST, linearise, relax_products
@@ -105,7 +105,7 @@ class Forms:
         objective's scale, or at the first multiplier that has no bound.
         """
         program = self._program
-        if self._tightened or not (program.inner.rows_vary and program.linear):
+        if self._tightened or program.measures_violation or not (program.inner.rows_vary and program.linear):
             return
         self._tightened, rounds = True, _MOST_ROUNDS
         while rounds:
@@ -138,6 +138,8 @@ class Forms:
         add_dual(form, self._program.inner, self._limits)
         if self._narrowed is not None:
             form.lower[form.columns["dual"]], form.upper[form.columns["dual"]] = self._narrowed
+        if self._program.measures_violation:
+            _normalise(form, self._program.inner)
         return form
 
     def why_scip(self) -> str:
@@ -179,16 +181,39 @@ class Forms:
         return form
 
     def _finish(self, form: Formulation) -> Formulation:
-        if not len(form.products):
-            return form
-        terms = form.columns["term"]
-        form.lower[terms], form.upper[terms] = self._ranges[0][terms], self._ranges[1][terms]
-        factors = np.setdiff1d(form.products[:, 1:], terms)
-        if np.isinf(form.upper - form.lower)[factors].sum() > _MOST_OPTIONAL_BOUNDS:
-            factors = np.unique(form.products[form.integer[form.products[:, 1]], 1:])
-        supply_bounds(form, factors, self._clock)
-        linearise(form, pairs=not self._natural)
-        return form
+        return make_linear(form, self._ranges, self._clock, pairs=not self._natural) if len(form.products) else form
+
+
+def make_linear(form: Formulation, ranges: Bounds, clock: Clock, *, pairs: bool = True) -> Formulation:
+    """Bound the factors of the form's products, and replace each product that can be by rows."""
+    terms = form.columns["term"]
+    form.lower[terms], form.upper[terms] = ranges[0][terms], ranges[1][terms]
+    factors = np.setdiff1d(form.products[:, 1:], terms)
+    if np.isinf(form.upper - form.lower)[factors].sum() > _MOST_OPTIONAL_BOUNDS:
+        factors = np.unique(form.products[form.integer[form.products[:, 1]], 1:])
+    supply_bounds(form, factors, clock)
+    linearise(form, pairs=pairs)
+    return form
+
+
+def _normalise(form: Formulation, inner: Inner) -> None:
+    """Hold the multiplier of some row that x enters at 1 or -1, or else them all at 0.
+
+    The violation's dual is a cone cut off there, so this loses nothing. Without it the relaxation sits at small
+    multipliers, where it is weakest, and branching on x alone does not end.
+    """
+    below, above = np.isfinite(inner.row_lower), np.isfinite(inner.row_upper) & (inner.row_lower < inner.row_upper)
+    columns = form.columns["dual"][np.append(inner.entered[below], inner.entered[above])]
+    column, limit = np.tile(columns, 2), np.append(form.upper[columns], form.lower[columns])
+    other = np.append(form.lower[columns], form.upper[columns])
+    if not np.isfinite(limit).all():
+        return
+    row, sign, free = np.arange(len(column)), np.repeat([1.0, -1.0], len(columns)), np.full(len(column), np.inf)
+    held = form.add_columns("held", np.zeros(len(column)), 1.0 * (limit != 0), integer=True)
+    some = form.add_columns("held", np.zeros(1), np.ones(1), integer=True)
+    form.add_rows("held", sign * other, free, (row, column, sign), (row, held, sign * (other - limit)))
+    form.add_rows("held", -free, 0 * row, (row, column, sign), (row, np.repeat(some, len(row)), -sign * limit))
+    form.add_rows("held", np.zeros(1), np.zeros(1), (0 * held, held, 1.0), (0 * some, some, -1.0))
 
 
 def without_objective(form: Formulation) -> Formulation:

@@ -65,7 +65,9 @@ def _share_among_cliques(form: Formulation, product: Array, binary: Array, other
     plain = (form.integer & (form.lower == 0) & (form.upper == 1))[rows.indices]
     owner = np.repeat(np.arange(len(upper)), np.diff(rows.indptr))
     spoilt = np.bincount(owner, ~(plain & (rows.data > 0) & (2 * rows.data > upper[owner] * (1 + 1e-9))), len(upper))
-    members = rows[spoilt == 0][:, binary].tocoo()
+    cliques = rows[spoilt == 0]
+    cliques.resize((cliques.shape[0], len(form.lower)))
+    members = cliques[:, binary].tocoo()
     keys, group, sizes = np.unique(
         members.row * np.int64(len(form.lower)) + other[members.col], return_inverse=True, return_counts=True
     )

@@ -20,6 +20,10 @@ def dot(numbers, items):
     return sum(float(a) * item for a, item in zip(numbers, items, strict=True) if a)
 
 
+def between(low, body, high):
+    return None if low == -math.inf else low, body, None if high == math.inf else high
+
+
 class Attack:
     """x enters the `places` named. `whole` is the share of y that are integers."""
 
@@ -36,14 +40,15 @@ class Attack:
         self.most, self.integer = rng.integers(1, 6, columns) * 1.0, rng.random(columns) < whole
         middle, room = self.A @ rng.integers(0, 2, columns), 0 if trait == "degenerate" else 2
         self.low, self.high = middle + rng.choice([(-room, np.inf), (-np.inf, room), (0, 0), (-room, 3)], rows).T
+        if trait == "degenerate":
+            for name in "A", "B", "T", "low", "high":
+                setattr(self, name, np.concatenate([getattr(self, name), 2 * getattr(self, name)[:2]]))
+            rows += 2
         if trait != "infeasible":  # each row may be missed at a price
             price = 1e7 if trait == "penalty" else 25
             self.A, self.c = np.hstack([self.A, np.eye(rows), -np.eye(rows)]), np.append(self.c, [price] * 2 * rows)
             self.C, self.T = np.pad(self.C, ((0, 2 * rows), (0, 0))), np.pad(self.T, ((0, 0), (0, 2 * rows), (0, 0)))
             self.most, self.integer = np.append(self.most, [np.inf] * 2 * rows), np.pad(self.integer, (0, 2 * rows))
-        if trait == "degenerate":
-            for name in "A", "B", "T", "low", "high":
-                setattr(self, name, np.concatenate([getattr(self, name), 2 * getattr(self, name)[:2]]))
         one, first = np.ones(n), 1.0 * (np.arange(n) < n // 2)
         budgets = [
             [(one, -np.inf, 2)],
@@ -91,7 +96,7 @@ class Attack:
         self.follower(inner, self.outer(game))
         return m
 
-    def follower(self, inner, x):
+    def follower(self, inner, x, shifts=None):
         rng, scaled = np.random.default_rng(0), self.trait == "scaled"
         units = (10.0 ** (rng.integers(-4, 5, len(self.c)) * scaled * ~self.integer)).tolist()
         inner.y = pyo.Var(
@@ -100,10 +105,11 @@ class Attack:
             domain=lambda _, j: pyo.Integers if self.integer[j] else pyo.Reals,
         )
         y, inner.rows = [unit * v for unit, v in zip(units, inner.y.values(), strict=True)], pyo.ConstraintList()
-        for A, T, B, low, high in zip(self.A, self.T, self.B, self.low.tolist(), self.high.tolist(), strict=True):
+        sides = self.low.tolist(), self.high.tolist(), shifts or [0] * len(self.A)
+        for A, T, B, low, high, shift in zip(self.A, self.T, self.B, *sides, strict=True):
             unit = 10.0 ** (int(rng.integers(-4, 5)) * scaled)
-            body = unit * (sum((float(a) + dot(t, x)) * v for a, t, v in zip(A, T, y, strict=True)) + dot(B, x))
-            inner.rows.add(body == unit * low if low == high else (unit * low, body, unit * high))
+            body = unit * (sum((float(a) + dot(t, x)) * v for a, t, v in zip(A, T, y, strict=True)) + dot(B, x) + shift)
+            inner.rows.add(body == unit * low if low == high else between(unit * low, body, unit * high))
         cost = dot(self.q, x) + sum((float(c) + dot(C, x)) * v for c, C, v in zip(self.c, self.C, y, strict=True))
         inner.cost = pyo.Objective(expr=self.sense * cost, sense=self.sense)
 

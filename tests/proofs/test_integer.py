@@ -8,6 +8,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from attacks import ring_grid
 from enumeration import best_on_lattice, build, random_data, values_on_lattice
 from random_games import seeded, seeds
 from reference import POSITIVE, check_answer, condition, game, inner_value, new_game, solve
@@ -86,15 +87,11 @@ def test_interdiction_needs_neither_scip_nor_an_option(no_scip, kind, value):
     check_answer(m, value)
 
 
-def steep_multiplier(spare=0):
-    """min y0 + y1 subject to two nearly parallel rows. With x = 1 the multipliers reach 200.
-
-    Spare binaries, which only cost, make X too large to enumerate.
-    """
+def steep_multiplier():
+    """min y0 + y1 subject to two nearly parallel rows. With x = 1 the multipliers reach 200."""
     m = game(
-        lambda x, y: y[0] + y[1] - sum(x.values()),
+        lambda x, y: y[0] + y[1] - x[0],
         lambda x, y: [y[0] - y[1] >= x[0], 1.01 * y[1] - y[0] >= 0, y[0] + y[1] >= -5],
-        start=[None] * (1 + spare),
         x_bounds=(0, 1),
         y_bounds=[(-1000, 1000)] * 2,
     )
@@ -103,9 +100,7 @@ def steep_multiplier(spare=0):
 
 
 def test_without_a_bound_or_scip_the_error_gives_both_ways_out(no_scip):
-    m = steep_multiplier(spare=50)
-    m.game.inner.y.setlb(None), m.game.inner.y.setub(None)
-    m.game.inner.rows[2].set_value((1.01 + m.game.x[1]) * m.game.inner.y[1] - m.game.inner.y[0] >= 0)
+    m = ring_grid(40, 12)  # far too many attacks to enumerate
     with pytest.raises(ImportError, match=r"dual_bound=.*pip install"):
         solve(m)
     assert m.game.x[0].value is None

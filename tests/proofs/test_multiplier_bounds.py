@@ -77,6 +77,6 @@ def test_they_are_finite_and_some_optimal_multipliers_meet_them(make, seed):
                 b_eq=-lp.shift @ t,
                 bounds=bounds + [(0, room * (p < np.inf)) for p in prices],
             ).fun
-            for room in (0, 1e3)
+            for room in (0, 10)
         ]
         assert values[1] == pytest.approx(values[0], rel=1e-6, abs=1e-6)

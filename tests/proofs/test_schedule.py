@@ -49,7 +49,7 @@ def test_a_pool_gives_the_serial_answer(monkeypatch):
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
         pooled = solve(ring_grid(16, 3), keep=4, executor=pool).solver
     assert [case["x"] for case in pooled.worst_cases] == [case["x"] for case in serial.worst_cases]
-    assert (str(pooled.termination_condition), pooled.nodes) == ("optimal", serial.nodes)
+    assert (str(pooled.termination_condition), pooled.message) == ("optimal", serial.message)
 
 
 def test_at_a_time_limit_a_vast_x_gives_a_verified_point(no_scip):

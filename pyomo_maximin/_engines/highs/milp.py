@@ -28,7 +28,7 @@ _STATUSES = {
     _Model.kInterrupt: Status.INTERRUPTED,
 }
 #: In seconds: a turn, and how long a run that has a start goes without HiGHS's own heuristics.
-_TURN, _WITHOUT_HEURISTICS = 0.2, 0.5
+_TURN, _WITHOUT_HEURISTICS = 0.2, 1.5
 
 
 def load(form: Formulation, gain: Array, clock: Clock, *, relaxed: bool = False) -> Highs:
@@ -106,6 +106,10 @@ class _Search:
         if request.start is not None and highs.loaded and len(columns):
             highs.engine.setSolution(len(columns), columns.astype(np.int32), request.start[columns - 1])
             self._use_heuristics(False)
+        if request.few_integers:
+            self._use_heuristics(False)
+            self._heuristics_from = np.inf
+            highs.set(mip_pscost_minreliable=0, mip_allow_restart=False, mip_heuristic_effort=0.0)
 
     def _use_heuristics(self, wanted: bool) -> None:
         """HiGHS's sub-MIPs take most of a short run, and are wasted on one that starts from the optimum."""

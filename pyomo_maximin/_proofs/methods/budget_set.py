@@ -10,8 +10,7 @@ from pyomo_maximin._proofs.heuristics import beam
 from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods import dual_milp, enumeration
 from pyomo_maximin._proofs.plugin import Plan, Work
-from pyomo_maximin._proofs.polytopes.budgets import at_vertices
-from pyomo_maximin._proofs.polytopes.presolve import presolved
+from pyomo_maximin._proofs.polytopes.budgets import in_vertices
 from pyomo_maximin._proofs.reformulations import HIGHS
 from pyomo_maximin._proofs.schedule import delegate
 from pyomo_maximin._run.clock import Clock
@@ -22,24 +21,23 @@ _PLUGINS = beam.plan, enumeration.plan, dual_milp.plan
 
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where continuous x enter only the right-hand sides, and range over a budget set."""
-    simple = keeper.shared(presolved)
-    if simple is None or (binary := at_vertices(simple.program)) is None:
+    if (change := keeper.shared(in_vertices)) is None:
         return None
     description = "the vertices of a budget set: Phi is convex, because x is in the right-hand sides alone"
-    return Plan(description, _work(keeper, simple.then(binary)), dual_milp.milp_seconds(keeper.program) / 4)
+    return Plan(description, _work(keeper, change), dual_milp.milp_seconds(keeper.program) / 4)
 
 
 def _work(keeper: Keeper, change: Substitution) -> Work:
     child = keeper.child(change.program)
     if keeper.best is not None and (start := _nearest(change, keeper.best.x, keeper.run.clock)) is not None:
         child.offer(start, "start")
-    for _ in delegate(keeper, child, change.back, _PLUGINS):
+    for share in delegate(keeper, child, change.back, _PLUGINS):
         if child.infeasible_x is not None:  # the optimum may then lie on the domain's edge, and at no vertex of X
             keeper.note_infeasible(change.back(child.infeasible_x))
             return
         keeper.always_feasible = child.always_feasible
         keeper.claim(child.bound, "Phi is convex, and no vertex of X is better.")
-        yield None
+        yield share
 
 
 def _nearest(change: Substitution, x: Array, clock: Clock) -> Array | None:

@@ -13,7 +13,8 @@ from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.substitution import Substitution
 from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
-from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._proofs.plugin import LAST, Plan, Work
+from pyomo_maximin._proofs.polytopes.budgets import in_vertices
 from pyomo_maximin._proofs.polytopes.presolve import presolved
 from pyomo_maximin._proofs.reformulations import HIGHS, TIGHT, Reformulations
 from pyomo_maximin._single_level.forms import Forms
@@ -32,6 +33,8 @@ def plan(keeper: Keeper) -> Plan | None:
 def _work(keeper: Keeper, change: Substitution) -> Work:
     program, clock = change.program, keeper.run.clock
     shared, domain, tolerance = keeper.shared(Reformulations), Domain(program, clock), HIGHS
+    if keeper.shared(in_vertices):
+        yield LAST  # binaries describe those vertices far better
     while not keeper.stop:
         sides = {"rows": domain.rows, "row_lower": domain.row_lower, "row_upper": domain.row_upper}
         in_use = cost_in_use(keeper.program, keeper.best)

@@ -5,6 +5,7 @@ to the one with the better bound.
 """
 
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ def plan(keeper: Keeper) -> Plan | None:
     """It applies to every model, given SCIP. Where there is another way, that is usually faster."""
     program = keeper.program
     structured = keeper.shared(Reformulations).forms.may_be_linear or is_convex(program)
-    seconds = milp_seconds(program) * (_LAST_RESORT if structured else 1)
+    seconds = milp_seconds(program) * (_LAST_RESORT if structured else 1) if find_spec("pyscipopt") else np.inf
     return Plan("spatial branch and bound on SCIP, which takes any model", _work(keeper), seconds)
 
 

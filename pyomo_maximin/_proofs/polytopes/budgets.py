@@ -14,7 +14,8 @@ from scipy import sparse
 from pyomo_maximin._program.arrays import Array, Sparse, scaled
 from pyomo_maximin._program.program import Outer, Program
 from pyomo_maximin._program.substitution import Substitution, substitute, with_rows
-from pyomo_maximin._proofs.polytopes.presolve import SAME
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.polytopes.presolve import SAME, presolved
 
 #: With more fractional values for one share than this, binaries describe the vertices badly.
 _MOST_FRACTIONS = 8
@@ -33,7 +34,13 @@ class _Budget(NamedTuple):
         return {_fraction(side) for side in (self.low, self.high) if np.isfinite(side)}
 
 
-def at_vertices(program: Program) -> Substitution | None:
+def in_vertices(keeper: Keeper) -> Substitution | None:
+    """The keeper's problem in binaries, where Phi is convex and X is a budget set."""
+    simple = keeper.shared(presolved)
+    return None if simple is None or (binary := _at_vertices(simple.program)) is None else simple.then(binary)
+
+
+def _at_vertices(program: Program) -> Substitution | None:
     """The problem in binaries whose points include every vertex of X. None if X is not a budget set."""
     if (found := _budgets(program.outer)) is None:
         return None

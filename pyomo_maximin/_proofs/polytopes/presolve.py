@@ -38,10 +38,7 @@ def presolved(keeper: Keeper) -> Substitution | None:
     least, most = image(matrix, (outer.lower, outer.upper))
     noise = 1e-3 * SAME * (most - least + np.abs(most))
     low, high = np.where(least >= low - noise, -np.inf, low), np.where(most <= high + noise, np.inf, high)
-    kept = np.isfinite(low) | np.isfinite(high)
-    outer = replace(
-        outer, rows=outer.rows[kept], row_lower=low[kept], row_upper=high[kept], row_names=("",) * kept.sum()
-    )
+    outer = replace(outer, row_lower=low, row_upper=high).only(np.isfinite(low) | np.isfinite(high))
     return replace(change, program=replace(change.program, outer=outer))
 
 

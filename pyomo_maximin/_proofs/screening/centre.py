@@ -1,6 +1,7 @@
 """A point deep inside {z: E z = b, lower <= z <= upper}, and the Newton system there."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,24 +13,26 @@ from pyomo_maximin._run.clock import Clock
 _MOST_ITERATIONS = 60
 #: A step goes this share of the way to a bound.
 _TO_BOUNDARY = 0.95
-#: The rows must be met to this, relative to their terms.
-_RESIDUAL = 1e-12
+#: The rows must be met to this, relative to their terms, before the last corrections.
+_RESIDUAL = 1e-6
+#: By how much the bounds are widened, and the factor on the curvature of a variable that has no room.
+_WIDENING, _STIFF = 1e-3, 1e6
 #: The curvature of a variable without bounds, relative to the typical one, and the same for a dependent row.
 _FREE, _DEPENDENT = 1e-9, 1e-14
 
 
 class Centre(NamedTuple):
-    """The point, the barrier's curvature H at it, and a solver of [[H, E'], [E, 0]]."""
+    """The point, and a solver of [[H, E'], [E, 0]], where H is the barrier's curvature there."""
 
     z: Array
-    curvature: Array
     solve: Callable[[Array], Array]
 
 
 def analytic_centre(matrix: Sparse, sides: Array, lower: Array, upper: Array, clock: Clock) -> Centre | None:
     """Roughly the maximiser of the product of the slacks, by primal-dual Newton steps from an infeasible start.
 
-    Where there is no interior, the slacks that must vanish nearly do. None if the rows could not be met.
+    The bounds are widened a little, so that there is an interior. A variable that ends close to its bound is then
+    put on it, and made stiff. None if the rows could not be met.
     """
     from scipy.sparse.linalg import splu
 
@@ -42,40 +45,43 @@ def analytic_centre(matrix: Sparse, sides: Array, lower: Array, upper: Array, cl
     owner = np.append(np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper)))
     sign = np.where(np.arange(len(owner)) < np.isfinite(lower).sum(), 1.0, -1.0)
     bound = np.where(sign > 0, lower[owner], upper[owner])
+    widening = _WIDENING * np.minimum((upper - lower)[owner], 1.0)
     reach = max(1.0, float(np.abs(sides).max(initial=0.0)))
     room = np.minimum((upper - lower) / 2, reach)
     z = np.clip(0.0, lower + room, upper - room)
-    slack = sign * (z[owner] - bound)
+    slack = sign * (z[owner] - bound) + widening
     price = 1 / slack
     # A slack with no other bound would grow for ever, so it has a small cost.
     pull = np.bincount(owner, sign, width) / (10 * reach)
-    for _ in range(_MOST_ITERATIONS):
-        clock.check()
-        curvature = np.bincount(owner, price / slack, width)
+    squares = matrix.multiply(matrix)
+
+    def factorise(curvature: Array) -> Centre:
         typical = float(np.quantile(curvature[owner], 0.25)) if len(owner) else 1.0
         curvature = np.where(curvature > 0, curvature, _FREE * typical)
-        system.data[diagonal] = np.append(curvature, np.full(height, -_DEPENDENT / typical))
-        try:
-            solve = splu(system).solve
-        except RuntimeError:
-            return None
-        residual = sides - matrix @ z
-        met = (np.abs(residual) <= _RESIDUAL * (1 + magnitudes @ np.abs(z))).all()
-        if met and (np.abs(np.log(price * slack)) < 1).all():
-            return Centre(z, curvature, solve)
-        step = solve(np.append(np.bincount(owner, sign / slack, width) - pull, residual))[:width]
-        change = sign * step[owner]
-        price_change = (1 - price * change) / slack - price
-        if not np.isfinite(step).all() or price.max(initial=0.0) > 1e30:
-            break
-        length = _length(slack, change)
-        z, slack, price = (
-            z + length * step,
-            slack + length * change,
-            price + _length(price, price_change) * price_change,
-        )
-        if met and slack.min(initial=np.inf) < 1e-11:
-            return Centre(z, curvature, solve)
+        give = squares @ (1 / np.maximum(curvature, typical))
+        system.data[diagonal] = np.append(curvature, -_DEPENDENT * np.where(give > 0, give, 1.0))
+        return Centre(z, splu(system).solve)
+
+    with suppress(RuntimeError):  # the system is singular
+        for _ in range(_MOST_ITERATIONS):
+            clock.check()
+            centre, residual = factorise(np.bincount(owner, price / slack, width)), sides - matrix @ z
+            met = (np.abs(residual) <= _RESIDUAL * (1 + magnitudes @ np.abs(z))).all()
+            if met and (np.abs(np.log(price * slack)) < 1).all():
+                if (thin := slack < 10 * widening).any():
+                    z[owner[thin]] = bound[thin]
+                    centre = factorise(np.bincount(owner, price / slack * np.where(thin, _STIFF, 1.0), width))
+                for _ in range(2):
+                    z += centre.solve(np.append(0 * z, sides - matrix @ z))[:width]
+                return centre
+            step = centre.solve(np.append(np.bincount(owner, sign / slack, width) - pull, residual))[:width]
+            change = sign * step[owner]
+            price_change = (1 - price * change) / slack - price
+            if not np.isfinite(step).all() or (slack < 1e-6 * widening).any():
+                break
+            length = _length(slack, change)
+            z, slack = z + length * step, slack + length * change
+            price = price + _length(price, price_change) * price_change
     return None
 
 

@@ -113,7 +113,7 @@ class Certificates:
         z[free] = centre.z
         bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         below, above = (centre.z - lower)[bounded], (upper - centre.z)[bounded]
-        below, above = np.minimum(below, _FAR * (1 + above)), np.minimum(above, _FAR * (1 + below))
+        below, above = np.minimum(below, _FAR * (1 + abs(above))), np.minimum(above, _FAR * (1 + abs(below)))
         half = (below + above) / 2
         entries = rows.entries.copy()
         entries.resize((count, len(z)))
