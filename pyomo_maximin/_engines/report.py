@@ -1,6 +1,7 @@
 """What a branch-and-bound engine is asked, and what it answers. Values are on Phi's scale."""
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -28,10 +29,8 @@ class Request:
     gap: Gap
     #: A value that some x is known to reach.
     incumbent: float = -np.inf
-    #: The nodes after which to pause with ITERATION_LIMIT, for an engine that can resume.
+    #: The nodes after which to pause with ITERATION_LIMIT, for SCIP. It does not resume well from a time limit.
     nodes: int | None = None
-    #: The seconds after which to pause in the same way.
-    seconds: float = np.inf
     #: The x that reaches the incumbent, for an engine that can start from it.
     start: Array | None = None
     #: Whether a large LP hangs on a few integers, so that plain branching beats heuristics and strong branching.
@@ -55,3 +54,17 @@ def objective(form: Formulation) -> tuple[Array, float]:
     """Objective coefficients large enough for absolute tolerances, and the value in Phi of one unit."""
     size = min(typical(form.gain[1:]), 1.0)
     return form.gain / size, form.objective_scale * size
+
+
+class Referee(Protocol):
+    """Judges the solutions of a form's relaxation, and keeps the incumbent in the engine's place."""
+
+    @property
+    def cutoff(self) -> float:
+        """The value, on Phi's scale, at or below which a node is dropped."""
+
+    def cuts(self, values: Array, complete: bool) -> tuple[Array, Array] | None:
+        """Violated rows ``matrix @ columns <= limits``, as dense arrays, or None.
+
+        A ``complete`` solution meets every integrality and pair. It is either cut off, or raises the cutoff.
+        """

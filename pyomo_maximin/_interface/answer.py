@@ -52,22 +52,26 @@ def answer_at(reading: Reading, point: Point, clock: Clock) -> Answer:
     if point.solved:
         size = point.size
         point = on_own_scale(reading, point, clock)
-    x = [round(v) if whole else v for v, whole in zip((point.x + 0.0).tolist(), program.outer.integer, strict=True)]
-    values = list(zip(reading.x, x, strict=True))
+    values = list(zip(reading.x, _numbers(point.x, program.outer.integer), strict=True))
     multipliers = {}
     if point.solved:
-        values += zip(reading.y, (reading.user_y(point.y) + 0.0).tolist(), strict=True)
+        values += zip(reading.y, _numbers(reading.user_y(point.y), program.inner.integer), strict=True)
         wanted = {name for name, _ in import_suffixes(reading.model)}
-        if wanted:
+        if wanted and program.inner.integer is None:
             pairs = zip(("dual", "rc"), reading.user_multipliers(point.duals, point.reduced), strict=True)
             multipliers = {name: items for name, items in pairs if name in wanted}
-        if "dual" in wanted and _propagates_multipliers(reading.model):
+        if "dual" in multipliers and _propagates_multipliers(reading.model):
             inner = set(map(id, reading.rows))
             others = (row for row in reading.model.component_data_objects(Constraint) if id(row) not in inner)
             multipliers["dual"] += [(row, math.nan) for row in others]
         body = point.matrix @ point.y + point.inner.shift @ point.terms.t
         slacks = np.minimum(body - point.inner.row_lower, point.inner.row_upper - body) / program.row_scale
     return Answer(value, values, multipliers, size, slacks)
+
+
+def _numbers(values: Array, integer: Array | None) -> list[float]:
+    numbers = (values + 0.0).tolist()
+    return numbers if integer is None else [round(v) if whole else v for v, whole in zip(numbers, integer, strict=True)]
 
 
 def load(reading: Reading, answer: Answer) -> None:

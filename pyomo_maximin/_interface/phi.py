@@ -15,11 +15,13 @@ from pyomo_maximin._oracle.multipliers import Multipliers
 from pyomo_maximin._oracle.solutions import Solutions
 from pyomo_maximin._program.arrays import Array, dense
 from pyomo_maximin._program.point import Point
+from pyomo_maximin._reading.integer_follower import require_multipliers
 from pyomo_maximin._reading.model import Reading, read_game
 from pyomo_maximin._run.clock import Clock
 
 #: A relative slack or multiplier up to this counts as 0, so that a solver's answer lies on its kinks.
 _TIES = 1e-7
+_NO_DERIVATIVES = "Phi then has a value and a y, but no derivatives."
 
 
 class Phi:
@@ -64,6 +66,7 @@ class Phi:
 
         That is -Phi in a max-min problem and Phi in a min-max one. It is infinite where the LP has no optimum.
         """
+        require_multipliers(self._reading, _NO_DERIVATIVES)
         point = self.at(x)._point
         return -point.value + 0.0, -point.gradient if point.solved else np.zeros(len(point.x))
 
@@ -132,6 +135,7 @@ class Evaluation:
     @cached_property
     def multipliers(self) -> ComponentMap:
         """The dual of each inner constraint and the reduced cost of each y, signed as in ``dual`` and ``rc``."""
+        require_multipliers(self._reading, _NO_DERIVATIVES)
         rows, columns = self._reading.user_multipliers(self._own.duals, self._own.reduced)
         return ComponentMap(rows + columns)
 
@@ -144,7 +148,7 @@ class Evaluation:
     @property
     def gradient(self) -> ComponentMap:
         """The gradient of the Lagrangian in x, for these y and multipliers. It is Phi's where both are unique."""
-        return self._by_variable(self._sign * self._solved.gradient)
+        return self._by_variable(self._sign * self._smooth.gradient)
 
     @property
     def regular(self) -> bool:
@@ -158,7 +162,7 @@ class Evaluation:
         """
         way = vector(self._reading, direction, np.zeros(len(self._point.x)), "direction")
         length = float(np.abs(way / self._reading.program.outer.unit).max(initial=0.0)) or 1.0
-        slope = Solutions(self._solved, _TIES).derivative(way / length, self._lambda, self._domain.clock)
+        slope = Solutions(self._smooth, _TIES).derivative(way / length, self._lambda, self._domain.clock)
         return self._sign * length * slope + 0.0
 
     @property
@@ -186,17 +190,22 @@ class Evaluation:
             raise ValueError(f"The inner LP is {self.status} at this x, so it has no solution to examine.")
         return self._point
 
+    @property
+    def _smooth(self) -> Point:
+        require_multipliers(self._reading, _NO_DERIVATIVES)
+        return self._solved
+
     @cached_property
     def _own(self) -> Point:
         return on_own_scale(self._reading, self._solved, self._domain.clock)
 
     @cached_property
     def _lambda(self) -> Multipliers:
-        return Multipliers(self._solved, self._domain.clock, _TIES)
+        return Multipliers(self._smooth, self._domain.clock, _TIES)
 
     @cached_property
     def _ascent(self) -> Ascent:
-        return steepest_ascent(self._domain, self._solved, _TIES)
+        return steepest_ascent(self._domain, self._smooth, _TIES)
 
     def _by_variable(self, values: Array) -> ComponentMap:
         return ComponentMap(zip(self._reading.x, (values + 0.0).tolist(), strict=True))

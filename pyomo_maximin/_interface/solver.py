@@ -18,10 +18,13 @@ from pyomo_maximin._interface.audit import audit
 from pyomo_maximin._interface.options import CONFIG, resolve, search_options
 from pyomo_maximin._interface.results import build_results, history_row
 from pyomo_maximin._modelling.blocks import FirstStageBlockData
+from pyomo_maximin._modelling.suffixes import import_suffixes
+from pyomo_maximin._reading.integer_follower import first_integer, refuse_jumps, require_multipliers
 from pyomo_maximin._reading.model import Reading, read
 from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._run.history import Record
 from pyomo_maximin._run.log import Log, describe_x
+from pyomo_maximin._run.options import Options
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status
 from pyomo_maximin._search.choose import search
@@ -74,6 +77,7 @@ class MaximinSolver:
         try:
             with run.clock.timing("reading"):
                 reading = read(model, run.clock.check)
+            _check_integer_follower(reading, run.options)
             run.log.opening(reading.program, _version(), config.method, config.search)
             outcome = (search if reading.program.outer.first_stage is None else plan_against_worst_case)(
                 reading.program, run
@@ -122,6 +126,16 @@ class MaximinSolver:
 @cache
 def _version() -> str:
     return metadata.version("pyomo-maximin")
+
+
+def _check_integer_follower(reading: Reading, options: Options) -> None:
+    refuse_jumps(reading)
+    if "method" in options.given or (options.search == "multistart" and reading.program.outer.first_stage is None):
+        require_multipliers(reading, "The ascent methods need them. Leave out method and search, for a proof.")
+    if options.dual_bound is not None:
+        require_multipliers(reading, "Leave out dual_bound.")
+    if (opening := first_integer(reading)) and (suffixes := import_suffixes(reading.model)):
+        LOGGER.warning(f"{opening}, so the inner problem has no multipliers, and {suffixes[0][1].name} stays empty.")
 
 
 def _deliver(reading: Reading | None, outcome: Outcome, run: Run, config: Any) -> Any:

@@ -18,6 +18,7 @@ from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._modelling.blocks import NeedsMaximinSolver
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.terms import combination
+from pyomo_maximin._reading.integer_follower import require_multipliers
 from pyomo_maximin._reading.model import Reading, read_game
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.forms import Forms
@@ -55,6 +56,7 @@ class SingleLevel(Transformation):
             raise ValueError(f"The option form={form!r} is invalid: it must be 'auto', 'dual' or 'kkt'.")
         dual_bound = resolve({"dual_bound": dual_bound}).dual_bound
         reading = read_game(model, "The single-level form")
+        require_multipliers(reading, "The single-level form needs them. Use SolverFactory('maximin') instead.")
         forms = Forms(_unscaled(reading.program), Clock(), dual_bound, natural=True)
         by_dual = form == "dual" or (form == "auto" and forms.dual_is_bounded)
         block = _as_block(forms.feasible_dual if by_dual else forms.kkt(), reading)

@@ -57,7 +57,7 @@ class Evaluator:
 
     def polish(self, point: Point, run: Run) -> Outcome:
         """Run the method on the continuous variables. The outcome's point is never worse than the one given."""
-        if not self.mixed:
+        if not self.mixed or point.inner.integer is not None:
             return Outcome(Status.LOCAL, "", point)
         outcome = climb(self.holding(point.x), run, point.x)
         if outcome.point is None or outcome.point.value < point.value:

@@ -34,11 +34,13 @@ class Oracle:
         if solution.state is not State.OPTIMAL:
             return Point(inner, x, solution.state, terms)
         y = np.clip(solution.values, inner.lower, inner.upper)
+        if inner.integer is not None:
+            y = np.where(inner.integer, np.round(y), y)
         with np.errstate(all="ignore"):
             value = float(inner.offset @ terms.t + cost @ y)
         if not abs(value) < 1e150:  # derivatives are squared, and must not overflow
             return Point(inner, x, State.UNDEFINED, terms)
-        basis = self._highs.basic_variables() if inner.rows_vary else None
+        basis = self._highs.basic_variables() if inner.rows_vary and inner.integer is None else None
         return Point(inner, x, State.OPTIMAL, terms, value, y, solution.duals, basis)
 
     @property
@@ -63,7 +65,7 @@ class Oracle:
             entries = inner.varying_values(terms.t)
             changed = np.flatnonzero(entries != self._held)
             if not highs.loaded or len(changed) > min(_FEW_ENTRIES, len(entries) // 4):
-                highs.load(cost, (inner.lower, inner.upper), inner.matrix(terms.t), sides)
+                highs.load(cost, (inner.lower, inner.upper), inner.matrix(terms.t), sides, inner.integer)
             else:
                 places = inner.varying[changed]
                 highs.change_entries(inner.entry_row[places], inner.entry_column[places], entries[changed])

@@ -76,3 +76,14 @@ def compressed(shape: tuple[int, int], rows: Array, columns: Array, values: Arra
 def cone(lower: Array, upper: Array) -> Bounds:
     """The bounds on a direction in which a point can move for ever within these bounds."""
     return np.where(np.isinf(lower), lower, 0.0), np.where(np.isinf(upper), upper, 0.0)
+
+
+def rounded_inward(lower: Array, upper: Array, integer: Array | bool) -> Bounds:
+    """The bounds, whole where the variable is an integer."""
+    return np.where(integer, np.ceil(lower - 1e-9) + 0.0, lower), np.where(integer, np.floor(upper + 1e-9), upper)
+
+
+def as_upper_limits(rows: Sparse, lower: Array, upper: Array) -> tuple[Sparse, Array]:
+    """The finite sides of ``lower <= rows @ v <= upper``, as ``matrix @ v <= limits`` with a CSR matrix."""
+    limits = np.append(upper, -lower)
+    return sparse.vstack([rows, -rows], format="csr")[np.isfinite(limits)], limits[np.isfinite(limits)]

@@ -86,7 +86,12 @@ def is_convex(program: Program) -> bool:
     inner, outer = program.inner, program.outer
     moving = program.terms.degrees(outer.free & ~outer.integer) > 0
     curved = moving & (np.arange(len(moving)) > program.terms.n)
-    if not moving.any() or moving[inner.cost.indices].any() or moving[inner.entries.indices].any():
+    if (
+        inner.integer is not None
+        or not moving.any()
+        or moving[inner.cost.indices].any()
+        or moving[inner.entries.indices].any()
+    ):
         return False
     if curved[inner.shift.indices].any() or (outer.rows.indices > program.terms.n).any():
         return False

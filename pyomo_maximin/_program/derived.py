@@ -30,6 +30,7 @@ def recession_lp(inner: Inner) -> Inner:
     row_lower, row_upper = cone(inner.row_lower, inner.row_upper)
     return replace(
         inner,
+        integer=None,
         offset=np.zeros(len(inner.offset)),
         lower=np.where(np.isfinite(inner.lower), 0.0, -1.0),
         upper=np.where(np.isfinite(inner.upper), 0.0, 1.0),

@@ -94,6 +94,8 @@ def equilibrate(terms: Terms, outer: Outer, inner: Inner) -> tuple[Array, Array]
             row_log = -(row_sum + weights @ column_log) / row_total
             row_log[rows] = -column_log[columns]  # the extra row and column stand for one unit
             column_log = -(column_sum + transpose @ row_log) / column_total
+            if inner.integer is not None:  # an integer's unit is 1
+                column_log[:columns][inner.integer] = column_log[columns]
         weight = trust / np.maximum(np.abs(logs + row_log[i] + column_log[j]) / 3, 1)
     unit = column_log[columns]
     return 2.0 ** np.round(row_log[:rows] + unit), 2.0 ** np.round(column_log[:columns] - unit)

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Generator
 from typing import NamedTuple, TypeAlias
 
+from pyomo_maximin._engines.report import Report
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT
 
 #: The work itself. It offers points and bounds to the keeper, and yields wherever it can be paused: the share of
 #: the work that is done, or None if it cannot tell. It returns early if it finds that it does not apply after all.
@@ -30,4 +32,11 @@ Plugin: TypeAlias = Callable[[Keeper], Plan | None]
 
 def solve_seconds(inner: Inner) -> float:
     """A rough time for one warm solve of the inner problem."""
-    return 1.5e-4 + 2.5e-7 * inner.size
+    return (1.5e-4 + 2.5e-7 * inner.size) * (1 if inner.integer is None else 30)
+
+
+def heed_limits(keeper: Keeper, report: Report) -> None:
+    """End the search if the engine met the time limit or Ctrl-C."""
+    for stop in TIME_LIMIT, INTERRUPTED:
+        if report.status is stop.status:
+            keeper.end(stop)

@@ -18,8 +18,8 @@ from pyomo_maximin._program.derived import recession_lp
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Work
-from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Status
+from pyomo_maximin._proofs.plugin import Work, heed_limits
+from pyomo_maximin._run.status import Status
 from pyomo_maximin._single_level.conditions import outer_form
 from pyomo_maximin._single_level.forms import Forms, without_objective
 
@@ -80,7 +80,7 @@ class Reformulations:
                 keeper.offer(x, engine)
         rescaled = self.rescale()
         keeper.claim(np.inf if rescaled else report.bound, f"The inner LP's value meets the bound from {engine}.")
-        self.heed_limits(report)
+        heed_limits(self._keeper, report)
 
     def tighten(self) -> Work:
         """Derive bounds on the multipliers, and narrow them to those that could match the incumbent."""
@@ -94,14 +94,8 @@ class Reformulations:
             report = solve_milp(form, HIGHS, request, clock)
         else:
             report = scip.Tree(form, SCIP, clock).grow(request) if (scip := self.scip()) else Report(Status.FAILED)
-        self.heed_limits(report)
+        heed_limits(self._keeper, report)
         return report
-
-    def heed_limits(self, report: Report) -> None:
-        """End the search if the engine met the time limit or Ctrl-C."""
-        for stop in TIME_LIMIT, INTERRUPTED:
-            if report.status is stop.status:
-                self._keeper.end(stop)
 
     def scip(self) -> ModuleType | None:
         """SCIP's adapter. Without SCIP, the keeper is told why the proof needs it."""

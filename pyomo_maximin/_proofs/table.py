@@ -8,7 +8,7 @@ from functools import partial
 
 from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._proofs.heuristics import ascent, beam
+from pyomo_maximin._proofs.heuristics import ascent, beam, relaxed_follower
 from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods import (
     budget_set,
@@ -16,8 +16,11 @@ from pyomo_maximin._proofs.methods import (
     enumeration,
     exclusion,
     fixed_x,
+    interdiction_cuts,
+    mixed_recourse,
     plane_branching,
     polytope_milp,
+    reply_cuts,
     single_lp,
     spatial,
     vertex_list,
@@ -31,6 +34,7 @@ from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status, 
 #: Estimated work decides which runs. The order breaks ties.
 PLUGINS: list[Plugin] = [
     ascent.plan,
+    relaxed_follower.plan,
     beam.plan,
     fixed_x.plan,
     single_lp.plan,
@@ -41,6 +45,9 @@ PLUGINS: list[Plugin] = [
     polytope_milp.plan,
     dual_milp.plan,
     spatial.plan,
+    interdiction_cuts.plan,
+    reply_cuts.plan,
+    mixed_recourse.plan,
 ]
 #: Those that can prove a ranking of several points. `exclusion` does so by running the others again and again.
 _RANKING = beam.plan, enumeration.plan

@@ -11,7 +11,7 @@ from pyomo.core import Var
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from pyomo_maximin._errors import ModelError
-from pyomo_maximin._program.arrays import Array, Sparse, scaled
+from pyomo_maximin._program.arrays import Array, Sparse, rounded_inward, scaled
 from pyomo_maximin._program.program import Inner, Outer, Program
 from pyomo_maximin._program.scaling import equilibrate, finite_size, outer_units
 from pyomo_maximin._program.terms import Terms
@@ -19,7 +19,7 @@ from pyomo_maximin._reading.components import Components
 from pyomo_maximin._reading.expressions import ExpressionReader
 from pyomo_maximin._reading.first_stage import with_first_stage
 from pyomo_maximin._reading.objective import Contest, read_contest
-from pyomo_maximin._reading.rows import Rows, is_whole, read_bounds
+from pyomo_maximin._reading.rows import Rows, is_integer, read_bounds
 from pyomo_maximin._reading.term_table import flatten
 
 
@@ -158,19 +158,13 @@ def _outer(reader: ExpressionReader, rows: Rows, x: list[Any], terms: Terms, inn
             f"{reader.y_owners[column[k]].block.name}. That changes the problem: the row then limits y, not x."
         )
     matrix = reader.table.matrix(row, term, coefficient, len(rows.forms))
-    for variable in x:
-        if not (variable.is_continuous() or is_whole(variable)):
-            raise ModelError(
-                f"{variable.name} has the domain {variable.domain}, which is neither an interval nor a run "
-                "of integers. Use Reals, Integers or Binary, with bounds and constraints."
-            )
+    integer = np.array([is_integer(variable) for variable in x], bool)
     start = _values(x)
     for k in np.flatnonzero(~np.isfinite(start)):
         if x[k].value is not None:
             raise ModelError(f"{x[k].name} starts at {x[k].value}. Give it a finite value, or None.")
     lower, upper = read_bounds(reader, x)
-    integer = np.array([variable.is_integer() for variable in x], bool)
-    lower[integer], upper[integer] = np.ceil(lower[integer] - 1e-9) + 0.0, np.floor(upper[integer] + 1e-9)
+    lower, upper = rounded_inward(lower, upper, integer)
     row_lower, row_upper = np.array(rows.lower), np.array(rows.upper)
     sums: list[tuple[Sparse, Array | float]] = [
         (inner.cost, 0.0),
@@ -200,14 +194,11 @@ def _inner(
     of_column: Array,
     of_row: Array,
 ) -> Inner:
-    continuous: dict[int, bool] = {}
+    whole: dict[int, bool] = {}
     for variable in reader.y:
-        domain = id(variable.domain)
-        if not (continuous.get(domain) or continuous.setdefault(domain, variable.is_continuous())):
-            raise ModelError(
-                f"{variable.name} is an inner variable with the domain {variable.domain}, but the inner "
-                "problem must be an LP. Give it a continuous domain, or fix it."
-            )
+        if (domain := id(variable.domain)) not in whole:
+            whole[domain] = is_integer(variable)
+    integer = np.array([whole[id(variable.domain)] for variable in reader.y], bool) if any(whole.values()) else None
 
     def refuse_strangers(players: Array, column: Array, coefficient: Array, source: Callable[[int], Any]) -> None:
         held = np.flatnonzero((column >= 0) & (coefficient != 0))
@@ -229,7 +220,7 @@ def _inner(
     refuse_strangers(of_row[row], column, coefficient, lambda k: rows.constraints[row[k]])
     free, held = column < 0, (column >= 0) & (coefficient != 0)
     places, entry = np.unique(column[held] * height + row[held], return_inverse=True)
-    lower, upper = read_bounds(reader, reader.y)
+    lower, upper = rounded_inward(*read_bounds(reader, reader.y), False if integer is None else integer)
     return Inner(
         offset=offset,
         cost=cost,
@@ -241,4 +232,5 @@ def _inner(
         shift=table.matrix(row[free], term[free], coefficient[free], height),
         row_lower=np.array(rows.lower),
         row_upper=np.array(rows.upper),
+        integer=integer,
     )

@@ -63,10 +63,17 @@ def _moves(side: Any) -> bool:
     return hasattr(side, "is_potentially_variable") and side.is_potentially_variable()
 
 
-def is_whole(variable: Any) -> bool:
-    """Whether a variable's domain is a run of consecutive integers."""
+def is_integer(variable: Any) -> bool:
+    """Whether a variable's domain is a run of integers. One that is not an interval either is refused."""
+    if variable.is_continuous():
+        return False
     first, _, step = variable.domain.get_interval()
-    return bool(step == 1 and variable.is_integer() and (first is None or first == int(first)))
+    if not (step == 1 and variable.is_integer() and (first is None or first == int(first))):
+        raise ModelError(
+            f"{variable.name} has the domain {variable.domain}, which is neither an interval nor a run "
+            "of integers. Use Reals, Integers or Binary, with bounds and constraints."
+        )
+    return True
 
 
 def read_bounds(reader: ExpressionReader, variables: list[Any]) -> tuple[Array, Array]:

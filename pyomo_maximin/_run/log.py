@@ -49,6 +49,7 @@ class Log:
             "right-hand sides": inner.shift.nnz,
         }
         entered = ", ".join(place for place, varies in places.items() if varies) or "no datum of the inner LP"
+        whole = "" if inner.integer is None else f" ({inner.integer.sum()} integer)"
         kind = "max-min" if program.sign > 0 else "min-max"
         if outer.first_stage is not None:
             kind = f"{kind[4:]}-{kind}"
@@ -56,7 +57,9 @@ class Log:
         if outer.first_stage is not None:
             self.say(f"Plan:  {outer.first_stage.sum()} of the outer variables")
         self.say(f"Outer: {len(outer.names)} variables ({outer.integer.sum()} integer), {len(outer.row_names)} rows")
-        self.say(f"Inner: {len(inner.lower)} variables, {len(inner.row_lower)} rows, {len(inner.entry_row)} nonzeros")
+        self.say(
+            f"Inner: {len(inner.lower)} variables{whole}, {len(inner.row_lower)} rows, {len(inner.entry_row)} nonzeros"
+        )
         self.say(f"x enters: {entered} ({program.terms.size - program.terms.n - 1} nonlinear terms)")
         self.say(f"Method: {method}; search: {search}")
 

@@ -10,8 +10,11 @@ from pyomo_maximin._errors import ModelError
 from pyomo_maximin._local.driver import climb
 from pyomo_maximin._local.geometry.entry import contradiction
 from pyomo_maximin._local.geometry.starts import implied_box
+from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.convexity import is_concave
+from pyomo_maximin._program.networks import has_whole_vertices
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.recourse import pushed_to_bounds
 from pyomo_maximin._proofs.table import prove, prove_at_once
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.options import Options
@@ -26,13 +29,30 @@ def search(program: Program, run: Run) -> Outcome:
     """Solve the problem as the options ask."""
     options = run.options
     exact = options.search == "global" or (options.search == "local" and bool(program.outer.integer.any()))
+    exact |= program.inner.integer is not None
     check_options(options, exact, program.outer.integer.any())
     if stop := contradiction(program):
         return Outcome(*stop)
+    if program.inner.integer is not None:
+        program = pushed_to_bounds(program)
+        if has_whole_vertices(program):
+            return _through_relaxation(program, run)
     if options.settings.method == "cutting_plane":
         program = _boxed(program, run.clock)
     optimise = partial(_optimise, program, run, exact)
     return optimise() if options.inner_infeasible == "forbidden" else win_or_optimise(program, run, exact, optimise)
+
+
+def _through_relaxation(program: Program, run: Run) -> Outcome:
+    """Prove the game with the follower's LP relaxation, which has the same value, and then find a whole y."""
+    remark = "The inner problem's LP relaxation has whole vertices, so it stood in for the MILP."
+    run.log.say(remark)
+    relaxed = replace(program, inner=replace(program.inner, integer=None))
+    outcome = search(relaxed, replace(run, options=replace(run.options, search="global")))
+    if outcome.point is not None and outcome.point.solved:
+        with run.clock.overtime():
+            outcome.point = Oracle(program.terms, program.inner, run.clock).at(outcome.point.x)
+    return replace(outcome, message=f"{remark} {outcome.message}")
 
 
 def _optimise(program: Program, run: Run, exact: bool) -> Outcome:

@@ -34,7 +34,7 @@ def win_at(program: Program, x: Array, clock: Clock) -> Win | None:
         violation = Oracle(program.terms, violation_lp(program.inner), clock).at(x)
     if not violation.value > NEGLIGIBLE:
         return None
-    sizes = np.abs(violation.duals)  # a Farkas ray
+    sizes = np.abs(violation.duals) + (program.inner.integer is not None)  # a Farkas ray, which a MILP lacks
     win = Win(program.inner, x, State.INFEASIBLE, violation.terms, np.inf)
     rows = _reduced(win, np.flatnonzero(sizes > 1e-12 * sizes.max()), clock)
     return Win(win.inner, x, win.state, win.terms, win.value, rows=tuple(rows.tolist()))
@@ -48,7 +48,13 @@ def _reduced(point: Point, rows: Array, clock: Clock) -> Array:
     shift = inner.shift @ point.terms.t
     lower, upper = (inner.row_lower - shift)[rows], (inner.row_upper - shift)[rows]
     lp, kept = Highs(clock), np.ones(len(rows), bool)
-    lp.load(np.zeros(len(inner.lower)), (inner.lower, inner.upper), point.matrix[rows].tocsc(), (lower, upper))
+    lp.load(
+        np.zeros(len(inner.lower)),
+        (inner.lower, inner.upper),
+        point.matrix[rows].tocsc(),
+        (lower, upper),
+        inner.integer,
+    )
     with suppress(OutOfTime):
         for k in range(len(rows)):
             rest = kept & (np.arange(len(rows)) != k)

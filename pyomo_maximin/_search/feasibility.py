@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._engines.highs.lp import Highs
-from pyomo_maximin._program.arrays import Bounds
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.point import State
-from pyomo_maximin._program.program import Inner, Program
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.recourse import unprotected_sides
 from pyomo_maximin._run.clock import Clock
 
 
@@ -20,7 +20,7 @@ def is_always_feasible(program: Program, clock: Clock) -> bool:
         (np.where(finite, high, 0.0) + np.where(finite, low, 0.0)) / 2,
         np.where(finite, high - low, 0.0) / 2,
     )
-    lower, upper = _unprotected_sides(inner)
+    lower, upper = unprotected_sides(inner)
     (height, width), size = (len(lower), len(inner.lower)), program.terms.size
 
     # Each term changes each row by its deviation times u, which is affine in y. A new column bounds |u|.
@@ -53,17 +53,3 @@ def is_always_feasible(program: Program, clock: Clock) -> bool:
         None if inner.integer is None else np.pad(inner.integer, (0, len(keys))),
     )
     return lp.solve().state is State.OPTIMAL
-
-
-def _unprotected_sides(inner: Inner) -> Bounds:
-    """The rows' sides, without those that a slack column with no bound can always meet."""
-    alone = np.bincount(inner.entry_column, minlength=len(inner.lower)) == 1
-    if inner.integer is not None:
-        alone &= ~inner.integer
-    value = inner.entries @ np.eye(1, len(inner.offset))[0] * alone[inner.entry_column]
-    value[inner.varying] = 0.0
-    grows, shrinks = np.isinf(inner.upper)[inner.entry_column], np.isinf(inner.lower)[inner.entry_column]
-    lower, upper = inner.row_lower.copy(), inner.row_upper.copy()
-    lower[inner.entry_row[(value > 0) & grows | (value < 0) & shrinks]] = -np.inf
-    upper[inner.entry_row[(value < 0) & grows | (value > 0) & shrinks]] = np.inf
-    return lower, upper

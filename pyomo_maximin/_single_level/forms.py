@@ -46,7 +46,9 @@ class Forms:
         """Whether the data is affine in x, and only integer variables enter the inner rows."""
         program, inner = self._program, self._program.inner
         entering = np.union1d(inner.shift.indices, inner.entries.indices)
-        return program.linear and bool(program.outer.integer[entering[entering > 0] - 1].all())
+        return (
+            program.linear and inner.integer is None and bool(program.outer.integer[entering[entering > 0] - 1].all())
+        )
 
     @cached_property
     def outer(self) -> Formulation:

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.lp import Highs
-from pyomo_maximin._program.arrays import Array, Bounds, Sparse
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse, as_upper_limits
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Inner
@@ -30,8 +30,7 @@ def vertex_form(dual: Formulation, clock: Clock) -> Formulation | None:
     coefficients = form.gain[product_columns]
     to_slope = form.gather(len(x), (factor - 1, other, coefficients), (x - 1, 0 * x, form.gain[x]))
     slopes = image(to_slope, (form.lower, form.upper))
-    sides = np.append(high, -low)
-    faces, sides = sparse.vstack([rows, -rows], format="csr")[np.isfinite(sides)][:, x], sides[np.isfinite(sides)]
+    faces, sides = as_upper_limits(rows[:, x], low, high)
     box = form.lower[x], form.upper[x]
     if not np.abs(slopes).max() <= LARGEST:
         return None

@@ -71,9 +71,9 @@ def _ascend(game: Program, run: Run, known: list[Array], seed: int, starts: int)
     if not game.outer.free.any():
         pass
     elif search := beam.plan(keeper):
-        deque(islice(search.work, _BEAM_STEPS * starts), maxlen=0)
+        deque(islice(search.work, starts * (_BEAM_STEPS if game.inner.integer is None else 1)), maxlen=0)
         points += keeper.ranking
-    elif is_convex(game) and not game.outer.integer.any() and game.inner.integer is None:
+    elif is_convex(game) and not game.outer.integer.any():
         box = sampled_box(game, clock)
         vertices, pulls = Vertices(keeper.evaluator.domain, box), [point.gradient for point in points]
         pulls += [start.pull for start in spread(game, 2 * starts, seed, clock, box) if start.pull is not None]
@@ -83,6 +83,9 @@ def _ascend(game: Program, run: Run, known: list[Array], seed: int, starts: int)
         for _ in range(starts if points and starts > _STARTS else 0):  # the best vertices' neighbours
             good = heapq.nlargest(1 + int(random.integers(_STARTS)), points, key=lambda point: point.value)[-1]
             points += deque(vertices.ascent(good.gradient * random.lognormal(0, _SHAKE, len(good.x))), maxlen=1)
+    elif game.inner.integer is not None:
+        guesses = [place(game, start, clock, feasible=False) for start in spread(game, _STARTS, seed, clock)]
+        points += filter(None, map(keeper.evaluator.at, guesses))
     else:
         guesses = [point.x for point in points[-2:]]
         for x in guesses + [

@@ -10,7 +10,7 @@ from scipy import sparse
 from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._oracle.oracle import Oracle
-from pyomo_maximin._program.arrays import Array, Sparse, row_peaks, scaled
+from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, row_peaks, scaled
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.substitution import fix, relinked, substitute_terms
@@ -91,9 +91,7 @@ class Stages:
     def _guards(self, plan: Array, link: Sparse) -> Array:
         """The plan's variables whose change could close an x: those that tighten a row which may then break."""
         guarding, n = self._guarding, len(plan)
-        rows = sparse.csr_array(guarding.rows @ link)
-        sides = np.append(guarding.row_upper, -guarding.row_lower)
-        rows, sides = sparse.vstack([rows, -rows], format="csr")[np.isfinite(sides)], sides[np.isfinite(sides)]
+        rows, sides = as_upper_limits(guarding.rows @ link, guarding.row_lower, guarding.row_upper)
         on_plan, room = rows[:, 1 : n + 1], sides - rows[:, [0]].toarray().ravel()
         room += _TOLERANCE * (np.abs(sides) + row_peaks(rows))
         tightening = scaled(on_plan, columns=1 - 2 * plan).maximum(0)

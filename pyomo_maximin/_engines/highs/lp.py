@@ -18,6 +18,8 @@ _CHOOSE, _DEVEX = -1, 1
 _LARGEST_COST = 45
 #: HiGHS rejects a matrix with an entry of this size.
 _LARGEST_ENTRY = 1e15
+#: With at most so many columns, a MILP is solved sooner by branching alone.
+_SMALL_MILP = 300
 
 # HiGHS's worker threads do not survive a fork, and a child would wait for them for ever.
 if hasattr(os, "register_at_fork"):
@@ -144,6 +146,19 @@ class Highs:
             self._accepted &= bool(np.isfinite(matrix.data).all())
             self._check(self.engine.addRows(len(lower), lower, upper, matrix.nnz, *structure))
 
+    def add_dense_rows(self, matrix: Array, limits: Array) -> None:
+        """Append a few rows ``matrix @ y <= limits``, without the cost of building a sparse matrix."""
+        self._row_bounds = np.append(self._row_bounds[0], limits - np.inf), np.append(self._row_bounds[1], limits)
+        self._prefer_primal = False
+        for row, limit in zip(matrix, limits.tolist(), strict=True):
+            columns = np.flatnonzero(row).astype(np.int32)
+            self._check(self.engine.addRow(-np.inf, limit, len(columns), columns, row[columns]))
+
+    def delete_rows(self, rows: Array) -> None:
+        """Remove rows. The later ones move up."""
+        self._row_bounds = np.delete(self._row_bounds[0], rows), np.delete(self._row_bounds[1], rows)
+        self._check(self.engine.deleteRows(len(rows), rows.astype(np.int32)))
+
     def fix(self, column: int, value: float) -> None:
         """Set both bounds of a column."""
         self._prefer_primal = False
@@ -162,8 +177,10 @@ class Highs:
         self.cost_scale = 1.0
         self._wide = bool(len(sizes)) and sizes.max() > 1e3 * sizes.min()
         if len(sizes):
-            top, typical = np.log2(sizes.max()), np.log2(sizes).mean()
-            self.cost_scale = 2.0 ** min(round(np.clip(-typical, 7 - top, 20 - top)), 900)
+            top, typical, room = np.log2(sizes.max()), np.log2(sizes).mean(), 20
+            if self._integer:  # a MILP is not solved again on the scale of the costs in use, so the least must count
+                typical, room = np.log2(sizes.min()), 30
+            self.cost_scale = 2.0 ** min(round(np.clip(-typical, 7 - top, room - top)), 900)
         return cost * self.cost_scale
 
     def run(self) -> Any:
@@ -184,6 +201,8 @@ class Highs:
             lower, upper = self._row_bounds
             met = (lower <= TOLERANCE).all() and (upper >= -TOLERANCE).all()
             return Solution(State.OPTIMAL if met else State.INFEASIBLE, np.zeros(0), np.zeros(len(lower)))
+        if self._integer:
+            return self._solve_exactly()
         self.set(simplex_strategy=_PRIMAL_SIMPLEX if self._prefer_primal else _DUAL_SIMPLEX)
         status = self.run()
         if status not in (_Model.kOptimal, _Model.kTimeLimit):
@@ -194,6 +213,33 @@ class Highs:
         if status != _Model.kOptimal:
             return Solution(_STATES.get(status, State.UNDEFINED))
         return self._refined(self._solution())
+
+    def _solve_exactly(self) -> Solution:
+        """Solve a MILP with no gap. It has no duals, so they are 0."""
+        self.set(
+            mip_rel_gap=0.0, mip_abs_gap=TOLERANCE, mip_feasibility_tolerance=TOLERANCE, dual_feasibility_tolerance=1e-7
+        )
+        self.use_sub_mips(self.engine.getNumCol() > _SMALL_MILP)
+        self.engine.clearSolver()
+        if (status := self.run()) not in (_Model.kOptimal, _Model.kTimeLimit):
+            status = self._second_opinion()
+        if status == _Model.kUnboundedOrInfeasible and self._cost.any():
+            cost = self._cost
+            self.change_costs(0 * cost)
+            status = _Model.kUnbounded if (status := self.run()) == _Model.kOptimal else status
+            self.change_costs(cost)
+        if status == _Model.kTimeLimit:
+            raise OutOfTime
+        if status != _Model.kOptimal:
+            return Solution(_STATES.get(status, State.UNDEFINED))
+        return Solution(
+            State.OPTIMAL, np.array(self.engine.getSolution().col_value), np.zeros(len(self._row_bounds[0]))
+        )
+
+    def use_sub_mips(self, wanted: bool) -> None:
+        """Switch the heuristics that take most of the time of a short MILP run."""
+        for name in "rins", "rens", "root_reduced_cost", "feasibility_jump":
+            self.engine.setOptionValue(f"mip_heuristic_run_{name}", wanted)  # an older HiGHS lacks some
 
     def _solution(self) -> Solution:
         solution = self.engine.getSolution()
@@ -218,6 +264,7 @@ class Highs:
         A warm run has no presolve, so its verdict stands. If HiGHS cannot decide, it starts again
         from no basis, and then with its default tolerances.
         """
+        presolve = self.engine.getOptionValue("presolve")[1]
         self.set(presolve="off", simplex_strategy=_DUAL_SIMPLEX)
         try:
             status = self.engine.getModelStatus()
@@ -230,7 +277,7 @@ class Highs:
                     break
             return status
         finally:
-            self.set(presolve="choose")
+            self.set(presolve=presolve)
             self._tolerate(TOLERANCE)
 
     @property

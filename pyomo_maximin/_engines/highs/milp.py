@@ -114,8 +114,7 @@ class _Search:
     def _use_heuristics(self, wanted: bool) -> None:
         """HiGHS's sub-MIPs take most of a short run, and are wasted on one that starts from the optimum."""
         self._heuristics_from = np.inf if wanted else self._clock.elapsed + _WITHOUT_HEURISTICS
-        for name in "rins", "rens", "root_reduced_cost", "feasibility_jump":
-            self._highs.engine.setOptionValue(f"mip_heuristic_run_{name}", wanted)  # an older HiGHS lacks some
+        self._highs.use_sub_mips(wanted)
 
     def run(self) -> None:
         highs, engine = self._highs, self._highs.engine

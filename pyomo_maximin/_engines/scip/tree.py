@@ -43,7 +43,7 @@ class Tree:
         with suppress(KeyError):  # an older SCIP has no such check
             self._model.setParam("constraints/fixedvar/enabled", False)
         terms = TermBuilder(self._model, form)
-        self._x, self._scale = _build(self._model, form, terms, clock)
+        self._x, self._items, self._scale = _build(self._model, form, terms, clock)
         #: Why this tree's bounds and verdicts prove nothing, if they do not.
         self.doubt = terms.doubt
         self._started, self._best = False, -math.inf
@@ -60,7 +60,7 @@ class Tree:
             model.setObjlimit(known - 1e-3 * max(abs(known), 1.0))
             model.setParam("limits/dual", known + request.gap.at(request.incumbent) / 2 / scale)
         self._clock.check()
-        model.setParam("limits/time", min(model.getSolvingTime() + min(self._clock.remaining, request.seconds), 1e20))
+        model.setParam("limits/time", min(model.getSolvingTime() + self._clock.remaining, 1e20))
         # SCIP swaps the process's handler for its own, and runs that overlap would not put it back.
         model.setParam("misc/catchctrlc", threading.current_thread() is threading.main_thread())
         self._started = True
@@ -70,8 +70,6 @@ class Tree:
         except Exception:  # PySCIPOpt raises plain Exceptions, as when the LP solver gives up
             return Report(Status.FAILED)
         status = _STATUSES.get(model.getStatus(), Status.FAILED)
-        if status is Status.TIME_LIMIT and self._clock.remaining:
-            status = Status.ITERATION_LIMIT
         bounds = {Status.INFEASIBLE: -math.inf, Status.UNBOUNDED: math.inf, Status.FAILED: math.inf}
         fresh = [found for found in model.getSols()[:3] if self._read(model.getSolObjVal(found)) > self._best]
         self._best, unit = self._value(), self.form.unit[1 : len(self._x) + 1]
@@ -98,8 +96,8 @@ def _quiet() -> AbstractContextManager[Any]:
     return redirect_fd(2, synchronize=False) if alone else nullcontext()
 
 
-def _build(model: Any, form: Formulation, terms: TermBuilder, clock: Clock) -> tuple[list[Any], float]:
-    """Fill the model. Returns its variables for x, and the value in Phi of a unit of its objective."""
+def _build(model: Any, form: Formulation, terms: TermBuilder, clock: Clock) -> tuple[list[Any], list[Any], float]:
+    """Fill the model. Returns its variables for x, every column, and the value in Phi of a unit of its objective."""
 
     def variable(j: int) -> Any:
         if not j % 256:
@@ -142,7 +140,7 @@ def _build(model: Any, form: Formulation, terms: TermBuilder, clock: Clock) -> t
         model.addCons(total(gain[bent], bent) - rest >= 0)
         value += rest
     model.setObjective(value, "maximize")
-    return x, scale
+    return x, items, scale
 
 
 def _balanced_sum(items: list[Any]) -> Any:

@@ -99,7 +99,7 @@ class Domain:
 
     def learn(self, point: Point) -> bool:
         """Cut off a point whose inner LP is infeasible or unbounded. False if no cut was found."""
-        if point.state is State.UNDEFINED:
+        if point.state is State.UNDEFINED or point.inner.integer is not None:
             return False
         certificate = self.certify(point)
         sign = 1.0 if point.state is State.INFEASIBLE else -1.0

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_maximin._engines.highs.milp import solve_milp, supply_bounds
 from pyomo_maximin._engines.report import Gap, Request
 from pyomo_maximin._local.geometry.entry import first_guess
-from pyomo_maximin._program.arrays import Array, Bounds
+from pyomo_maximin._program.arrays import Array, Bounds, rounded_inward
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import add_feasibility, outer_form
@@ -40,9 +40,7 @@ def tight_box(program: Program, clock: Clock) -> Bounds:
     k, a = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
     np.maximum.at(lower, k, np.where(a > 0, low[single], high[single]) / a)
     np.minimum.at(upper, k, np.where(a > 0, high[single], low[single]) / a)
-    return np.where(outer.integer, np.ceil(lower - 1e-9) + 0.0, lower), np.where(
-        outer.integer, np.floor(upper + 1e-9), upper
-    )
+    return rounded_inward(lower, upper, outer.integer)
 
 
 def sampled_box(program: Program, clock: Clock) -> tuple[Array, Array]:

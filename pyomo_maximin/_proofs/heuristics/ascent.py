@@ -22,6 +22,9 @@ def plan(keeper: Keeper) -> Plan | None:
 def _work(keeper: Keeper) -> Work:
     program, run = keeper.program, keeper.run
     outer = program.outer
+    if program.inner.integer is not None:
+        keeper.offer(first_guess(program), "start")
+        return
     if outer.integer.any():
         keeper.offer(first_guess(program), "start", polish=keeper.evaluator.mixed and not program.linear)
     else:

@@ -39,6 +39,8 @@ def plan(keeper: Keeper) -> Plan | None:
     count, solve = min(candidates.count, 1e15), solve_seconds(inner)
     screened = (300 + _LEFT_OVER * count) * solve + count * (2e-6 + _SECONDS_PER_BOUND * len(inner.lower))
     seconds = min(count * solve, screened if count > 300 and ParametricRows(inner).fits else np.inf)
+    if inner.integer is not None:
+        seconds = count**0.5 * (solve + 1e-7 * count)
     return Plan(f"enumeration: X has about {count:,.0f} points", _work(keeper, candidates, count), seconds)
 
 

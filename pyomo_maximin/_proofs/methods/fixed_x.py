@@ -2,6 +2,7 @@
 
 from pyomo_maximin._local.driver import climb
 from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.methods.enumeration import conclude
 from pyomo_maximin._proofs.plugin import Plan, Work
 from pyomo_maximin._run.status import Status, Stop
 
@@ -13,6 +14,17 @@ def plan(keeper: Keeper) -> Plan | None:
 
 
 def _work(keeper: Keeper) -> Work:
+    if keeper.program.inner.integer is not None:
+        domain, x = keeper.evaluator.domain, keeper.program.outer.lower
+        terms = keeper.program.terms.at(x)
+        allowed = terms.defined and domain.contains(terms, 1e-9)
+        point = keeper.offer(x, "start")
+        conclude(
+            keeper,
+            {(point or domain.at(x)).state} if allowed else set(),
+            "No x is free, so the inner optimum is the answer.",
+        )
+        return
     outcome = climb(keeper.program, keeper.run)
     if outcome.status is Status.NO_POINT:
         return

@@ -13,7 +13,7 @@ from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.substitution import Substitution
 from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
-from pyomo_maximin._proofs.plugin import LAST, Plan, Work
+from pyomo_maximin._proofs.plugin import LAST, Plan, Work, heed_limits
 from pyomo_maximin._proofs.polytopes.budgets import in_vertices
 from pyomo_maximin._proofs.polytopes.presolve import presolved
 from pyomo_maximin._proofs.reformulations import HIGHS, TIGHT, Reformulations
@@ -55,7 +55,7 @@ def _work(keeper: Keeper, change: Substitution) -> Work:
                 keeper.claim(
                     report.bound, "Phi is convex, and the inner LP's value meets HiGHS's bound on the vertices."
                 )
-                shared.heed_limits(report)
+                heed_limits(keeper, report)
                 yield None
         if len(domain.cuts) == cuts and not rescaled:
             if tolerance == TIGHT:

@@ -23,7 +23,7 @@ def plan(keeper: Keeper) -> Plan | None:
     """It applies where the problem is one LP."""
     program = keeper.program
     applies = program.linear and not program.inner.rows_vary and program.terms.n and not program.outer.integer.any()
-    return Plan("one LP", _work(keeper), 0.0) if applies else None
+    return Plan("one LP", _work(keeper), 0.0) if applies and program.inner.integer is None else None
 
 
 def _work(keeper: Keeper) -> Work:

@@ -28,8 +28,8 @@ _HEADROOM = 1e3
 _MOST_LIFTS = 2
 #: In nodes.
 _FIRST_TURN = 200
-#: A turn ends after so many seconds, or a tenth of the time so far, even if it has nodes left.
-_LONGEST_TURN = 1.0
+#: In seconds. Turns stop growing at this length, so that other plugins get theirs.
+_LONG_ROUND = 1.0
 #: How many times slower than HiGHS it is taken to be, on a model whose structure another plugin uses.
 _LAST_RESORT = 100
 
@@ -48,8 +48,10 @@ class _Attempt:
 
 
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies to every model, given SCIP. Where there is another way, that is usually faster."""
+    """It applies to every LP follower, given SCIP. Where there is another way, that is usually faster."""
     program = keeper.program
+    if program.inner.integer is not None:
+        return None
     structured = keeper.shared(Reformulations).forms.may_be_linear or is_convex(program)
     seconds = milp_seconds(program) * (_LAST_RESORT if structured else 1) if find_spec("pyscipopt") else np.inf
     return Plan("spatial branch and bound on SCIP, which takes any model", _work(keeper), seconds)
@@ -75,6 +77,7 @@ def _alternate(keeper: Keeper, shared: Reformulations) -> Work:
     turn, outer = _FIRST_TURN, keeper.program.outer
     finite = outer.integer.all() and np.isfinite(outer.upper - outer.lower).all()
     while attempts:
+        started = keeper.run.clock.elapsed
         for rank, attempt in enumerate(attempts.copy()):
             report = _take_turn(keeper, shared, attempt, turn, rank)
             yield None
@@ -94,7 +97,8 @@ def _alternate(keeper: Keeper, shared: Reformulations) -> Work:
             elif attempt.tolerance > TIGHT:
                 attempts.append(_Attempt(attempt.form, TIGHT, attempt.lifts))
         attempts.sort(key=lambda attempt: attempt.bound)
-        turn = min(2 * turn, 2**30)
+        if keeper.run.clock.elapsed - started < _LONG_ROUND:
+            turn *= 2
 
 
 def _take_turn(keeper: Keeper, shared: Reformulations, attempt: _Attempt, nodes: int, rank: int) -> Report:
@@ -110,8 +114,7 @@ def _take_turn(keeper: Keeper, shared: Reformulations, attempt: _Attempt, nodes:
             form = capped(form, attempt.ceiling)
         attempt.tree = scip.Tree(form, attempt.tolerance, clock)
     request = shared.request("SCIP", form, attempt.tolerance, announce=fresh)
-    seconds = max(_LONGEST_TURN, clock.elapsed / 10) / 2**rank
-    report = attempt.tree.grow(replace(request, nodes=max(nodes // 2**rank, _FIRST_TURN), seconds=seconds))
+    report = attempt.tree.grow(replace(request, nodes=max(nodes // 2**rank, _FIRST_TURN)))
     attempt.bound = report.bound if report.bound < attempt.ceiling / 2 and not attempt.tree.doubt else np.inf
     shared.check(replace(report, bound=attempt.bound), "SCIP")
     if attempt.tree.doubt:

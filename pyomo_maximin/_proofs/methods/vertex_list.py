@@ -7,10 +7,9 @@ import math
 from itertools import combinations
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_maximin._local.geometry.domain import Domain
-from pyomo_maximin._program.arrays import Array, Sparse, row_peaks, scaled
+from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, row_peaks, scaled
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Outer
 from pyomo_maximin._program.substitution import Substitution
@@ -77,11 +76,11 @@ def _work(keeper: Keeper, change: Substitution) -> Work:
 def _faces(rows: Sparse, low: Array, high: Array, outer: Outer) -> tuple[Sparse, Array]:
     """The rows as ``normals @ share <= limits``, where each share of a variable's range is between 0 and 1."""
     matrix, span = rows[:, 1 : len(outer.lower) + 1], outer.upper - outer.lower
-    limits = np.append(high - matrix @ outer.lower, matrix @ outer.lower - low)
-    normals = sparse.vstack([matrix, -matrix], format="csr")[np.isfinite(limits)]
-    normals = scaled(normals, columns=span)
+    normals, limits = as_upper_limits(
+        scaled(matrix, columns=span), low - matrix @ outer.lower, high - matrix @ outer.lower
+    )
     norms = np.maximum(row_peaks(normals), 1e-300)
-    return scaled(normals, 1 / norms), limits[np.isfinite(limits)] / norms
+    return scaled(normals, 1 / norms), limits / norms
 
 
 def _count_bases(n: int, faces: int) -> float:

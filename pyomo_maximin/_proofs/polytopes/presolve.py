@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._local.geometry.starts import tight_box
-from pyomo_maximin._program.arrays import row_peaks
+from pyomo_maximin._program.arrays import as_upper_limits, row_peaks
 from pyomo_maximin._program.convexity import is_convex
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.program import Program
@@ -78,9 +78,7 @@ def _without_definitions(program: Program) -> Substitution | None:
 def _without_absolute_values(program: Program) -> Substitution | None:
     """Write s >= a |x - c| as x = c + up - down and s = a (up + down), where nothing else wants s larger."""
     outer, inner, n = program.outer, program.inner, program.terms.n
-    rows, low, high = outer.linear_rows()
-    sides = np.append(high, -low)
-    rows, sides = sparse.vstack([rows, -rows], format="csr")[np.isfinite(sides)], sides[np.isfinite(sides)]
+    rows, sides = as_upper_limits(*outer.linear_rows())
     idle = ~outer.integer & (outer.lower <= 0) & (inner.offset[1 : n + 1] == 0) & program.linear
     idle[inner.shift.indices[inner.shift.indices <= n] - 1] = False
     by_column = rows.tocsc()

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._local.geometry.starts import tight_box
-from pyomo_maximin._program.arrays import Array, Sparse, row_peaks
+from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, row_peaks
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._proofs.keeper import Keeper
@@ -31,10 +31,10 @@ class Candidates:
     def __init__(self, program: Program, lower: Array, upper: Array) -> None:
         self.program, outer = program, program.outer
         matrix, low, high = outer.linear_rows()
-        sides = np.append(high, -low)
-        rows, sides = sparse.vstack([matrix, -matrix], format="csr")[np.isfinite(sides)], sides[np.isfinite(sides)]
+        rows, sides = as_upper_limits(matrix, low, high)
         least, most = image(rows, (lower, upper))
-        rows, sides, least, most = (part[most > sides] for part in (rows, sides, least, most))
+        binding = most > sides
+        rows, sides, least, most = rows[binding], sides[binding], least[binding], most[binding]
         tightness = (most - sides) / np.maximum(most - least, 1e-300)
         from_above = (tightness * np.diff(rows.indptr)) @ rows.sign() < 0
         self.corner = np.where(from_above, upper, lower)

@@ -59,8 +59,8 @@ class ParametricRows:
         bounded = np.isfinite(inner.lower) | np.isfinite(inner.upper)
         outputs = len(keys) + bounded.sum() + (inner.row_lower < inner.row_upper).sum() + 1
         needed = (2 * len(keys) + len(self.shifting)) * outputs
-        #: Whether the stored vectors fit in memory, and whether those for holding bounds do too.
-        self.fits, self.may_hold = needed <= _STORED, needed + outputs**2 <= _STORED
+        #: Whether y is continuous and the stored vectors fit in memory, and whether those for holding bounds do too.
+        self.fits, self.may_hold = needed <= _STORED and inner.integer is None, needed + outputs**2 <= _STORED
         self.outputs = int(outputs)
 
 

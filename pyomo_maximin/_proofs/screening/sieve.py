@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_maximin._oracle.oracle import Oracle
-from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits
+from pyomo_maximin._program.point import TOLERANCE, Point, State
 from pyomo_maximin._proofs.screening.candidates import Candidates
 from pyomo_maximin._proofs.screening.certificates import Certificates, ParametricRows
 from pyomo_maximin._run.clock import Clock
@@ -49,6 +50,7 @@ class Sieve:
         self._oracle = Oracle(program.terms, program.inner, clock)
         self._corner: tuple[float, Certificates | None] = -np.inf, None
         self._threshold, self._found, self._failures = -np.inf, Findings(), 0
+        self._last: Point | None = None
         self._best: list[tuple[float, int, Point]] = []
 
     @cached_property
@@ -59,7 +61,9 @@ class Sieve:
         """Examine a batch. It yields the findings so far wherever it can be paused, and the last are complete."""
         self._threshold, self._found, self._best, base = threshold, Findings(), [], np.zeros(0, int)
         if len(moves):
-            yield from self._sift(moves, np.flatnonzero(self._candidates.changes(moves, base)[1]), base)
+            changes, inside = self._candidates.changes(moves, base)
+            left, whole = np.flatnonzero(inside), self._program.inner.integer is not None
+            yield from self._sift_by_replies(moves, left, changes[left]) if whole else self._sift(moves, left, base)
         yield self._found
 
     def _sift(self, moves: Array, left: Array, base: Array) -> Generator[Findings, None, None]:
@@ -79,6 +83,28 @@ class Sieve:
                 chosen = np.arange(len(left)) < max(_SOLVES_PER_BASE, len(left) // 20)
                 yield from self._solve(moves, left[chosen])
             left = left[~chosen]
+
+    def _sift_by_replies(self, moves: Array, left: Array, changes: Sparse) -> Generator[Findings, None, None]:
+        """For an integer follower, each y that is found clears the points at which it is feasible and cheap enough."""
+        inner = self._program.inner
+        corner = np.nan_to_num(self._program.terms.at(self._candidates.corner).t, posinf=0.0, neginf=0.0)
+        bounds = np.full(len(left), np.inf)
+        while len(left):
+            chosen = int(bounds.argmax())
+            yield from self._solve(moves, left[[chosen]])
+            if (reply := self._last) is not None and reply.solved:
+                body = inner.matrix(corner) @ reply.y + inner.shift @ corner
+                rows, room = as_upper_limits(
+                    inner.activity_map(reply.y), inner.row_lower - body, inner.row_upper - body
+                )
+                taken, broken = sparse.csr_array(changes @ rows.T), room < -TOLERANCE
+                # A row that no change reaches stays as it is at the corner.
+                taken.data = (taken.data > room[taken.indices] + TOLERANCE) - 1.0 * broken[taken.indices]
+                costs = reply.weights @ corner + changes @ reply.weights
+                bounds = np.where(taken.sum(axis=1) + broken.sum() == 0, np.minimum(bounds, costs), bounds)
+            kept = (bounds > self._threshold) & (np.arange(len(left)) != chosen)
+            self._found.cleared += len(left) - 1 - int(kept.sum())
+            left, changes, bounds = left[kept], changes[kept], bounds[kept]
 
     def _screen(self, moves: Array, left: Array, base: Array) -> Generator[Findings, None, Array]:
         """The points that no certificate clears, the most suspect first."""
@@ -124,7 +150,7 @@ class Sieve:
     def _solve(self, moves: Array, chosen: Array) -> Generator[Findings, None, None]:
         found = self._found
         for number in chosen.tolist():
-            point = self._oracle.at(self._candidates.x(moves[number]))
+            self._last = point = self._oracle.at(self._candidates.x(moves[number]))
             found.solved += 1
             found.states.add(point.state)
             if point.state is State.INFEASIBLE and found.infeasible_x is None:

@@ -5,6 +5,7 @@ from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.intervals import product
+from pyomo_maximin._program.networks import find_network
 from pyomo_maximin._program.program import Program
 
 #: The most pairs of an arc and a node for which shortest paths are computed.
@@ -14,12 +15,8 @@ _MOST_PATHS = 2_000_000
 def network_bounds(program: Program, costs: Bounds) -> Bounds:
     """In a network, a basic multiplier is the cost of a path to the root, or for a capacity that of a cycle.
 
-    Rows of one entry are the capacities. The others must have at most two entries in each column, of
-    equal size, and of opposite signs once some rows are negated (Heller and Tompkins, 1956). A column
-    with one such entry is an arc to the root: a path holds one of those, and a cycle two.
+    A column with one entry outside its capacities is an arc to the root: a path holds one of those, and a cycle two.
     """
-    from scipy.sparse.csgraph import connected_components
-
     inner, height = program.inner, len(program.inner.row_lower)
     unknown = np.full(height, -np.inf), np.full(height, np.inf)
     if len(inner.varying) or not height:
@@ -27,20 +24,10 @@ def network_bounds(program: Program, costs: Bounds) -> Bounds:
     row, column = inner.entry_row, inner.entry_column
     value = inner.entries @ np.eye(1, program.terms.size)[0] / program.row_scale[row]
     row, column, value = row[value != 0], column[value != 0], value[value != 0]
-    shared = np.bincount(row, minlength=height)[row] > 1
+    if (found := find_network(row, column, value, height)) is None:
+        return unknown
+    shared, twin, network, sign = found
     i, j, a = row[shared], column[shared], value[shared]
-    twin = np.flatnonzero(j[1:] == j[:-1])
-    if (j[2:] == j[:-2]).any() or (np.abs(a[twin]) != np.abs(a[twin + 1])).any():
-        return unknown
-
-    # Node i stands for row i, and node height + i for its negative. No row may be tied to both.
-    tail, head = i[twin], i[twin + 1] + height * (a[twin] == a[twin + 1])
-    ends = np.append(tail, tail + height), np.append(head, (head + height) % (2 * height))
-    graph = sparse.csr_matrix((np.ones(len(ends[0])), ends), shape=(2 * height, 2 * height))
-    labels = connected_components(graph, directed=False)[1].reshape(2, height)
-    if (labels[0] == labels[1]).any():
-        return unknown
-    network, sign = labels.min(axis=0), np.where(labels[0] < labels[1], 1.0, -1.0)
 
     per_unit = product((costs[0][j], costs[1][j]), (sign[i] / a, sign[i] / a))
     # A path or a cycle uses each arc once, and enters each node once.

@@ -1,0 +1,124 @@
+"""Branch and cut on SCIP, with rows that a referee supplies as they are needed."""
+
+from collections.abc import Generator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyscipopt import SCIP_PARAMSETTING, SCIP_RESULT, Conshdlr
+
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.report import Gap, Referee, Report, Request
+from pyomo_maximin._engines.scip.tree import Tree
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.status import Status
+
+#: In nodes.
+_TURN = 500
+
+
+class LazyTree(Tree):
+    """The search of a linear form under a referee, who keeps the incumbent."""
+
+    def __init__(self, form: Formulation, referee: Referee, tolerance: float, clock: Clock) -> None:
+        super().__init__(form, tolerance, clock)
+        model = self._model
+        self._handler = _Handler(self._items[1:], referee, self._scale)
+        model.includeConshdlr(self._handler, "lazy", "", sepapriority=1, enfopriority=-1, chckpriority=-1, sepafreq=1)
+        model.addPyCons(model.createCons(self._handler, "lazy"))
+        # SCIP must not reason from the rows that it can see, and each solution of its own would cost an inner solve.
+        model.setPresolve(SCIP_PARAMSETTING.OFF)
+        model.setHeuristics(SCIP_PARAMSETTING.OFF)
+        model.setSeparating(SCIP_PARAMSETTING.OFF)
+        model.setParams(
+            {
+                "constraints/lazy/sepafreq": 1,
+                "separating/maxrounds": 1,
+                "misc/usesymmetry": 0,
+                "misc/allowstrongdualreds": False,
+                "misc/allowweakdualreds": True,
+                "conflict/enable": False,
+            }
+        )
+
+    def turns(self) -> Generator[Report, None, None]:
+        """Report as `branch_and_cut` does."""
+        while True:
+            self._handler.pass_cutoff()
+            report = self.grow(Request(Gap(0.0, 0.0), nodes=_TURN))
+            if self._handler.error is not None:
+                raise self._handler.error
+            if report.status in (Status.OPTIMAL, Status.INFEASIBLE):
+                yield Report(Status.OPTIMAL, self._handler.unresolved, nodes=report.nodes)
+                return
+            yield Report(
+                report.status,
+                max(report.bound, self._handler.unresolved, self._handler.referee.cutoff),
+                nodes=report.nodes,
+            )
+            if report.status is not Status.ITERATION_LIMIT:
+                return
+
+
+class _Handler(Conshdlr):
+    """Accepts no solution. Each is cut off, or falls to the cutoff that it has raised."""
+
+    def __init__(self, items: list[Any], referee: Referee, scale: float) -> None:
+        self._items, self.referee, self._scale = items, referee, scale
+        self._passed = self.unresolved = -np.inf
+        #: An exception cannot cross SCIP, so it waits here.
+        self.error: BaseException | None = None
+
+    def pass_cutoff(self) -> None:
+        if self.referee.cutoff > self._passed:
+            self._passed = self.referee.cutoff
+            self.model.setObjlimit(self._passed / self._scale)
+
+    @cached_property
+    def _variables(self) -> list[Any]:
+        return [self.model.getTransformedVar(item) for item in self._items]
+
+    def _separate(self, complete: bool) -> bool:
+        """Add the referee's cuts. Returns whether there were any."""
+        model, variables = self.model, self._variables
+        try:
+            cuts = (
+                None if self.error else self.referee.cuts(np.array([1.0, *(v.getLPSol() for v in variables)]), complete)
+            )
+        except (Exception, KeyboardInterrupt) as error:
+            self.error, cuts = error, None
+            model.interruptSolve()
+        self.pass_cutoff()
+        for coefficients, limit in zip(*cuts, strict=True) if cuts else ():
+            row, columns = (
+                model.createEmptyRowUnspec(lhs=None, rhs=float(limit - coefficients[0]), local=False),
+                np.flatnonzero(coefficients[1:]),
+            )
+            model.cacheRowExtensions(row)
+            for j, value in zip(columns.tolist(), coefficients[columns + 1].tolist(), strict=True):
+                model.addVarToRow(row, variables[j], value)
+            model.flushRowExtensions(row)
+            model.addCut(row, forcecut=True)
+            model.releaseRow(row)
+        return cuts is not None
+
+    def conssepalp(self, *_: Any) -> dict[str, Any]:
+        return {"result": SCIP_RESULT.SEPARATED if self._separate(False) else SCIP_RESULT.DIDNOTFIND}
+
+    def consenfolp(self, *_: Any) -> dict[str, Any]:
+        if self._separate(True):
+            return {"result": SCIP_RESULT.SEPARATED}
+        bound = self._scale * self.model.getSolObjVal(None)
+        if bound > self.referee.cutoff:
+            self.unresolved = max(self.unresolved, bound)
+        return {"result": SCIP_RESULT.CUTOFF}
+
+    def consenfops(self, *_: Any) -> dict[str, Any]:
+        return {"result": SCIP_RESULT.SOLVELP}
+
+    def conscheck(self, *_: Any) -> dict[str, Any]:
+        return {"result": SCIP_RESULT.INFEASIBLE}
+
+    def conslock(self, _: Any, kind: Any, up: int, down: int) -> None:
+        for item in self._items:
+            self.model.addVarLocksType(item, kind, up + down, up + down)

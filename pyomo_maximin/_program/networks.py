@@ -1,0 +1,75 @@
+"""Recognise a network in the inner matrix, and an inner problem whose LP relaxation has whole vertices."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._program.arrays import Array, scaled
+from pyomo_maximin._program.program import Program
+
+
+class Network(NamedTuple):
+    """A matrix's entries as the arcs of a network."""
+
+    #: Which entries lie in rows of several, the nodes. The other rows are capacities.
+    shared: Array
+    #: Among those entries, the first of each column that has two.
+    twin: Array
+    #: For each row, a label of its component, and the sign that makes each arc's two entries opposite.
+    component: Array
+    sign: Array
+
+
+def find_network(row: Array, column: Array, value: Array, height: int) -> Network | None:
+    """The network in nonzero entries that are sorted by column, or None.
+
+    The nodes must have at most two entries in each column, of equal size, and of opposite signs once some rows are
+    negated (Heller and Tompkins, 1956).
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    shared = np.bincount(row, minlength=height)[row] > 1
+    i, j, a = row[shared], column[shared], value[shared]
+    twin = np.flatnonzero(j[1:] == j[:-1])
+    if (j[2:] == j[:-2]).any() or (np.abs(a[twin]) != np.abs(a[twin + 1])).any():
+        return None
+    # Node i stands for row i, and node height + i for its negative. No row may be tied to both.
+    tail, head = i[twin], i[twin + 1] + height * (a[twin] == a[twin + 1])
+    ends = np.append(tail, tail + height), np.append(head, (head + height) % max(2 * height, 1))
+    graph = sparse.csr_matrix((np.ones(len(ends[0])), ends), shape=(2 * height, 2 * height))
+    labels = connected_components(graph, directed=False)[1].reshape(2, height)
+    if (labels[0] == labels[1]).any():
+        return None
+    return Network(shared, twin, labels.min(axis=0), np.where(labels[0] < labels[1], 1.0, -1.0))
+
+
+def has_whole_vertices(program: Program) -> bool:
+    """Whether, at every x, the vertices of the inner rows and bounds are whole in the user's units.
+
+    That holds where the matrix or its transpose is a network's, and so totally unimodular, and the sides are whole.
+    """
+    inner, n = program.inner, program.terms.n
+    if (
+        len(inner.varying)
+        or (inner.shift.indices > n).any()
+        or not program.outer.integer[inner.shift.indices - 1].all()
+    ):
+        return False
+    height, value = len(inner.row_lower), inner.entries @ np.eye(1, program.terms.size)[0]
+    row, column = inner.entry_row[value != 0], inner.entry_column[value != 0]
+    value, unit = value[value != 0] / program.column_scale[column], np.full(height, np.inf)
+    unit[row] = np.abs(value)
+    used = np.isfinite(unit)
+    numbers = [
+        inner.row_lower[used] / unit[used],
+        inner.row_upper[used] / unit[used],
+        scaled(inner.shift, 1 / unit).data,
+    ]
+    numbers += [inner.lower * program.column_scale, inner.upper * program.column_scale]
+    finite = np.concatenate([part[np.isfinite(part)] for part in numbers])
+    if (np.abs(finite - np.round(finite)) > 1e-12).any() or (np.abs(np.abs(value) / unit[row] - 1) > 1e-12).any():
+        return False
+    order, signs = np.argsort(row, kind="stable"), np.sign(value)
+    transposed = column[order], row[order], signs[order], len(inner.lower)
+    return find_network(row, column, signs, height) is not None or find_network(*transposed) is not None

@@ -1,0 +1,39 @@
+"""For an integer follower, the best x against its LP relaxation is usually a very good one."""
+
+from contextlib import closing
+from dataclasses import replace
+from itertools import islice
+
+from pyomo_maximin._proofs.heuristics import beam
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.methods import dual_milp, single_lp
+from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._proofs.schedule import schedule
+from pyomo_maximin._run.log import Log
+from pyomo_maximin._run.status import Status
+
+#: The relaxed game is solved only to this relative gap.
+_GAP = 1e-3
+
+
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies to an integer follower."""
+    return None if keeper.program.inner.integer is None else Plan("the relaxed follower", _work(keeper))
+
+
+def _work(keeper: Keeper) -> Work:
+    program = keeper.program
+    relaxed = replace(program, inner=replace(program.inner, integer=None), measures_violation=False)
+    child, seen = Keeper(relaxed, replace(keeper.run.aside(keep=1, gap=_GAP), log=Log())), None
+    # Each step here counts as an inner MILP, which takes as long as many of the child's.
+    with closing(schedule(child, [beam.plan, single_lp.plan, dual_milp.plan])) as work:
+        while True:
+            finished = not sum(1 for _ in islice(work, 100))
+            if child.stop and child.stop.status is Status.INTERRUPTED:
+                keeper.end(child.stop)
+            if child.best is not None and child.best is not seen:
+                seen = child.best
+                keeper.offer(seen.x, "relaxed follower")
+            if finished:
+                return
+            yield None

@@ -1,0 +1,109 @@
+"""Branch and cut for the interdiction of a packing problem, on SCIP if it is installed and otherwise on HiGHS."""
+
+from collections.abc import Generator
+from contextlib import closing
+from importlib.util import find_spec
+
+import numpy as np
+
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.highs.branch_and_cut import branch_and_cut
+from pyomo_maximin._engines.report import Referee, Report
+from pyomo_maximin._local.geometry.entry import first_guess
+from pyomo_maximin._local.geometry.starts import Start, place
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.scaling import cost_in_use
+from pyomo_maximin._program.substitution import with_rows
+from pyomo_maximin._proofs.integer.packing import Packing, packing_of
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.plugin import Plan, Work, heed_limits, solve_seconds
+from pyomo_maximin._proofs.reformulations import SCIP
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.status import Status
+from pyomo_maximin._single_level.conditions import outer_form
+
+#: A cut must be violated by this share of the objective's scale at a fractional point, and by the next at a whole one.
+_DEEP, _SHALLOW = 1e-2, 1e-6
+
+
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies where binary x only block columns of an integer packing problem."""
+    outer = keeper.program.outer
+    if (packing := keeper.shared(packing_of)) is None or not np.isfinite(outer.upper - outer.lower).all():
+        return None
+    seconds = 3 * len(outer.lower) * solve_seconds(keeper.program.inner)
+    return Plan("branch and cut: x only blocks columns of a packing problem", _work(keeper, packing), seconds)
+
+
+def _work(keeper: Keeper, packing: Packing) -> Work:
+    clock = keeper.run.clock
+    if keeper.best is None:
+        keeper.offer(place(keeper.program, Start(first_guess(keeper.program)), clock, feasible=False), "start")
+    if keeper.best is None:
+        return
+    referee = _Referee(keeper, packing, keeper.best)
+    for engine in [_on_scip] * (find_spec("pyscipopt") is not None) + [branch_and_cut]:
+        with closing(engine(referee.form, referee, clock)) as reports:
+            for report in reports:
+                keeper.nodes += report.nodes
+                heed_limits(keeper, report)
+                if report.status is not Status.FAILED:
+                    keeper.claim(referee.rounded(report.bound), "No x blocks enough of the known replies to do better.")
+                yield None
+
+
+def _on_scip(form: Formulation, referee: Referee, clock: Clock) -> Generator[Report, None, None]:
+    from pyomo_maximin._engines.scip.lazy import LazyTree
+
+    return LazyTree(form, referee, SCIP, clock).turns()
+
+
+class _Referee:
+    def __init__(self, keeper: Keeper, packing: Packing, start: Point) -> None:
+        self._keeper, self._packing, self._replies = keeper, packing, {start.x.tobytes(): start}
+        program, inner = keeper.program, keeper.program.inner
+        matrix, limits = packing.dominance()
+        self.form = form = outer_form(
+            with_rows(program, matrix, limits - np.inf, limits), in_use=cost_in_use(program, start)
+        )
+        form.name, numbers = "master problem", np.append(inner.cost.data, inner.offset[1:])
+        whole = inner.integer is not None and inner.integer[np.diff(inner.cost.indptr) > 0].all()
+        #: Whether values differ only by whole numbers, so that a better one is better by 1.
+        self._whole = bool(whole and program.outer.integer.all() and (numbers == np.round(numbers)).all())
+        value = form.add_columns("value", np.full(1, -np.inf), np.full(1, np.inf))
+        form.gain[value] = 1.0
+        row = self._row(packing.plane(start.y, start.x))[0]
+        form.add_rows("plane", np.full(1, -np.inf), np.zeros(1), (np.zeros(len(row), int), np.arange(len(row)), row))
+
+    @property
+    def cutoff(self) -> float:
+        keeper = self._keeper
+        return max(keeper.threshold, keeper.value + 0.99) if self._whole else keeper.threshold
+
+    def rounded(self, bound: float) -> float:
+        """An engine's bound, lowered to a value that Phi can take."""
+        keeper = self._keeper
+        if self._whole and keeper.threshold < keeper.value + 0.99:
+            return keeper.value + np.floor(max(bound - keeper.value, 0) + 0.005)
+        return max(bound, keeper.threshold)
+
+    def cuts(self, values: Array, complete: bool) -> tuple[Array, Array] | None:
+        keeper, packing = self._keeper, self._packing
+        x = keeper.evaluator.whole(self.form.x(values)) if complete else self.form.x(values)
+        if packing.greedy:
+            row = self._row(packing.plane(packing.reply(x), x))
+            if row[0] @ values > _DEEP:
+                return row, np.zeros(1)
+        if not complete:
+            return None
+        if (point := self._replies.get(x.tobytes())) is None:
+            self._replies[x.tobytes()] = point = keeper.evaluator.domain.at(x)
+            if point.value > keeper.value:
+                keeper.offer(x, "branch and cut")
+        row = self._row(packing.plane(point.y, x)) if point.solved else np.zeros((1, len(values)))
+        return (row, np.zeros(1)) if row[0] @ values > _SHALLOW else None
+
+    def _row(self, plane: Array) -> Array:
+        """value - plane @ t, in the form's units."""
+        return np.append(-plane * self.form.unit / self.form.objective_scale, 1.0)[None]

@@ -1,0 +1,65 @@
+"""Continuous x in rows of an integer follower that can always be met at a price, after Zhao and Zeng (2012).
+
+With its integer variables held as in a known reply, the follower is an LP that is feasible at every x. Phi is the
+least of those LPs' values, so the master holds the optimality conditions of each one that has been met.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._program.arrays import Bounds
+from pyomo_maximin._program.intervals import term_ranges
+from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.program import Inner, Program
+from pyomo_maximin._program.recourse import continuous_rows, jumping_rows
+from pyomo_maximin._program.substitution import fix
+from pyomo_maximin._proofs.integer.rounds import alternate
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
+from pyomo_maximin._proofs.plugin import Plan
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._single_level.conditions import add_kkt, outer_form
+from pyomo_maximin._single_level.forms import make_linear
+from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_bounds
+
+
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies where every row that x enters has a slack without a bound."""
+    program = keeper.program
+    if program.inner.integer is None or not continuous_rows(program).any() or jumping_rows(program).any():
+        return None
+    whole = fix(program, np.zeros(program.terms.n, bool), np.zeros(program.terms.n))
+    work = alternate(keeper, whole, _Patterns(whole.program, keeper.run.clock))
+    return Plan("the optimality conditions for each known integer reply", work, 10 * milp_seconds(program))
+
+
+class _Patterns:
+    def __init__(self, program: Program, clock: Clock) -> None:
+        self._program, self._clock = program, clock
+        self._ranges = term_ranges(program.terms, program.outer.lower, program.outer.upper).values
+        self._followers: dict[bytes, tuple[Inner, Bounds]] = {}
+
+    def add(self, point: Point) -> bool:
+        program, inner = self._program, self._program.inner
+        if not point.solved or (key := point.y[inner.integer].tobytes()) in self._followers:
+            return False
+        lower, upper = (np.where(np.asarray(inner.integer), point.y, side) for side in (inner.lower, inner.upper))
+        held = replace(inner, lower=lower, upper=upper, integer=None)
+        self._followers[key] = held, multiplier_bounds(replace(program, inner=held), self._ranges, self._clock)
+        return True
+
+    def master(self, ceiling: float, in_use: float) -> Formulation:
+        form = outer_form(self._program, in_use=in_use)
+        form.name = "master problem"
+        value = form.add_columns("value", np.full(1, -np.inf), np.full(1, ceiling / form.objective_scale))
+        for inner, limits in self._followers.values():
+            self._clock.check()
+            add_kkt(form, inner, limits)
+            held = np.flatnonzero(form.gain)
+            form.add_rows(
+                "value", np.zeros(1), np.full(1, np.inf), (0 * held, held, form.gain[held]), (0 * value, value, -1.0)
+            )
+        form.gain = 1.0 * (np.arange(len(form.gain)) == value[0])
+        return make_linear(form, self._ranges, self._clock) if len(form.products) else form
