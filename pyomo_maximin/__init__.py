@@ -1,4 +1,4 @@
-"""Max-min problems whose inner problem is a linear program, for Pyomo.
+"""Max-min, two-stage robust and bilevel problems whose inner problem is linear, for Pyomo.
 
 Importing the package registers ``SolverFactory("maximin")`` and
 ``TransformationFactory("maximin.single_level")``.
@@ -13,10 +13,10 @@ from pyomo_maximin._errors import ModelError
 from pyomo_maximin._interface import transformation as _transformation  # noqa: F401
 from pyomo_maximin._interface.phi import Phi
 from pyomo_maximin._interface.solver import MaximinSolver
-from pyomo_maximin._modelling.blocks import FirstStageBlock, MaximinBlock
+from pyomo_maximin._modelling.blocks import BilevelBlock, FirstStageBlock, MaximinBlock
 from pyomo_maximin._modelling.from_lp import from_lp
 
-__all__ = ["FirstStageBlock", "MaximinBlock", "MaximinSolver", "ModelError", "Phi", "from_lp"]
+__all__ = ["BilevelBlock", "FirstStageBlock", "MaximinBlock", "MaximinSolver", "ModelError", "Phi", "from_lp"]
 
 # A pickle of format 1 looks for the components under this name.
 sys.modules[f"{__name__}._block"] = _blocks

@@ -11,7 +11,7 @@ import pyomo_maximin
 PACKAGE = Path(pyomo_maximin.__file__).parent
 #: Each part may import only those before it.
 FLOW = """_errors _modelling _program _reading _run _engines _oracle _single_level _local _proofs _search _two_stage
-    _interface plots"""
+    _bilevel _interface plots"""
 
 
 def imports():

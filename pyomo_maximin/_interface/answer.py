@@ -56,6 +56,9 @@ def answer_at(reading: Reading, point: Point, clock: Clock) -> Answer:
     multipliers = {}
     if point.solved:
         values += zip(reading.y, _numbers(reading.user_y(point.y), program.inner.integer), strict=True)
+        if reading.prices and program.inner.integer is None:
+            duals = {id(row): dual for row, dual in reading.user_multipliers(point.duals, point.reduced)[0]}
+            values += [(variable, duals[id(row)]) for row, variable in reading.prices if id(row) in duals]
         wanted = {name for name, _ in import_suffixes(reading.model)}
         if wanted and program.inner.integer is None:
             pairs = zip(("dual", "rc"), reading.user_multipliers(point.duals, point.reduced), strict=True)

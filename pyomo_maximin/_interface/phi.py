@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
+from pyomo_maximin._errors import ModelError
 from pyomo_maximin._interface.answer import on_own_scale
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._local.geometry.entry import first_guess
@@ -47,6 +48,11 @@ class Phi:
 
     def __init__(self, model: Any) -> None:
         self._reading = read_game(model, "Phi")
+        if self._reading.program.leader is not None:
+            name = self._reading.objective.name
+            raise ModelError(
+                f"Phi is the value of a zero-sum game, and {name} or a leader's constraint makes this one general."
+            )
         self._domain = Domain(self._reading.program, Clock())
         #: The outer variables that the model uses, in the order of their declaration.
         self.variables: tuple[Any, ...] = tuple(self._reading.x)

@@ -51,6 +51,8 @@ def _advice(program: Program | None, outcome: Outcome) -> str:
         helps.append(f"gap={1.05 * relative_gap(outcome.point.value, outcome.bound):.2g}, which is met already")
     if len(loose := np.flatnonzero(np.isinf(program.outer.upper - program.outer.lower))):
         helps.append(f"bounds on {program.outer.names[loose[0]]} and any other x that lacks them")
+    if program.inner.integer is not None or program.leader is not None:
+        return f"What would help: {'; '.join(helps)}."
     if program.inner.rows_vary and outcome.details.get("dual_bound") is None:
         helps.append("dual_bound=, if you know a bound on the inner multipliers")
     return f"What would help: {'; '.join(helps)}; or search='multistart', which seeks no proof."
@@ -123,6 +125,7 @@ def build_results(reading: Reading | None, outcome: Outcome, run: Run) -> tuple[
         "conflict": conflict,
         "worst_cases": [],
         "scenarios": [],
+        "worst_tie": None,
         "worst_case_proved": outcome.status is Status.OPTIMAL,
     }
     if program is not None:
@@ -137,7 +140,8 @@ def build_results(reading: Reading | None, outcome: Outcome, run: Run) -> tuple[
             unprinted["gap"] = 0.0
         problem.sense = maximize if (program.sign > 0) == (program.outer.first_stage is None) else minimize
         problem.number_of_objectives = 1
-        problem.number_of_variables = len(program.outer.names) + len(program.inner.lower)
+        copies = 0 if program.leader is None else int(program.leader.dependent(program.terms.n).sum())
+        problem.number_of_variables = len(program.outer.names) - copies + len(program.inner.lower)
         problem.number_of_constraints = len(program.outer.row_names) + len(program.inner.row_lower)
         unprinted["history"] = [history_row(program, record) for record in run.history]
         if program.outer.integer.any():

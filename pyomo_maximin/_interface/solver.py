@@ -12,11 +12,14 @@ from pyomo.common.collections import Bunch
 from pyomo.common.gc_manager import PauseGC
 from pyomo.opt import SolverFactory
 
+from pyomo_maximin._bilevel.reports import NO_REPLY
+from pyomo_maximin._bilevel.search import lead
 from pyomo_maximin._errors import LOGGER
 from pyomo_maximin._interface.answer import answer_at, load, register, store, write
 from pyomo_maximin._interface.audit import audit
 from pyomo_maximin._interface.options import CONFIG, resolve, search_options
 from pyomo_maximin._interface.results import build_results, history_row
+from pyomo_maximin._local.geometry.relaxation import NEVER_BOUNDED
 from pyomo_maximin._modelling.blocks import FirstStageBlockData
 from pyomo_maximin._modelling.suffixes import import_suffixes
 from pyomo_maximin._reading.integer_follower import first_integer, refuse_jumps, require_multipliers
@@ -33,7 +36,7 @@ from pyomo_maximin._two_stage.rounds import plan_against_worst_case
 
 @SolverFactory.register("maximin", doc="Max-min problems whose inner problem is an LP")
 class MaximinSolver:
-    """Solves a model that holds a MaximinBlock.
+    """Solves a model that holds a MaximinBlock or a BilevelBlock, and perhaps a FirstStageBlock.
 
     Options may be keywords or a dictionary ``options``, here or to `solve`. Those given here or
     set on ``solver.options`` apply to every solve; those given to `solve` apply to that call alone.
@@ -78,10 +81,13 @@ class MaximinSolver:
             with run.clock.timing("reading"):
                 reading = read(model, run.clock.check)
             _check_integer_follower(reading, run.options)
-            run.log.opening(reading.program, _version(), config.method, config.search)
-            outcome = (search if reading.program.outer.first_stage is None else plan_against_worst_case)(
-                reading.program, run
+            run.log.opening(
+                reading.program,
+                _version(),
+                config.method,
+                config.search if "search" in run.options.given else "default",
             )
+            outcome = _search(reading, run)
         except OutOfTime:
             outcome = Outcome(*TIME_LIMIT)
         except KeyboardInterrupt:
@@ -128,6 +134,20 @@ def _version() -> str:
     return metadata.version("pyomo-maximin")
 
 
+def _search(reading: Reading, run: Run) -> Outcome:
+    """Send the problem to the solver of its class."""
+    program = reading.program
+    if program.outer.first_stage is not None:
+        return plan_against_worst_case(program, run)
+    if reading.bilevel and "search" not in run.options.given:
+        run = replace(run, options=replace(run.options, search="global"))
+    if program.leader is not None:
+        return lead(program, run)
+    outcome = search(program, run)
+    # To a leader, a follower who has no optimum gives no reply.
+    return Outcome(*NO_REPLY) if reading.bilevel and NEVER_BOUNDED.message in outcome.message else outcome
+
+
 def _check_integer_follower(reading: Reading, options: Options) -> None:
     refuse_jumps(reading)
     if "method" in options.given or (options.search == "multistart" and reading.program.outer.first_stage is None):
@@ -147,7 +167,7 @@ def _deliver(reading: Reading | None, outcome: Outcome, run: Run, config: Any) -
         outcome, succeeded = replace(outcome, status=Status.FAILED, message=message, bound=math.inf), False
     results, verdict = build_results(reading, outcome, run)
     run.log.closing(outcome, reading.program.sign if reading else 1.0, run.clock, verdict)
-    if reading and "inner_infeasible" not in run.options.given:
+    if reading and not reading.bilevel and "inner_infeasible" not in run.options.given:
         _warn_of_omissions(reading, outcome)
     if config.solnfile:
         write(reading, answer, outcome.status, results, config.solnfile)

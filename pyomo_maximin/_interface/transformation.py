@@ -9,6 +9,8 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core import Transformation, TransformationFactory
 from scipy import sparse
 
+from pyomo_maximin._bilevel.kkt import KKT
+from pyomo_maximin._bilevel.pieces import Pieces
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._interface.answer import answer_at, load
@@ -16,11 +18,14 @@ from pyomo_maximin._interface.options import resolve
 from pyomo_maximin._local.evaluator import Evaluator
 from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._modelling.blocks import NeedsMaximinSolver
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.terms import combination
 from pyomo_maximin._reading.integer_follower import require_multipliers
 from pyomo_maximin._reading.model import Reading, read_game
 from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.run import Run
 from pyomo_maximin._single_level.forms import Forms
 
 #: In units of x: how far another solver's tolerances may leave x from an allowed point.
@@ -40,10 +45,12 @@ class SingleLevel(Transformation):
         Parameters
         ----------
         model : Block
-            Holds a MaximinBlock. Its Params and fixed variables are taken at their present values.
+            Holds a MaximinBlock or a BilevelBlock.
+            Its Params and fixed variables are taken at their present values.
         form : {"auto", "dual", "kkt"}
             The inner LP's dual with a feasible copy of y, or its optimality conditions with SOS1 constraints.
             "auto" takes the dual unless x multiplies an unbounded multiplier, on which a solver may never finish.
+            For a leader with its own objective, "dual" adds strong duality as a row, and "auto" takes "kkt".
         dual_bound : float, optional
             A known bound on the size of the multipliers of the rows that x enters.
 
@@ -57,9 +64,7 @@ class SingleLevel(Transformation):
         dual_bound = resolve({"dual_bound": dual_bound}).dual_bound
         reading = read_game(model, "The single-level form")
         require_multipliers(reading, "The single-level form needs them. Use SolverFactory('maximin') instead.")
-        forms = Forms(_unscaled(reading.program), Clock(), dual_bound, natural=True)
-        by_dual = form == "dual" or (form == "auto" and forms.dual_is_bounded)
-        block = _as_block(forms.feasible_dual if by_dual else forms.kkt(), reading)
+        block = _as_block(_choose_form(_unscaled(reading.program), form, dual_bound), reading)
         block.maximin_reading = reading
 
         for kind in core.Objective, NeedsMaximinSolver:
@@ -98,8 +103,9 @@ class SingleLevel(Transformation):
         # A solver leaves no value on a variable that makes no difference.
         x = reading.present_x()
         x = np.where(np.isnan(x), first_guess(program), x)
-        point = Evaluator(program, clock).at(x)
-        if point is None or (np.abs(point.x - x) > _SLIP * np.maximum(program.outer.unit, np.abs(x))).any():
+        point = _recovered(reading, x, clock)
+        own = True if program.leader is None else ~program.leader.dependent(len(x))
+        if point is None or (own & (np.abs(point.x - x) > _SLIP * np.maximum(program.outer.unit, np.abs(x)))).any():
             raise ModelError(
                 f"The outer variables of '{model.name}' are not at an allowed point: they break a bound, a domain "
                 "or a constraint, or leave the inner LP without an optimum. Solve the transformed model first."
@@ -107,6 +113,40 @@ class SingleLevel(Transformation):
         answer = answer_at(reading, point, clock)
         load(reading, answer)
         return answer.value
+
+
+def _choose_form(program: Program, form: str, dual_bound: float | None) -> Formulation:
+    clock = Clock()
+    if program.leader is None:
+        forms = Forms(program, clock, dual_bound, natural=True)
+        return forms.feasible_dual if form == "dual" or (form == "auto" and forms.dual_is_bounded) else forms.kkt()
+    if dual_bound is not None:
+        raise ValueError("The option dual_bound has no effect on a bilevel model that is not zero-sum. Leave it out.")
+    kkt = KKT(program, clock, natural=True)
+    chosen = kkt.tied() if form == "dual" else kkt.form
+    if form == "dual":
+        chosen.pairs = chosen.pairs[:0]
+    return kkt.finished(chosen, clock, pairs=False)
+
+
+def _recovered(reading: Reading, x: Array, clock: Clock) -> Point | None:
+    """The verified point at another solver's x."""
+    program = reading.program
+    if program.leader is None:
+        return Evaluator(program, clock).at(x)
+    # That x may miss a tie by a tolerance. So y picks the piece, and x may move a little on it.
+    outer, own = program.outer, ~program.leader.dependent(len(x))
+    reach = np.where(own, _SLIP / 2 * np.maximum(outer.unit, np.abs(x)), np.inf)
+    near = replace(outer, lower=np.maximum(outer.lower, x - reach), upper=np.minimum(outer.upper, x + reach))
+    pieces = Pieces(replace(program, outer=near), Run(clock=clock))
+    y = np.array([variable.value or 0.0 for variable in reading.y]) / program.column_scale
+    terms = program.terms.at(x)
+    if not terms.defined:
+        return None
+    columns = pieces.kkt.columns_at(
+        Point(program.inner, x, State.OPTIMAL, terms, 0.0, y, np.zeros(len(program.row_scale)))
+    )
+    return pieces.on_piece(columns[pieces.kkt.form.pairs[:, 0]] <= _SLIP / 10, columns)
 
 
 def _unscaled(program: Program) -> Program:
@@ -136,7 +176,7 @@ def _as_block(form: Formulation, reading: Reading) -> Any:
     items = form.symbolic(reading.x, variables.__getitem__, _term)
 
     for name, matrix, lower, upper in form.rows:
-        for i in np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)) & (name != "outer")).tolist():
+        for i in np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)) & (name not in ("outer", "copy"))).tolist():
             body, low, high = combination(matrix, i, items), float(lower[i]), float(upper[i])
             if not matrix.indices[matrix.indptr[i] : matrix.indptr[i + 1]].any():
                 if low <= body <= high:

@@ -10,6 +10,7 @@ from pyomo_maximin._local.geometry.entry import enter_from
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Outcome, Status
@@ -26,6 +27,10 @@ class Evaluator:
         self.domain = Domain(program, clock)
         outer = program.outer
         self.mixed = bool((~outer.integer & (outer.lower < outer.upper)).any())
+
+    def objective_scale(self, point: Point | None) -> float:
+        """The size of the objective's coefficients that matter at a point."""
+        return cost_in_use(self.program, point)
 
     def whole(self, x: Array) -> Array:
         """The nearest point of the box at which the integer variables are whole."""

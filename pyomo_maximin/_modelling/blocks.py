@@ -2,11 +2,15 @@
 
 from typing import Any
 
-from pyomo.core import Block, Objective
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Any as AnySet
+from pyomo.core import Block, Constraint, Objective, Var
 from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock
 from pyomo.core.base.component import ModelComponentFactory
 
+from pyomo_maximin._errors import ModelError
 from pyomo_maximin._modelling import pyomo_private
+from pyomo_maximin._modelling.suffixes import lies_in
 
 _GUARD_DOC = "Makes ordinary solvers refuse this model"
 
@@ -33,12 +37,16 @@ def is_guard(component: Any) -> bool:
     return bool(component.parent_component().doc == _GUARD_DOC)
 
 
-class MaximinBlockData(BlockData):
+class GameData(BlockData):
     """One game: the outer player's components, and the inner player's under ``inner``."""
 
     def __init__(self, component: Any) -> None:
         BlockData.__init__(self, component)
         _add_components(self)
+
+
+class MaximinBlockData(GameData):
+    """One zero-sum game."""
 
 
 @ModelComponentFactory.register("A max-min game whose inner problem is a linear program.")
@@ -79,6 +87,86 @@ class ScalarMaximinBlock(MaximinBlockData, MaximinBlock):
 
 class IndexedMaximinBlock(MaximinBlock, IndexedBlock):
     """A MaximinBlock with one follower for each index."""
+
+
+class BilevelBlockData(GameData):
+    """One follower of a leader who has an objective of its own."""
+
+    #: Each inner constraint whose multiplier was asked for, with the Var that stands for it.
+    _multipliers: tuple[tuple[Any, Any], ...] = ()
+
+    def declared_multipliers(self) -> list[tuple[Any, Any]]:
+        """Each single constraint and Var that `multiplier` has paired."""
+        return [
+            (rows[index], var)
+            for rows, variable in self._multipliers
+            for index, var in variable.items()
+            if index in rows
+        ]
+
+    def multiplier(self, constraint: Any) -> Any:
+        """A Var that stands for an inner constraint's multiplier, for use in the leader's expressions.
+
+        It is signed as the ``dual`` Suffix is, and indexed as the constraint is. A solve loads its value.
+
+        Raises
+        ------
+        ModelError
+            If the argument is not a Constraint under this block's ``inner``.
+        """
+        if getattr(constraint, "ctype", None) is not Constraint or not lies_in(constraint, self.inner):
+            name = getattr(constraint, "name", repr(constraint))
+            raise ModelError(f"{name} is not a Constraint under {self.inner.name}, so it has no multiplier there.")
+        component = constraint.parent_component()
+        variable = next((variable for known, variable in self._multipliers if known is component), None)
+        if variable is None:
+            variable = Var(AnySet, dense=False) if component.is_indexed() else Var()
+            self.add_component(unique_component_name(self, f"{component.local_name}_multiplier"), variable)
+            self._multipliers = (*self._multipliers, (component, variable))
+        members = [variable[index] for index in (component if constraint is component else [constraint.index()])]
+        return variable if constraint is component else members[0]
+
+
+@ModelComponentFactory.register("A follower whose problem is a linear program, under a leader's own objective.")
+class BilevelBlock(Block):
+    """A follower in a bilevel problem, solved by ``SolverFactory("maximin")``.
+
+    It has the shape of a MaximinBlock. The leader's Objective and Constraints stand outside ``inner``, and may be any
+    smooth functions of x, y and the follower's multipliers. Where the follower is indifferent, the leader chooses.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> m = pyo.ConcreteModel()
+    >>> m.toll, m.game = pyo.Var(bounds=(0, 10)), BilevelBlock()
+    >>> bridge = m.game.inner.bridge = pyo.Var(bounds=(0, 1))
+    >>> m.game.inner.cost = pyo.Objective(expr=m.toll * bridge + 4 * (1 - bridge))
+    >>> m.revenue = pyo.Objective(expr=(m.toll - 1) * bridge, sense=pyo.maximize)
+    >>> results = pyo.SolverFactory("maximin").solve(m)
+    >>> m.toll.value, pyo.value(m.revenue)
+    (4.0, 3.0)
+    """
+
+    _ComponentDataClass = BilevelBlockData
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        if cls is not BilevelBlock:
+            return super().__new__(cls)
+        return super().__new__(IndexedBilevelBlock if args else ScalarBilevelBlock)
+
+
+class ScalarBilevelBlock(BilevelBlockData, BilevelBlock):
+    """A BilevelBlock without an index."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        BlockData.__init__(self, self)
+        BilevelBlock.__init__(self, *args, **kwargs)
+        pyomo_private.make_scalar(self)
+        _add_components(self)
+
+
+class IndexedBilevelBlock(BilevelBlock, IndexedBlock):
+    """A BilevelBlock with one follower for each index."""
 
 
 class FirstStageBlockData(BlockData):
@@ -130,3 +218,4 @@ class IndexedFirstStageBlock(FirstStageBlock, IndexedBlock):
 
 
 pyomo_private.reserve_names(MaximinBlockData, MaximinBlock(), renamable={"use_solver_maximin"})
+pyomo_private.reserve_names(BilevelBlockData, BilevelBlock(), renamable={"use_solver_maximin"})

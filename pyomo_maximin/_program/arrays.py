@@ -87,3 +87,12 @@ def as_upper_limits(rows: Sparse, lower: Array, upper: Array) -> tuple[Sparse, A
     """The finite sides of ``lower <= rows @ v <= upper``, as ``matrix @ v <= limits`` with a CSR matrix."""
     limits = np.append(upper, -lower)
     return sparse.vstack([rows, -rows], format="csr")[np.isfinite(limits)], limits[np.isfinite(limits)]
+
+
+def common_step(values: Array) -> float:
+    """A number of which all are whole multiples, or 0 if none of a useful size is found."""
+    for parts in range(1, 101):
+        step = np.abs(values).min() / parts
+        if (np.abs(values / step - np.round(values / step)) <= 1e-10).all():
+            return float(step)
+    return 0.0

@@ -45,21 +45,12 @@ def find_network(row: Array, column: Array, value: Array, height: int) -> Networ
 
 
 def has_whole_vertices(program: Program) -> bool:
-    """Whether, at every x, the vertices of the inner rows and bounds are whole in the user's units.
-
-    That holds where the matrix or its transpose is a network's, and so totally unimodular, and the sides are whole.
-    """
+    """Whether, at every x, the vertices of the inner rows and bounds are whole in the user's units."""
     inner, n = program.inner, program.terms.n
-    if (
-        len(inner.varying)
-        or (inner.shift.indices > n).any()
-        or not program.outer.integer[inner.shift.indices - 1].all()
-    ):
+    if (inner.shift.indices > n).any() or not program.outer.integer[inner.shift.indices - 1].all():
         return False
-    height, value = len(inner.row_lower), inner.entries @ np.eye(1, program.terms.size)[0]
-    row, column = inner.entry_row[value != 0], inner.entry_column[value != 0]
-    value, unit = value[value != 0] / program.column_scale[column], np.full(height, np.inf)
-    unit[row] = np.abs(value)
+    if (unit := unimodular_units(program)) is None:
+        return False
     used = np.isfinite(unit)
     numbers = [
         inner.row_lower[used] / unit[used],
@@ -68,8 +59,21 @@ def has_whole_vertices(program: Program) -> bool:
     ]
     numbers += [inner.lower * program.column_scale, inner.upper * program.column_scale]
     finite = np.concatenate([part[np.isfinite(part)] for part in numbers])
-    if (np.abs(finite - np.round(finite)) > 1e-12).any() or (np.abs(np.abs(value) / unit[row] - 1) > 1e-12).any():
-        return False
+    return bool((np.abs(finite - np.round(finite)) <= 1e-12).all())
+
+
+def unimodular_units(program: Program) -> Array | None:
+    """The size of each row's entries on the user's y, if dividing by it leaves a totally unimodular matrix.
+
+    That is recognised where the matrix or its transpose is a network's. An empty row's size is infinite.
+    """
+    inner = program.inner
+    height, value = len(inner.row_lower), inner.entries @ np.eye(1, program.terms.size)[0]
+    row, column = inner.entry_row[value != 0], inner.entry_column[value != 0]
+    value, unit = value[value != 0] / program.column_scale[column], np.full(height, np.inf)
+    unit[row] = np.abs(value)
+    if len(inner.varying) or (np.abs(np.abs(value) / unit[row] - 1) > 1e-12).any():
+        return None
     order, signs = np.argsort(row, kind="stable"), np.sign(value)
     transposed = column[order], row[order], signs[order], len(inner.lower)
-    return find_network(row, column, signs, height) is not None or find_network(*transposed) is not None
+    return unit if find_network(row, column, signs, height) or find_network(*transposed) else None

@@ -177,6 +177,25 @@ class Inner:
 
 
 @dataclass(frozen=True)
+class Leader:
+    """A leader who maximises ``objective @ t`` in place of Phi.
+
+    Each y and each multiplier that the leader uses is among the outer variables, and so in t and in X's rows.
+    """
+
+    objective: Array
+    #: Pairs of such a variable and its inner column, and pairs of one and each row whose multiplier it adds up.
+    copies: Array
+    prices: Array
+    #: Each inner column's follower.
+    follower: Array
+
+    def dependent(self, n: int) -> Array:
+        """Which of the n outer variables are the follower's to decide."""
+        return np.isin(np.arange(n), np.append(self.copies[:, 0], self.prices[:, 0]))
+
+
+@dataclass(frozen=True)
 class Program:
     """max over x in X of Phi(x), where Phi(x) is the value of the inner LP.
 
@@ -196,6 +215,8 @@ class Program:
     row_weight: Array
     #: Whether Phi is the rows' least violation, so that only its sign matters.
     measures_violation: bool = False
+    #: None in a zero-sum game.
+    leader: Leader | None = None
 
     @property
     def linear(self) -> bool:

@@ -31,7 +31,7 @@ def substitute(program: Program, origin: Array, matrix: Sparse, box: Bounds, int
     """The problem in z, which lies in a box. That box must keep x within its own bounds."""
     outer, matrix = program.outer, sparse.csr_array(matrix)
     terms, link = substitute_terms(program.terms, origin, matrix)
-    rows, row_lower, row_upper = _without_constants(outer.rows @ link, outer.row_lower, outer.row_upper)
+    rows, row_lower, row_upper = without_constants(outer.rows @ link, outer.row_lower, outer.row_upper)
     columns = abs(matrix).tocsc()
     source = columns.argmax(axis=0).ravel() if columns.nnz else np.zeros(terms.n, int)
     span = box[1] - box[0]
@@ -94,7 +94,7 @@ def with_rows(program: Program, matrix: Matrix, lower: Array, upper: Array) -> P
 
 def relinked(inner: Inner, link: Sparse) -> Inner:
     """The inner problem on other terms, where the old t is ``link`` times the new."""
-    shift, row_lower, row_upper = _without_constants(inner.shift @ link, inner.row_lower, inner.row_upper)
+    shift, row_lower, row_upper = without_constants(inner.shift @ link, inner.row_lower, inner.row_upper)
     return replace(
         inner,
         offset=inner.offset @ link,
@@ -145,7 +145,7 @@ def _tidy(matrix: Sparse) -> Sparse:
     return matrix
 
 
-def _without_constants(rows: Sparse, lower: Array, upper: Array) -> tuple[Sparse, Array, Array]:
+def without_constants(rows: Sparse, lower: Array, upper: Array) -> tuple[Sparse, Array, Array]:
     """Move each row's constant to its sides. A side that cancels to a rounding error becomes 0."""
     rows = _tidy(rows)
     constant = rows[:, [0]].toarray().ravel()

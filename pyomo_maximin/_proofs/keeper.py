@@ -10,7 +10,6 @@ from pyomo_maximin._local.evaluator import Evaluator
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._proofs.dual_bound import refute_dual_bound
 from pyomo_maximin._run.history import Step
 from pyomo_maximin._run.log import relative_gap
@@ -31,9 +30,9 @@ class Keeper:
     Once `stop` is set the search is over, and further offers change nothing.
     """
 
-    def __init__(self, program: Program, run: Run, gap: Gap | None = None) -> None:
+    def __init__(self, program: Program, run: Run, gap: Gap | None = None, evaluator: Evaluator | None = None) -> None:
         self.program, self.run, self._gap = program, run, gap
-        self.evaluator = Evaluator(program, run.clock)
+        self.evaluator = evaluator or Evaluator(program, run.clock)
         #: The incumbent, and a proved upper bound on every allowed x's value.
         self.best: Point | None = None
         self.bound = np.inf
@@ -50,7 +49,7 @@ class Keeper:
         #: Whether the inner problem has been shown to be feasible all over X.
         self.always_feasible = False
         self._infeasible_x: Array | None = None
-        self._unit = min(cost_in_use(program, None), 1.0)
+        self._unit = min(self.evaluator.objective_scale(None), 1.0)
         self._shared: dict[Any, Any] = {}
 
     @property
@@ -133,7 +132,7 @@ class Keeper:
         if not same or point.value > same[0].value:
             others = [other for other in self.ranking if other not in same]
             self.ranking = sorted([*others, point], key=lambda kept: -kept.value)[: self.run.options.keep]
-            self.best, self._unit = self.ranking[0], min(cost_in_use(self.program, self.ranking[0]), 1.0)
+            self.best, self._unit = self.ranking[0], min(self.evaluator.objective_scale(self.ranking[0]), 1.0)
 
     def note_infeasible(self, x: Array | None) -> None:
         """Remember an x in X that leaves the inner player no move."""

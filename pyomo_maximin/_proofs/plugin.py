@@ -3,6 +3,7 @@
 from collections.abc import Callable, Generator
 from typing import NamedTuple, TypeAlias
 
+from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.report import Report
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._proofs.keeper import Keeper
@@ -40,3 +41,9 @@ def heed_limits(keeper: Keeper, report: Report) -> None:
     for stop in TIME_LIMIT, INTERRUPTED:
         if report.status is stop.status:
             keeper.end(stop)
+
+
+def announce(keeper: Keeper, engine: str, form: Formulation, tolerance: float) -> None:
+    """Say in the log what an engine is about to solve."""
+    size = f"{len(form.lower)} variables and {sum(len(rows.lower) for rows in form.rows)} rows"
+    keeper.run.log.say(f"{engine} on the {form.name}: {size}, tolerance {tolerance:g}")

@@ -18,7 +18,7 @@ from pyomo_maximin._program.derived import recession_lp
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Work, heed_limits
+from pyomo_maximin._proofs.plugin import Work, announce, heed_limits
 from pyomo_maximin._run.status import Status
 from pyomo_maximin._single_level.conditions import outer_form
 from pyomo_maximin._single_level.forms import Forms, without_objective
@@ -52,17 +52,11 @@ class Reformulations:
         self.forms = Forms(keeper.program, keeper.run.clock, keeper.dual_bound, in_use=in_use)
         return True
 
-    def request(self, engine: str, form: Formulation, tolerance: float, *, announce: bool = True) -> Request:
-        """Say in the log what an engine is about to solve, and tell it what it must reach."""
-        keeper = self._keeper
-        if announce:
-            size = f"{len(form.lower)} variables and {sum(len(rows.lower) for rows in form.rows)} rows"
-            keeper.run.log.say(f"{engine} on the {form.name}: {size}, tolerance {tolerance:g}")
-        return Request(keeper.gap, keeper.value, start=None if keeper.best is None else keeper.best.x)
-
     def on_highs(self, form: Formulation, tolerance: float, floor: float = -np.inf) -> Generator[None, None, Report]:
         """Solve a linear form in turns, and return the last report. The form omits only values up to ``floor``."""
-        forms, request = self.forms, self.request("HiGHS", form, tolerance)
+        forms, keeper = self.forms, self._keeper
+        announce(keeper, "HiGHS", form, tolerance)
+        request = Request(keeper.gap, start=None if keeper.best is None else keeper.best.x)
         with closing(grow_milp(form, tolerance, request, self._keeper.run.clock)) as reports:
             for report in reports:
                 self.check(replace(report, bound=max(report.bound, floor)), "HiGHS")

@@ -17,6 +17,7 @@ from pyomo_maximin._proofs.methods import (
     exclusion,
     fixed_x,
     interdiction_cuts,
+    kkt_branching,
     mixed_recourse,
     plane_branching,
     polytope_milp,
@@ -44,6 +45,7 @@ PLUGINS: list[Plugin] = [
     budget_set.plan,
     polytope_milp.plan,
     dual_milp.plan,
+    kkt_branching.plan,
     spatial.plan,
     interdiction_cuts.plan,
     reply_cuts.plan,
@@ -67,6 +69,11 @@ def prove(program: Program, run: Run, gap: Gap | None = None) -> Outcome:
     if run.options.keep > 1:
         others = [plugin for plugin in PLUGINS if plugin is not enumeration.plan]
         plugins = [*(plugin for plugin in PLUGINS if plugin in _RANKING), partial(exclusion.plan, plugins=others)]
+    return settle(keeper, plugins)
+
+
+def settle(keeper: Keeper, plugins: Iterable[Plugin]) -> Outcome:
+    """Run these plugins to the end, and return the keeper's verdict."""
     _finish(keeper, plugins)
     if not keeper.stop and keeper.missing:
         raise keeper.missing

@@ -8,12 +8,18 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_maximin._errors import LOGGER, ModelError
-from pyomo_maximin._modelling.blocks import FirstStageBlockData, MaximinBlockData, NeedsMaximinSolver, is_guard
+from pyomo_maximin._modelling.blocks import (
+    BilevelBlockData,
+    FirstStageBlockData,
+    GameData,
+    NeedsMaximinSolver,
+    is_guard,
+)
 
 _READABLE = (Block, Constraint, Objective, Suffix, NeedsMaximinSolver)
 _GDP = (
     "Outside the inner block, apply TransformationFactory('gdp.bigm') or 'gdp.hull' first. "
-    "The inner problem must be an LP, so it cannot hold a choice."
+    "Under it, apply the same transformation if the result is linear."
 )
 _WAYS_OUT = {
     "Disjunct": _GDP,
@@ -47,12 +53,23 @@ class Components:
         self.planned = any(isinstance(block, FirstStageBlockData) for block in model.block_data_objects())
         self._owners: dict[int, Player | None] = {}
         blocks = list(model.block_data_objects(active=True, descend_into=True))
-        games = [block for block in blocks if isinstance(block, MaximinBlockData)]
+        games = [block for block in blocks if isinstance(block, GameData)]
         if not games:
             raise ModelError(
-                f"The model '{model.name}' has no active MaximinBlock. Add one, as in `m.game = MaximinBlock()`, "
+                f"The model '{model.name}' has no active MaximinBlock or BilevelBlock. Add one, as in `m.game = "
+                f"MaximinBlock()`, "
                 "and put the inner variables, constraints and objective on `m.game.inner`."
             )
+        bilevel = [game for game in games if isinstance(game, BilevelBlockData)]
+        if (
+            bilevel
+            and (other := next((game for game in games if not isinstance(game, BilevelBlockData)), None)) is not None
+        ):
+            raise ModelError(
+                f"{other.name} is a MaximinBlock beside the BilevelBlock {bilevel[0].name}. Make both BilevelBlocks."
+            )
+        #: Whether the leader may have an objective of its own, and each row and Var that `multiplier` has paired.
+        self.bilevel, self.prices = bool(bilevel), [pair for game in bilevel for pair in game.declared_multipliers()]
         self.followers = [Player(block=game.inner) for game in games]
         self._owners.update((id(follower.block), follower) for follower in self.followers)
         for game in games:
@@ -92,7 +109,7 @@ class Components:
             return self.outer
         if id(block) not in self._owners:
             parent = block.parent_block()
-            is_inner = isinstance(parent, MaximinBlockData) and block is parent.inner
+            is_inner = isinstance(parent, GameData) and block is parent.inner
             is_foreign = parent is None and block is not self._root
             owner = None if is_inner or is_foreign else self._block_owner(parent)
             is_plan = owner is self.outer and isinstance(block, FirstStageBlockData)

@@ -61,6 +61,7 @@ class ExpressionReader:
         self._kept: list[Any] = []
         self._refused: dict[int, ModelError] = {}
         self._depth = 0
+        self._lifted: set[int] | None = None
         #: The components that were read leaves first.
         self.unusual: list[Any] = []
         self._functions: dict[tuple[Any, ...], Form] = {}
@@ -89,6 +90,12 @@ class ExpressionReader:
         if not math.isfinite(sum(form.values())):
             raise self._unusable(expression if minus is None else (expression, minus))
         return form
+
+    def lift(self) -> None:
+        """From now on read each y as if it were an x too, so that the leader may use it in any smooth function."""
+        self._lifted = set(map(id, self.y))
+        self._keys = {key: term for key, term in self._keys.items() if key not in self._lifted}
+        self._known, self._functions, self._refused = {}, {}, {}
 
     def number(self, component: Any, expression: Any) -> float:
         """The value of an expression without free variables. It may be infinite."""
@@ -192,12 +199,16 @@ class ExpressionReader:
         if owner is None:
             self._components.refuse_foreign(self._component, variable)
             raise ModelError(
-                f"{self._component.name} uses {variable.name}, an inner variable of a MaximinBlock that is "
+                f"{self._component.name} uses {variable.name}, an inner variable of a game that is "
                 "deactivated or outside the model being solved. Activate that block, or fix the variable."
             )
-        self.y.append(variable)
-        self.y_owners.append(owner)
-        return len(self.y) * STRIDE
+        if self._lifted is None or id(variable) not in self._lifted:
+            self.y.append(variable)
+            self.y_owners.append(owner)
+        if self._lifted is None:
+            return len(self.y) * STRIDE
+        self.x.append((variable, self.table.variable()))
+        return self.x[-1][1]
 
     def _add_named(self, node: Any, scale: float, form: Form) -> None:
         if id(node) not in self._known:
@@ -390,7 +401,7 @@ class ExpressionReader:
         variables = _free_variables(node)
         way_out = _SMOOTHINGS.get(name, "Write it with Pyomo's own smooth functions.")
         for variable in variables:
-            if self._components.owner(variable) in self._components.followers:
+            if self._components.owner(variable) in self._components.followers and self._lifted is None:
                 hint = way_out if name in ("abs", "max", "min") else "Fix it, or give it to the outer player."
                 return _OutsideClass(
                     f"{self._component.name} is not linear in the inner variables: "

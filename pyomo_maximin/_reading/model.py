@@ -18,7 +18,8 @@ from pyomo_maximin._program.terms import Terms
 from pyomo_maximin._reading.components import Components
 from pyomo_maximin._reading.expressions import ExpressionReader
 from pyomo_maximin._reading.first_stage import with_first_stage
-from pyomo_maximin._reading.objective import Contest, read_contest
+from pyomo_maximin._reading.leader import is_zero_sum, link_leader, read_leader
+from pyomo_maximin._reading.objective import Contest, read_contest, read_followers
 from pyomo_maximin._reading.rows import Rows, is_integer, read_bounds
 from pyomo_maximin._reading.term_table import flatten
 
@@ -43,6 +44,9 @@ class Reading:
     #: The outer constraints, and the components whose expressions are unusually deep.
     outer_rows: Sequence[Any] = ()
     unusual: Sequence[Any] = ()
+    #: Whether the games are BilevelBlocks, and each inner constraint with the Var that stands for its multiplier.
+    bilevel: bool = False
+    prices: Sequence[tuple[Any, Any]] = ()
 
     @cached_property
     def positions(self) -> dict[str, int]:
@@ -86,8 +90,14 @@ def read_game(model: Any, purpose: str) -> Reading:
 def _read(model: Any, check_time: Callable[[], None]) -> Reading:
     components = Components(model)
     reader = ExpressionReader(components, check_time)
-    contest = read_contest(components, reader)
     outer_rows, inner_rows = Rows(reader), Rows(reader)
+    general = components.bilevel and not is_zero_sum(components, check_time)
+    if general:  # the followers come first, because each y is then read as an outer variable too
+        _, senses, costs = read_followers(components, reader)
+        row_follower = _read_inner_rows(components, inner_rows)
+        contest, payoff = read_leader(components, reader, senses, costs)
+    else:
+        contest = read_contest(components, reader)
     for constraint in components.outer.constraints:
         outer_rows.add(constraint)
         if outer_rows.forms and not outer_rows.forms[-1]:  # it restricts nothing, so was that meant?
@@ -97,11 +107,8 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
     first_plan_row = len(outer_rows.forms)
     for constraint in components.planner.constraints:
         outer_rows.add(constraint)
-    row_follower: list[int] = []
-    for number, follower in enumerate(components.followers):
-        for constraint in follower.constraints:
-            inner_rows.add(constraint)
-        row_follower += [number] * (len(inner_rows.forms) - len(row_follower))
+    if not general:
+        row_follower = _read_inner_rows(components, inner_rows)
     numbers = {id(follower): number for number, follower in enumerate(components.followers)}
     of_column = np.array([numbers[id(owner)] for owner in reader.y_owners], int)
     of_row = np.array(row_follower, int)
@@ -120,9 +127,10 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
         cost.eliminate_zeros()
         inner = replace(own, cost=cost)
     row_weight = (contest.weights * contest.senses)[of_row]
+    leader = link_leader(components, reader, payoff, x, inner_rows.constraints, of_column) if general else None
     return Reading(
         model=model,
-        program=Program(terms, outer, inner, float(contest.sign), column_scale, row_scale, row_weight),
+        program=Program(terms, outer, inner, float(contest.sign), column_scale, row_scale, row_weight, leader=leader),
         x=x,
         y=reader.y,
         rows=inner_rows.constraints,
@@ -132,7 +140,19 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
         row_sense=contest.senses[of_row],
         outer_rows=components.outer.constraints + components.planner.constraints,
         unusual=reader.unusual,
+        bilevel=components.bilevel,
+        prices=components.prices,
     )
+
+
+def _read_inner_rows(components: Components, rows: Rows) -> list[int]:
+    """Returns the number of each row's follower."""
+    owners: list[int] = []
+    for number, follower in enumerate(components.followers):
+        for constraint in follower.constraints:
+            rows.add(constraint)
+        owners += [number] * (len(rows.forms) - len(owners))
+    return owners
 
 
 def _order_variables(model: Any, reader: ExpressionReader) -> tuple[list[Any], Terms]:
@@ -155,7 +175,8 @@ def _outer(reader: ExpressionReader, rows: Rows, x: list[Any], terms: Terms, inn
         raise ModelError(
             f"{rows.constraints[row[k]].name} is an outer constraint, but it uses the inner variable "
             f"{variable.name}. If the inner player must obey it, move it under "
-            f"{reader.y_owners[column[k]].block.name}. That changes the problem: the row then limits y, not x."
+            f"{reader.y_owners[column[k]].block.name}. That changes the problem: the row then limits y, not x. "
+            "To keep it the leader's, use a BilevelBlock."
         )
     matrix = reader.table.matrix(row, term, coefficient, len(rows.forms))
     integer = np.array([is_integer(variable) for variable in x], bool)

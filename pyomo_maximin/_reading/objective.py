@@ -28,16 +28,23 @@ class Contest:
     weights: np.ndarray
 
 
-def read_contest(components: Components, reader: ExpressionReader) -> Contest:
-    """Read the objectives, and check that the game is zero-sum."""
-    followers, outer = components.followers, components.outer.objectives
-    inner = [_only_objective(follower) for follower in followers]
+def read_followers(
+    components: Components, reader: ExpressionReader, *, warn: bool = True
+) -> tuple[list[Any], np.ndarray, list[Form]]:
+    """Each follower's Objective, the sign that makes it a minimisation, and its form as one."""
+    inner, outer = [_only_objective(follower) for follower in components.followers], components.outer.objectives
     senses = np.array([1.0 if objective.is_minimizing() else -1.0 for objective in inner])
-    costs = [_read(reader, objective, sense) for objective, sense in zip(inner, senses.tolist(), strict=True)]
-    for objective, cost in zip(inner, costs, strict=True):
+    costs = [read_objective(reader, objective, sense) for objective, sense in zip(inner, senses.tolist(), strict=True)]
+    for objective, cost in zip(inner, costs, strict=True) if warn else ():
         _warn_if_indifferent(objective, cost)
     if len(outer) > 1:
         raise ModelError(f"The model has several active outer objectives: {_names(outer)}. Deactivate all but one.")
+    return inner, senses, costs
+
+
+def read_contest(components: Components, reader: ExpressionReader, *, warn: bool = True) -> Contest:
+    """Read the objectives, and check that the game is zero-sum."""
+    outer, (inner, senses, costs) = components.outer.objectives, read_followers(components, reader, warn=warn)
     if not outer:
         if len(inner) > 1:
             raise ModelError(
@@ -47,7 +54,7 @@ def read_contest(components: Components, reader: ExpressionReader) -> Contest:
         return Contest(inner[0], senses[0], _free_part(costs[0]), costs, senses, np.ones(1))
     # A planner's objective is the opposite of the outer player's.
     sign = -1.0 if outer[0].is_minimizing() != components.planned else 1.0
-    payoff = _read(reader, outer[0], sign)
+    payoff = read_objective(reader, outer[0], sign)
     weights = np.array([_weight(payoff, cost) for cost in costs])
     if (key := _disagreement(payoff, costs, np.maximum(weights, 0))) is not None:
         reversible = _disagreement(payoff, costs, np.minimum(weights, 0)) is None
@@ -79,7 +86,8 @@ def _warn_if_indifferent(objective: Any, cost: Form) -> None:
         )
 
 
-def _read(reader: ExpressionReader, objective: Any, sign: float) -> Form:
+def read_objective(reader: ExpressionReader, objective: Any, sign: float) -> Form:
+    """The form of an Objective times a sign."""
     if objective.expr is None:
         raise ModelError(f"{objective.name} has no expression. Give it one.")
     return reader.read(objective, objective.expr) if sign > 0 else reader.read(objective, None, objective.expr)
@@ -117,7 +125,7 @@ def _not_zero_sum(outer: Any, inner: list[Any], variable: Any, reversible: bool,
     return ModelError(
         f"{outer.name} {'is no planner objective for' if planned else 'is not zero-sum with'} {_names(inner)}: "
         f"{fault}, or deactivate it. "
-        "General bilevel problems are outside this solver's class."
+        "If the leader's objective is meant to differ, use a BilevelBlock."
     )
 
 

@@ -53,9 +53,14 @@ class Log:
         kind = "max-min" if program.sign > 0 else "min-max"
         if outer.first_stage is not None:
             kind = f"{kind[4:]}-{kind}"
-        self.say(f"pyomo-maximin {version}: {kind} problem")
+        self.say(f"pyomo-maximin {version}: {kind if program.leader is None else 'bilevel'} problem")
         if outer.first_stage is not None:
             self.say(f"Plan:  {outer.first_stage.sum()} of the outer variables")
+        if program.leader is not None:
+            self.say(
+                f"The leader uses {program.leader.dependent(program.terms.n).sum()} y and multipliers, which count as "
+                f"outer below"
+            )
         self.say(f"Outer: {len(outer.names)} variables ({outer.integer.sum()} integer), {len(outer.row_names)} rows")
         self.say(
             f"Inner: {len(inner.lower)} variables{whole}, {len(inner.row_lower)} rows, {len(inner.entry_row)} nonzeros"

@@ -36,6 +36,7 @@ TIME_LIMIT = Stop(Status.TIME_LIMIT, "The time limit was reached.")
 INTERRUPTED = Stop(Status.INTERRUPTED, "The run was interrupted.")
 CALLED_OFF = Stop(Status.INTERRUPTED, "The callback stopped the run.")
 DIVERGED = Stop(Status.UNBOUNDED, "The iterates diverge while the objective keeps improving.")
+SEEMS_UNBOUNDED = Stop(Status.UNBOUNDED, "The objective seems to improve without limit.")
 ITERATION_LIMIT = Stop(Status.ITERATION_LIMIT, "The iteration limit was reached.")
 
 

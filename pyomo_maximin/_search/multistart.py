@@ -2,15 +2,17 @@
 
 import math
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Executor, Future, TimeoutError
 from contextlib import closing
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pyomo_maximin._local.geometry.starts import Start, place, spread
 from pyomo_maximin._local.neighbourhood import ascend
+from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._run.clock import Clock, OutOfTime
@@ -33,7 +35,12 @@ class _Result(NamedTuple):
     history: Sequence[Record] = ()
 
 
-def run_from(program: Program, settings: Settings, start: Start, deadline: float) -> _Result:
+#: One local run from an x, and the same as a task that takes a start and a deadline.
+Climb: TypeAlias = Callable[[Program, Run, Array], Outcome]
+_Task: TypeAlias = Callable[[Start, float], _Result]
+
+
+def run_from(climb: Climb, program: Program, settings: Settings, start: Start, deadline: float) -> _Result:
     """A worker's task. The deadline is a time of day, because a task may wait in a queue."""
     clock = Clock(max(deadline - time.time(), 0.0))
     try:
@@ -41,14 +48,14 @@ def run_from(program: Program, settings: Settings, start: Start, deadline: float
     except OutOfTime:
         return _Result(Outcome(*TIME_LIMIT), clock.lp_solves)
     run = Run(Options(settings), clock)
-    return _Result(ascend(program, run, x), clock.lp_solves, run.history)
+    return _Result(climb(program, run, x), clock.lp_solves, run.history)
 
 
-def multistart(program: Program, run: Run) -> Outcome:
+def multistart(program: Program, run: Run, climb: Climb = ascend) -> Outcome:
     """The best of the runs, with the distinct local optima that they reached."""
     options, clock = run.options, run.clock
     starts = spread(program, options.starts, options.seed, clock)
-    task = program, options.settings, starts, clock
+    task = partial(run_from, climb, program, options.settings), starts, clock
     runs = _in_turn(*task) if options.executor is None else _on_executor(*task, options.executor)
     outcomes: list[Outcome] = []
     histories, stop = {}, None
@@ -77,25 +84,23 @@ def multistart(program: Program, run: Run) -> Outcome:
     return best
 
 
-def _in_turn(program: Program, settings: Settings, starts: list[Start], clock: Clock) -> Generator[_Result, None, None]:
+def _in_turn(task: _Task, starts: list[Start], clock: Clock) -> Generator[_Result, None, None]:
     for start in starts:
         if not clock.remaining:
             return
         try:
-            yield run_from(program, settings, start, time.time() + clock.remaining)
+            yield task(start, time.time() + clock.remaining)
         except Exception as error:
             yield _lost(error)
 
 
-def _on_executor(
-    program: Program, settings: Settings, starts: list[Start], clock: Clock, executor: Executor
-) -> Generator[_Result, None, None]:
+def _on_executor(task: _Task, starts: list[Start], clock: Clock, executor: Executor) -> Generator[_Result, None, None]:
     """In the order of the starts, so that the answer does not depend on which worker is faster."""
     deadline, futures = time.time() + clock.remaining, []
     try:
         for start in starts:
             if clock.remaining:
-                futures.append(_submit(executor, run_from, program, settings, start, deadline))
+                futures.append(_submit(executor, task, start, deadline))
         for future in futures:
             patience = None if math.isinf(deadline) else max(deadline + _GRACE - time.time(), 0.0)
             try:

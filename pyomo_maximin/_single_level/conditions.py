@@ -23,7 +23,7 @@ from pyomo_maximin._program.program import Inner, Program
 _SPREAD = 8
 
 
-class _Sides(NamedTuple):
+class Sides(NamedTuple):
     """The finite sides of some rows or bounds. An equation counts as one."""
 
     owner: Array
@@ -82,11 +82,26 @@ def add_kkt(form: Formulation, inner: Inner, limits: tuple[Array, Array] | None 
     none = np.zeros(len(inner.lower), bool)
     rows, bounds = _add_multipliers(form, inner, limits, none, none)
     dual = _dual_value(form, inner, rows, bounds) if tied else None
-    _add_complementary_y(form, inner, rows, bounds)
+    _pay_for(form, inner, _add_complementary_y(form, inner, rows, bounds))
     if dual is not None:
         excess = np.pad(dual, (0, len(form.gain) - len(dual))) - form.gain
         held = np.flatnonzero(excess)
         form.add_rows("duality", np.zeros(1), np.full(1, np.inf), (0 * held, held, excess[held]))
+
+
+class Optimality(NamedTuple):
+    """The columns of an optimal y, and its multipliers."""
+
+    y: Array
+    rows: Sides
+    bounds: Sides
+
+
+def add_optimality(form: Formulation, inner: Inner) -> Optimality:
+    """Require a y that is optimal, by complementary slackness, and leave the objective alone."""
+    none = np.zeros(len(inner.lower), bool)
+    rows, bounds = _add_multipliers(form, inner, None, none, none)
+    return Optimality(_add_complementary_y(form, inner, rows, bounds), rows, bounds)
 
 
 def add_fritz_john(form: Formulation, inner: Inner) -> None:
@@ -101,14 +116,19 @@ def add_fritz_john(form: Formulation, inner: Inner) -> None:
     signed = columns[signs != 0]
     form.lower[signed], form.upper[signed] = np.maximum(form.lower[signed], -1), np.minimum(form.upper[signed], 1)
     form.add_rows("normalisation", np.ones(1), np.ones(1), (0 * columns, columns, signs), (0 * weight, weight, 1.0))
-    _add_complementary_y(form, inner, rows, bounds)
+    _pay_for(form, inner, _add_complementary_y(form, inner, rows, bounds))
 
 
-def _add_complementary_y(form: Formulation, inner: Inner, rows: _Sides, bounds: _Sides) -> None:
-    """A feasible y, each of whose slacks is paired with its multiplier. Its cost becomes the objective."""
+def _add_complementary_y(form: Formulation, inner: Inner, rows: Sides, bounds: Sides) -> Array:
+    """A feasible y, each of whose slacks is paired with its multiplier."""
     y = add_feasibility(form, inner)
     _add_complementarity(form, rows, form.gather(len(inner.row_lower), *row_bodies(form, inner, y)))
     _add_complementarity(form, bounds, form.gather(len(y), (np.arange(len(y)), y, 1.0)))
+    return y
+
+
+def _pay_for(form: Formulation, inner: Inner, y: Array) -> None:
+    """Make the cost of y the objective."""
     column, term, cost = form.on_terms(inner.cost)
     form.gain = _total(form, inner, (0 * column, form.multiply(term, y[column]), cost / form.objective_scale))
 
@@ -120,14 +140,14 @@ def row_bodies(form: Formulation, inner: Inner, y: Array) -> tuple[Entries, Entr
     return (inner.entry_row[entry], columns, value), form.on_terms(inner.shift)
 
 
-def _add_sides(form: Formulation, name: str, lower: Array, upper: Array, least: Array, most: Array) -> _Sides:
+def _add_sides(form: Formulation, name: str, lower: Array, upper: Array, least: Array, most: Array) -> Sides:
     equal = lower == upper
     below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper) & ~equal)
     owner = np.concatenate([below, above])
     sign = np.concatenate([1 - equal[below], np.full(len(above), -1)])
     low, high = least[owner] / form.objective_scale, most[owner] / form.objective_scale
     multiplier = form.add_columns(name, np.where(sign > 0, 0.0, low), np.where(sign < 0, 0.0, high))
-    return _Sides(owner, np.concatenate([lower[below], upper[above]]), sign, multiplier)
+    return Sides(owner, np.concatenate([lower[below], upper[above]]), sign, multiplier)
 
 
 def _add_multipliers(
@@ -137,7 +157,7 @@ def _add_multipliers(
     no_lower: Array,
     no_upper: Array,
     weight: Array | None = None,
-) -> tuple[_Sides, _Sides]:
+) -> tuple[Sides, Sides]:
     """The multipliers, except those of the bounds named, and A(t)' duals + reduced = weight * cost @ t."""
     free_rows, free = np.full(len(inner.row_lower), np.inf), np.full(len(inner.lower), np.inf)
     rows = _add_sides(form, "dual", inner.row_lower, inner.row_upper, *(limits or (-free_rows, free_rows)))
@@ -162,7 +182,7 @@ def _add_multipliers(
     return rows, bounds
 
 
-def _dual_value(form: Formulation, inner: Inner, rows: _Sides, bounds: _Sides) -> Array:
+def _dual_value(form: Formulation, inner: Inner, rows: Sides, bounds: Sides) -> Array:
     side, term, value = form.on_terms(inner.shift[rows.owner])
     moving = 0 * side, form.multiply(term, rows.multiplier[side]), -value
     return _total(form, inner, moving, *((0 * s.owner, s.multiplier, s.value) for s in (rows, bounds)))
@@ -175,7 +195,7 @@ def _total(form: Formulation, inner: Inner, *parts: Entries) -> Array:
     return gain
 
 
-def _add_complementarity(form: Formulation, sides: _Sides, bodies: sparse.csr_array) -> None:
+def _add_complementarity(form: Formulation, sides: Sides, bodies: sparse.csr_array) -> None:
     owner, value, sign, multiplier = (part[sides.sign != 0] for part in sides)
     slack = form.add_columns("slack", np.zeros(len(owner)), np.full(len(owner), np.inf))
     body = bodies[owner].tocoo()

@@ -12,6 +12,7 @@ from pyomo_maximin._proofs.methods import (
     budget_set,
     dual_milp,
     enumeration,
+    kkt_branching,
     plane_branching,
     polytope_milp,
     spatial,
@@ -75,6 +76,13 @@ def test_branching_on_planes(only, seed, trait):
 def test_the_dual_milp(only, seed, places, trait):
     with only(dual_milp):
         check(Attack(seed, places, trait))
+
+
+@settings(seeded, max_examples=25)
+@given(seeds, traits, st.booleans())
+def test_branching_on_pairs(only, seed, trait, integer):
+    with only(kkt_branching):
+        check(Attack(seed, ["sides"], trait) if integer else Demand(seed, "polytope", "plain"), search="global")
 
 
 @settings(seeded, max_examples=15)

@@ -15,6 +15,8 @@ from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.interrupts import PAUSED_THREAD
 from pyomo_maximin._engines.report import Report, Request, objective
 from pyomo_maximin._engines.scip.terms import TermBuilder
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.intervals import product
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
 
@@ -43,7 +45,7 @@ class Tree:
         with suppress(KeyError):  # an older SCIP has no such check
             self._model.setParam("constraints/fixedvar/enabled", False)
         terms = TermBuilder(self._model, form)
-        self._x, self._items, self._scale = _build(self._model, form, terms, clock)
+        self._items, self._scale = _build(self._model, form, terms, clock)
         #: Why this tree's bounds and verdicts prove nothing, if they do not.
         self.doubt = terms.doubt
         self._started, self._best = False, -math.inf
@@ -72,9 +74,19 @@ class Tree:
         status = _STATUSES.get(model.getStatus(), Status.FAILED)
         bounds = {Status.INFEASIBLE: -math.inf, Status.UNBOUNDED: math.inf, Status.FAILED: math.inf}
         fresh = [found for found in model.getSols()[:3] if self._read(model.getSolObjVal(found)) > self._best]
-        self._best, unit = self._value(), self.form.unit[1 : len(self._x) + 1]
-        points = [unit * [model.getSolVal(found, v) for v in self._x] for found in fresh]
-        return Report(status, bounds.get(status, self._read(model.getDualbound())), points, self._nodes() - done)
+        self._best, solutions = self._value(), [self._columns(found) for found in fresh]
+        bound = bounds.get(status, self._read(model.getDualbound()))
+        return Report(status, bound, list(map(self.form.x, solutions)), self._nodes() - done, solutions)
+
+    def _columns(self, solution: Any) -> Array:
+        """A solution's columns. Those of terms and products, which have no variable, are left at 1."""
+        is_variable = (isinstance(item, pyscipopt.Variable) for item in self._items)
+        return np.array(
+            [
+                self._model.getSolVal(solution, item) if plain else 1.0
+                for item, plain in zip(self._items, is_variable, strict=True)
+            ]
+        )
 
     def _nodes(self) -> int:
         return int(self._model.getNTotalNodes()) if self._started else 0
@@ -96,8 +108,8 @@ def _quiet() -> AbstractContextManager[Any]:
     return redirect_fd(2, synchronize=False) if alone else nullcontext()
 
 
-def _build(model: Any, form: Formulation, terms: TermBuilder, clock: Clock) -> tuple[list[Any], list[Any], float]:
-    """Fill the model. Returns its variables for x, every column, and the value in Phi of a unit of its objective."""
+def _build(model: Any, form: Formulation, terms: TermBuilder, clock: Clock) -> tuple[list[Any], float]:
+    """Fill the model. Returns every column, and the value in Phi of a unit of its objective."""
 
     def variable(j: int) -> Any:
         if not j % 256:
@@ -136,11 +148,14 @@ def _build(model: Any, form: Formulation, terms: TermBuilder, clock: Clock) -> t
     flat, bent = np.flatnonzero(gain * ~curved), np.flatnonzero(gain * curved)
     value = total(gain[flat], flat)
     if len(bent):  # SCIP's objective must be linear
-        rest = model.addVar(lb=None)
+        most = product((gain[bent], gain[bent]), (form.lower[bent], form.upper[bent]))[1].sum()
+        rest = model.addVar(
+            lb=None, ub=float(most) if most < 1e15 else None
+        )  # without it, SCIP's first LP has no bound
         model.addCons(total(gain[bent], bent) - rest >= 0)
         value += rest
     model.setObjective(value, "maximize")
-    return x, items, scale
+    return items, scale
 
 
 def _balanced_sum(items: list[Any]) -> Any:

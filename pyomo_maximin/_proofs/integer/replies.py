@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._oracle.oracle import Oracle
-from pyomo_maximin._program.arrays import Array, as_upper_limits, scaled
+from pyomo_maximin._program.arrays import Array, as_upper_limits, common_step, scaled
 from pyomo_maximin._program.derived import recession_lp
 from pyomo_maximin._program.intervals import image, term_ranges
 from pyomo_maximin._program.point import TOLERANCE, Point, State
@@ -91,7 +91,7 @@ class Replies:
         digits, matrix, limits = np.zeros(n, bool), [], []
         for i in np.flatnonzero(takes.sum(axis=1) > room).tolist():
             row, taken = rows[[i]].toarray()[0] * self._entering, takes[[i]].toarray()[0]
-            step = _common_step(row[row != 0])
+            step = common_step(row[row != 0])
             least = step * (np.floor(room[i] / step) + 1) if step else room[i]
             if by_digits or np.count_nonzero(taken) <= _FEW_DIGITS or least < _RESOLUTION * np.abs(row).max():
                 order = np.argsort(taken)
@@ -157,12 +157,3 @@ def entering_rows(program: Program) -> Array:
         held = used[level.start : level.stop]
         used[level.first[held].indices] = used[level.second[held].indices] = True
     return used[1 : terms.n + 1]
-
-
-def _common_step(values: Array) -> float:
-    """A number of which all are whole multiples, or 0 if none of a useful size is found."""
-    for parts in range(1, 101):
-        step = np.abs(values).min() / parts
-        if (np.abs(values / step - np.round(values / step)) <= 1e-10).all():
-            return float(step)
-    return 0.0

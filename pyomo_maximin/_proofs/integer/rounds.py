@@ -23,7 +23,8 @@ from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods.enumeration import conclude
 from pyomo_maximin._proofs.plugin import Work, heed_limits
 from pyomo_maximin._proofs.reformulations import HIGHS, SCIP, TIGHT
-from pyomo_maximin._run.status import Status, Stop
+from pyomo_maximin._proofs.scip_turns import withheld
+from pyomo_maximin._run.status import SEEMS_UNBOUNDED, Status, Stop
 
 #: The value is taken to grow without limit once it is this many times its first size.
 _RUNAWAY = 1e10
@@ -52,7 +53,7 @@ def alternate(keeper: Keeper, change: Substitution, pool: Pool) -> Work:
             known > _RUNAWAY * first_size > 0
             and np.isinf(keeper.program.outer.upper - keeper.program.outer.lower).any()
         ):
-            keeper.end(Stop(Status.UNBOUNDED, "The objective seems to improve without limit."))
+            keeper.end(SEEMS_UNBOUNDED)
             return
         if (form := pool.master(known + 2 * size, in_use)) is None:
             keeper.obstacle = Stop(
@@ -96,9 +97,7 @@ def _solve(keeper: Keeper, form: Formulation, tolerance: float) -> Generator[Non
 
         tree = Tree(form, min(tolerance, SCIP), clock)
         if tree.doubt:
-            keeper.obstacle = Stop(
-                Status.STALLED, f"The proof is withheld: {tree.doubt}. Bound the variables more closely."
-            )
+            keeper.obstacle = withheld(keeper, tree.doubt)
             return Report(Status.FAILED)
         reports = (tree.grow(request) for _ in itertools.count())
     with closing(reports):

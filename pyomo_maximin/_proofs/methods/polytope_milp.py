@@ -7,16 +7,17 @@ from contextlib import closing
 from dataclasses import replace
 
 from pyomo_maximin._engines.highs.milp import grow_milp
+from pyomo_maximin._engines.report import Request
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.substitution import Substitution
 from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
-from pyomo_maximin._proofs.plugin import LAST, Plan, Work, heed_limits
+from pyomo_maximin._proofs.plugin import LAST, Plan, Work, announce, heed_limits
 from pyomo_maximin._proofs.polytopes.budgets import in_vertices
 from pyomo_maximin._proofs.polytopes.presolve import presolved
-from pyomo_maximin._proofs.reformulations import HIGHS, TIGHT, Reformulations
+from pyomo_maximin._proofs.reformulations import HIGHS, TIGHT
 from pyomo_maximin._single_level.forms import Forms
 from pyomo_maximin._single_level.vertex_form import vertex_form
 
@@ -32,7 +33,7 @@ def plan(keeper: Keeper) -> Plan | None:
 
 def _work(keeper: Keeper, change: Substitution) -> Work:
     program, clock = change.program, keeper.run.clock
-    shared, domain, tolerance = keeper.shared(Reformulations), Domain(program, clock), HIGHS
+    domain, tolerance = Domain(program, clock), HIGHS
     if keeper.shared(in_vertices):
         yield LAST  # binaries describe those vertices far better
     while not keeper.stop:
@@ -42,7 +43,8 @@ def _work(keeper: Keeper, change: Substitution) -> Work:
         yield from forms.tighten(keeper.best, enough=0.0)
         if forms.unbounded or (form := vertex_form(forms.bilinear_dual(), clock)) is None:
             return
-        cuts, request = len(domain.cuts), replace(shared.request("HiGHS", form, tolerance), start=None)
+        cuts, request = len(domain.cuts), Request(keeper.gap)
+        announce(keeper, "HiGHS", form, tolerance)
         with closing(grow_milp(form, tolerance, request, clock)) as reports:
             for report in reports:
                 keeper.nodes += report.nodes

@@ -1,50 +1,23 @@
-"""Spatial branch and bound on SCIP.
+"""Spatial branch and bound on SCIP, over the dual and the KKT reformulations."""
 
-No one form is always the fastest. SCIP alternates between the dual and the KKT reformulations, and gives more nodes
-to the one with the better bound.
-"""
-
-from dataclasses import dataclass, replace
+from functools import partial
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._engines.highs.milp import has_ray
-from pyomo_maximin._engines.report import Report, objective
 from pyomo_maximin._program.convexity import is_convex
 from pyomo_maximin._proofs.heuristics.ascent import search_further
 from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
 from pyomo_maximin._proofs.plugin import LAST, Plan, Work
-from pyomo_maximin._proofs.reformulations import SCIP, TIGHT, Reformulations
-from pyomo_maximin._run.status import Status, Stop
-from pyomo_maximin._single_level.forms import capped
+from pyomo_maximin._proofs.reformulations import Reformulations
+from pyomo_maximin._proofs.scip_turns import take_turns
+from pyomo_maximin._run.status import Status
+from pyomo_maximin._single_level.forms import Forms
 
-#: The cap on an objective, as a multiple of its scale and of the incumbent.
-_HEADROOM = 1e3
-#: An objective that reaches its cap after so many lifts is taken to grow without limit.
-_MOST_LIFTS = 2
-#: In nodes.
-_FIRST_TURN = 200
-#: In seconds. Turns stop growing at this length, so that other plugins get theirs.
-_LONG_ROUND = 1.0
 #: How many times slower than HiGHS it is taken to be, on a model whose structure another plugin uses.
 _LAST_RESORT = 100
-
-
-@dataclass(eq=False)
-class _Attempt:
-    """One form on SCIP."""
-
-    form: Formulation
-    tolerance: float
-    #: How often the cap on its objective has been lifted, and that cap.
-    lifts: int = 0
-    ceiling: float = np.inf
-    tree: Any = None
-    bound: float = np.inf
 
 
 def plan(keeper: Keeper) -> Plan | None:
@@ -64,66 +37,18 @@ def _work(keeper: Keeper) -> Work:
         return
     if shared.forms.may_be_linear and not shared.forms.unbounded and shared.forms.dual.linear:
         yield LAST  # SCIP would only solve the same MILP as HiGHS
-    while forms is not shared.forms:
+    while forms is not shared.forms and not keeper.obstacle:
         forms = shared.forms
-        for _ in _alternate(keeper, shared):
+        for report in take_turns(keeper, forms.for_scip(), partial(_stricter, forms)):
+            shared.check(report, "SCIP")
+            if report.status is Status.INFEASIBLE:
+                shared.explain_infeasibility()
             yield None
             if forms is not shared.forms:
                 break
+    if keeper.obstacle:  # there will be no proof, so the point should at least be a good one
+        yield from search_further(keeper)
 
 
-def _alternate(keeper: Keeper, shared: Reformulations) -> Work:
-    attempts = [_Attempt(form, SCIP) for form in shared.forms.for_scip()]
-    turn, outer = _FIRST_TURN, keeper.program.outer
-    finite = outer.integer.all() and np.isfinite(outer.upper - outer.lower).all()
-    while attempts:
-        started = keeper.run.clock.elapsed
-        for rank, attempt in enumerate(attempts.copy()):
-            report = _take_turn(keeper, shared, attempt, turn, rank)
-            yield None
-            if keeper.obstacle:
-                return
-            outgrown = keeper.value > attempt.ceiling / 2
-            if report.status is Status.ITERATION_LIMIT and not outgrown:
-                continue
-            attempts.remove(attempt)
-            if outgrown and attempt.lifts == _MOST_LIFTS and not finite:
-                keeper.end(Stop(Status.UNBOUNDED, "The objective seems to improve without limit."))
-                return
-            if outgrown:
-                attempts.append(_Attempt(attempt.form, attempt.tolerance, attempt.lifts + 1))
-            elif attempt.form is shared.forms.dual:
-                attempts.append(_Attempt(shared.forms.feasible_dual, attempt.tolerance, attempt.lifts))
-            elif attempt.tolerance > TIGHT:
-                attempts.append(_Attempt(attempt.form, TIGHT, attempt.lifts))
-        attempts.sort(key=lambda attempt: attempt.bound)
-        if keeper.run.clock.elapsed - started < _LONG_ROUND:
-            turn *= 2
-
-
-def _take_turn(keeper: Keeper, shared: Reformulations, attempt: _Attempt, nodes: int, rank: int) -> Report:
-    """Run SCIP on this form for up to ``nodes`` nodes, halved for each form that has a better bound.
-
-    The objective is capped, because SCIP can loop at a node whose LP is unbounded, or drop it.
-    """
-    form, clock = attempt.form, keeper.run.clock
-    fresh = attempt.tree is None
-    if fresh and (scip := shared.scip()):
-        if has_ray(form, clock):
-            attempt.ceiling = _HEADROOM * max(objective(form)[1], abs(keeper.value) if keeper.best else 0.0)
-            form = capped(form, attempt.ceiling)
-        attempt.tree = scip.Tree(form, attempt.tolerance, clock)
-    request = shared.request("SCIP", form, attempt.tolerance, announce=fresh)
-    report = attempt.tree.grow(replace(request, nodes=max(nodes // 2**rank, _FIRST_TURN)))
-    attempt.bound = report.bound if report.bound < attempt.ceiling / 2 and not attempt.tree.doubt else np.inf
-    shared.check(replace(report, bound=attempt.bound), "SCIP")
-    if attempt.tree.doubt:
-        for _ in search_further(keeper):
-            clock.check()
-        status = Status.NO_POINT if keeper.best is None else Status.STALLED
-        keeper.obstacle = Stop(
-            status, f"The proof is withheld: {attempt.tree.doubt}. Bound the variables more closely."
-        )
-    elif report.status is Status.INFEASIBLE:
-        shared.explain_infeasibility()
-    return report
+def _stricter(forms: Forms, form: Formulation) -> Formulation | None:
+    return forms.feasible_dual if form is forms.dual else None

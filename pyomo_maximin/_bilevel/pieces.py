@@ -1,0 +1,182 @@
+"""Evaluate and improve bilevel points.
+
+Choosing which of each slack and its multiplier is 0 leaves a piece of the feasible set, on which the problem is
+smooth, and an LP if the data is linear. A candidate is optimised over its piece, and then verified.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_maximin._bilevel.kkt import KKT
+from pyomo_maximin._engines.highs.lp import Highs
+from pyomo_maximin._engines.highs.milp import has_ray
+from pyomo_maximin._local.driver import iterate
+from pyomo_maximin._local.evaluator import Evaluator
+from pyomo_maximin._local.geometry.domain import Domain
+from pyomo_maximin._local.geometry.entry import enter_from
+from pyomo_maximin._oracle.oracle import Oracle
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse
+from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._run.run import Run
+from pyomo_maximin._run.status import Outcome, Status
+
+#: A slack or a multiplier up to this counts as 0.
+_ZERO = 1e-8
+#: Relative to the sizes of the terms: how closely a verified y is feasible and optimal.
+_VERIFIED = 1e-8
+#: The most iterations on a curved piece.
+_SHORT_RUN = 100
+
+
+class Pieces(Evaluator):
+    """The evaluator of a bilevel problem. Its candidates are the columns of the KKT form."""
+
+    def __init__(self, program: Program, run: Run) -> None:
+        super().__init__(program, run.clock)
+        self.kkt, self._run = KKT(program, run.clock), run
+        #: Whether some piece has been proved to have no bound, and whether a run on one has diverged.
+        self.unbounded = self.diverged = False
+        self._lp: Highs | None = None
+        #: After an LP, what freeing each column would gain.
+        self.gains: Array | None = None
+
+    def objective_scale(self, point: Point | None) -> float:
+        assert self.program.leader is not None
+        weights = np.abs(self.program.leader.objective[1:])
+        return float(weights.max()) if weights.any() else 1.0
+
+    def at(self, x: Array) -> Point | None:
+        """The best verified point of a piece that these columns lie on, or next to."""
+        columns = x[: len(self.kkt.form.lower)]
+        slack, multiplier = np.abs(columns[self.kkt.form.pairs.T])
+        tried = set()
+        for slack_is_zero in slack <= multiplier, slack <= 100 * _ZERO, multiplier > 100 * _ZERO:
+            if slack_is_zero.tobytes() not in tried:
+                tried.add(slack_is_zero.tobytes())
+                if point := self.on_piece(slack_is_zero, columns):
+                    return point
+        return self.verified(columns)
+
+    def polish(self, point: Point, run: Run) -> Outcome:
+        return Outcome(Status.LOCAL, "", point)
+
+    def on_piece(self, slack_is_zero: Array, start: Array) -> Point | None:
+        """The best verified point of one piece, with the start's integer values."""
+        pairs = self.kkt.form.pairs
+        columns = self.optimise(np.where(slack_is_zero, pairs[:, 0], pairs[:, 1]), start, is_piece=True)
+        return None if columns is None else self.verified(columns)
+
+    def reply(self, x: Array) -> Array | None:
+        """The columns of some optimal reply to x. They need not meet the leader's rows."""
+        point = Oracle(self.kkt.program.terms, self.kkt.program.inner, self.clock).at(x)
+        return self.kkt.columns_at(point) if point.solved else None
+
+    def ties(self, columns: Array) -> Array:
+        """The columns that are 0 in every optimal reply to this x: those paired with one that is not."""
+        pairs = self.kkt.form.pairs
+        return pairs[:, ::-1][np.abs(columns[pairs]) > _ZERO]
+
+    def box(self, zeros: Array, start: Array, *, hold_x: bool = False) -> Bounds:
+        """Bounds on the plain columns that hold these at 0, and the integer x or all x as in the start."""
+        form, leader = self.kkt.form, self.program.leader
+        assert leader is not None
+        lower, upper, x = form.lower.copy(), form.upper.copy(), form.columns["x"]
+        held = x[~leader.dependent(len(x))] if hold_x else x[form.integer[x]]
+        lower[held] = upper[held] = np.clip(
+            np.where(form.integer[held], np.round(start[held]), start[held]), lower[held], upper[held]
+        )
+        lower[zeros] = upper[zeros] = 0.0
+        return lower[self.kkt.plain], upper[self.kkt.plain]
+
+    def optimise(
+        self, zeros: Array, start: Array, *, hold_x: bool = False, is_piece: bool = False, cost: Array | None = None
+    ) -> Array | None:
+        """The best columns within that box. ``cost`` replaces the objective of a linear problem."""
+        flat, plain = self.kkt.flat, self.kkt.plain
+        lower, upper = self.box(zeros, start, hold_x=hold_x)
+        columns, self.gains = np.zeros(len(start)), None
+        if not flat.linear:
+            z = np.clip(start[plain], lower, upper)
+            piece = replace(flat, outer=replace(flat.outer, lower=lower, upper=upper, unit=np.maximum(np.abs(z), 1.0)))
+            domain = Domain(piece, self.clock)
+            if (entry := enter_from(domain, z)) is None:
+                return None
+            if (lower < upper).any():
+                end = iterate(domain, entry, self._run.within(_SHORT_RUN))
+                if end.status is Status.INTERRUPTED:
+                    raise KeyboardInterrupt
+                self.diverged |= is_piece and end.status is Status.UNBOUNDED
+                entry = entry if end.point is None or end.status is Status.UNBOUNDED else end.point
+            columns[plain] = entry.x
+            return columns
+        matrix, gain = self._matrix, flat.inner.offset[1:]
+        if self._lp is None:
+            self._lp = Highs(self.clock)
+            self._lp.load(-gain, (lower, upper), matrix, (flat.outer.row_lower, flat.outer.row_upper))
+        self._lp.change_bounds(np.arange(len(lower)), lower, upper)
+        self._lp.change_costs(-gain if cost is None else cost[plain])
+        solution = self._lp.solve()
+        if solution.state is State.UNBOUNDED and is_piece:
+            form = self.kkt.copy("piece")
+            form.lower[plain], form.upper[plain] = lower, upper
+            self.unbounded |= has_ray(form, self.clock) and self.optimise(zeros, start, cost=0 * start) is not None
+        if solution.state is not State.OPTIMAL:
+            return None
+        self.gains = np.zeros(len(start))
+        columns[plain], self.gains[plain] = np.clip(solution.values, lower, upper), gain + solution.duals @ matrix
+        return columns
+
+    @cached_property
+    def _matrix(self) -> Sparse:
+        return self.kkt.flat.outer.rows[:, 1:].tocsc()
+
+    def verified(self, columns: Array) -> Point | None:
+        """The point, if its y is optimal for each follower by an LP solve of its own, and meets the leader's rows."""
+        program, inner, leader = self.program, self.program.inner, self.program.leader
+        assert leader is not None
+        x, y = self.whole(self.kkt.form.x(columns)), np.clip(columns[self.kkt.y], inner.lower, inner.upper)
+        x[leader.copies[:, 0]] = (y * program.column_scale)[leader.copies[:, 1]]
+        terms = program.terms.at(x)
+        if not terms.defined:
+            return None
+        point = Point(inner, x, State.OPTIMAL, terms, float(leader.objective @ terms.t), y, self.kkt.duals(columns))
+        sizes = np.maximum(
+            np.abs(terms.t),
+            1e-2 * np.concatenate([[1.0], program.outer.unit, np.ones(program.terms.size - len(x) - 1)]),
+        )
+        shift, gross = inner.shift @ terms.t, abs(inner.cost) @ sizes
+        body = point.matrix @ y + shift
+        inner_excess = np.maximum(inner.row_lower - body, body - inner.row_upper) / (
+            1 + abs(point.matrix) @ np.abs(y) + np.abs(shift)
+        )
+        if (inner_excess > _VERIFIED).any() or (
+            self.domain.excess(terms) > _VERIFIED * (abs(program.outer.rows) @ sizes)
+        ).any():
+            return None
+        # At a tie, a cost that cancels must not be left as a rounding error, which could make the LP unbounded.
+        cost, lp = np.where(np.abs(point.cost) > 1e-11 * gross, point.cost, 0.0), Highs(self.clock)
+        lp.load(cost, (inner.lower, inner.upper), point.matrix, (inner.row_lower - shift, inner.row_upper - shift))
+        best = lp.solve()
+        if best.state is not State.OPTIMAL:
+            return None
+        regret = np.bincount(leader.follower, cost * (y - best.values))
+        if (
+            np.abs(regret) > _VERIFIED * np.bincount(leader.follower, gross * (np.abs(y) + np.abs(best.values) + 1e-2))
+        ).any():
+            return None
+        return point if self._multipliers_fit(point, gross) else None
+
+    def _multipliers_fit(self, point: Point, gross: Array) -> bool:
+        """Whether the multipliers are optimal too: each that is not 0 has its side active."""
+        columns, form = self.kkt.columns_at(point), self.kkt.form
+        sides, scale = self.kkt.bounds, self.kkt.form.objective_scale
+        unexplained = point.reduced - scale * np.bincount(sides.owner, columns[sides.multiplier], len(point.y))
+        size = gross + np.abs(point.duals) @ abs(point.matrix) + 1e-2 * scale
+        gap = scale * np.abs(columns[form.pairs].prod(axis=1)).sum()
+        return bool(
+            (np.abs(unexplained) <= 10 * _VERIFIED * size).all()
+            and gap <= 10 * _VERIFIED * size @ (np.abs(point.y) + 1)
+        )

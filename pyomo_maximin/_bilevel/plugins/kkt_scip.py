@@ -1,0 +1,34 @@
+"""The KKT form on SCIP, with each pair as an SOS1 constraint."""
+
+from importlib.util import find_spec
+
+import numpy as np
+
+from pyomo_maximin._bilevel.reports import check_report, kkt_form, kkt_seconds, pieces_of
+from pyomo_maximin._engines.highs.milp import has_ray
+from pyomo_maximin._errors import missing_extra
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.plugin import LAST, Plan, Work
+from pyomo_maximin._proofs.scip_turns import take_turns
+
+
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies to every bilevel problem, given SCIP."""
+    seconds = kkt_seconds(keeper) if find_spec("pyscipopt") else np.inf
+    return Plan("the follower's optimality conditions on SCIP", _work(keeper), seconds)
+
+
+def _work(keeper: Keeper) -> Work:
+    kkt, form, clock = pieces_of(keeper).kkt, keeper.shared(kkt_form), keeper.run.clock
+    if find_spec("pyscipopt") is None:
+        purpose = "A proof for a bilevel model that is not linear (search='multistart' gives an answer without one)"
+        keeper.missing = (
+            missing_extra("pyscipopt", "global", purpose) if form.terms.levels or len(form.products) else None
+        )
+        return
+    if not (form.terms.levels or len(form.products)) and has_ray(form, clock):
+        yield LAST  # only branching on the pairs can prove what an unbounded relaxation means
+    forms = [form, kkt.finished(kkt.tied(), clock)] if len(form.products) else [form]
+    for report in take_turns(keeper, forms):
+        check_report(keeper, report, "SCIP")
+        yield None

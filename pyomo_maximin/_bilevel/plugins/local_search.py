@@ -1,0 +1,25 @@
+"""Incumbents from local search over the pieces, from the user's start and then from others."""
+
+from pyomo_maximin._bilevel.ascent import improvements
+from pyomo_maximin._bilevel.reports import heed_rays, pieces_of
+from pyomo_maximin._local.geometry.starts import place, spread
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._run.history import Step
+
+_STARTS = 20
+
+
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies to every bilevel problem."""
+    return Plan("local search", _work(keeper))
+
+
+def _work(keeper: Keeper) -> Work:
+    program, clock = keeper.program, keeper.run.clock
+    for start in spread(program, _STARTS, 0, clock):
+        for point in improvements(pieces_of(keeper), place(program, start, clock)):
+            if point is not None and point.value > keeper.threshold:
+                keeper.accept(Step(point, note="local search"))
+            heed_rays(keeper)
+            yield None

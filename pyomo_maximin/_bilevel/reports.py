@@ -1,0 +1,62 @@
+"""What the bilevel plugins share: the keeper's pieces, and the check of an engine's report."""
+
+from contextlib import closing
+
+from pyomo_maximin._bilevel.ascent import UNBOUNDED_PIECE
+from pyomo_maximin._bilevel.pieces import Pieces
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.highs.milp import grow_milp
+from pyomo_maximin._engines.report import Report, Request
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.plugin import Work, announce, heed_limits
+from pyomo_maximin._proofs.reformulations import HIGHS, TIGHT
+from pyomo_maximin._run.status import Status, Stop
+
+NO_REPLY = Stop(Status.INFEASIBLE, "No x has an optimal reply of the follower that meets the leader's constraints.")
+
+
+def pieces_of(keeper: Keeper) -> Pieces:
+    """The evaluator of a bilevel problem's keeper."""
+    assert isinstance(keeper.evaluator, Pieces)
+    return keeper.evaluator
+
+
+def kkt_form(keeper: Keeper) -> Formulation:
+    """The KKT form, ready for an engine."""
+    kkt = pieces_of(keeper).kkt
+    return kkt.finished(kkt.copy("KKT form"), keeper.run.clock)
+
+
+def kkt_seconds(keeper: Keeper) -> float:
+    """An optimistic time for a search over the pairs."""
+    return 0.05 + 1e-5 * len(pieces_of(keeper).kkt.form.pairs) ** 2
+
+
+def check_report(keeper: Keeper, report: Report, engine: str) -> None:
+    """Offer an engine's solutions, and then its bound or its verdict."""
+    keeper.nodes += report.nodes
+    for rank, columns in enumerate(report.solutions):
+        if not rank or (report.status is Status.OPTIMAL and report.bound > keeper.value + keeper.slack):
+            keeper.offer(columns, engine)
+    heed_rays(keeper)
+    keeper.claim(report.bound, f"The leader's value at a verified reply meets the bound from {engine}.")
+    heed_limits(keeper, report)
+    if report.status is Status.INFEASIBLE and keeper.best is None:
+        keeper.end(NO_REPLY)
+
+
+def heed_rays(keeper: Keeper, found: bool = False) -> None:
+    """End the search if a piece has been proved to have no bound."""
+    if (found or pieces_of(keeper).unbounded) and not keeper.stop:
+        keeper.best, keeper.ranking = None, []
+        keeper.end(UNBOUNDED_PIECE)
+
+
+def on_highs(keeper: Keeper, form: Formulation) -> Work:
+    """Solve a MILP in turns, and again more tightly if its answer fails the check."""
+    for tolerance in HIGHS, TIGHT:
+        announce(keeper, "HiGHS", form, tolerance)
+        with closing(grow_milp(form, tolerance, Request(keeper.gap), keeper.run.clock)) as reports:
+            for report in reports:
+                check_report(keeper, report, "HiGHS")
+                yield None

@@ -1,0 +1,53 @@
+"""Solve a bilevel problem as the options ask: a proof by default, or local runs."""
+
+from dataclasses import replace
+
+from pyomo_maximin._bilevel.ascent import climb_pieces
+from pyomo_maximin._bilevel.pieces import Pieces
+from pyomo_maximin._bilevel.plugins import kkt_milp, kkt_scip, local_search, pair_branching, whole_flows
+from pyomo_maximin._bilevel.reports import NO_REPLY
+from pyomo_maximin._bilevel.ties import describe_ties
+from pyomo_maximin._local.geometry.entry import contradiction
+from pyomo_maximin._local.geometry.starts import place, spread
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.plugin import Plugin
+from pyomo_maximin._proofs.table import settle
+from pyomo_maximin._run.run import Run
+from pyomo_maximin._run.status import Outcome, Status
+from pyomo_maximin._search.choose import check_options
+from pyomo_maximin._search.multistart import multistart
+
+#: Estimated work decides which runs. The order breaks ties.
+PLUGINS: list[Plugin] = [local_search.plan, whole_flows.plan, pair_branching.plan, kkt_scip.plan, kkt_milp.plan]
+
+#: A local search that finds no point from the user's start tries so many others.
+_FURTHER_STARTS = 20
+
+
+def lead(program: Program, run: Run) -> Outcome:
+    """The leader's best x, with the follower's reply that suits the leader best."""
+    options, clock = run.options, run.clock
+    check_options(options, options.search == "global", False)
+    for name in sorted(
+        options.given & {"method", "dual_bound", *["inner_infeasible"] * (options.inner_infeasible == "win")}
+    ):
+        raise ValueError(f"The option {name} has no effect on a bilevel model that is not zero-sum. Leave it out.")
+    if contradiction(program):
+        return Outcome(*NO_REPLY)
+    pieces = Pieces(program, run)
+    if options.search == "global":
+        outcome = settle(Keeper(program, run, evaluator=pieces), PLUGINS)
+    elif options.search == "multistart":
+        outcome = multistart(program, run, climb_pieces)
+    else:
+        for start in spread(program, 1 + _FURTHER_STARTS, 0, clock):
+            outcome = climb_pieces(program, run, place(program, start, clock))
+            if outcome.status is not Status.NO_POINT:
+                break
+    if outcome.point is None:
+        return replace(outcome, infeasible_x=None)
+    with clock.overtime():
+        worst, remark = describe_ties(pieces, outcome.point)
+    details = outcome.details | {"worst_tie": None if worst is None else program.sign * worst + 0.0}
+    return replace(outcome, message=outcome.message + remark, details=details, ranking=[], infeasible_x=None)

@@ -1,0 +1,45 @@
+"""Branch on the KKT form's pairs over HiGHS's LP, for small problems whose multipliers have no bounds."""
+
+from contextlib import closing
+
+from pyomo_maximin._engines.highs.branch_and_cut import solve_with_pairs
+from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
+from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._proofs.reformulations import Reformulations
+from pyomo_maximin._run.status import Status, Stop
+
+#: With more rows and columns than this, it seldom ends.
+_LARGEST = 150
+
+
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies where x enters only the right-hand sides, linearly."""
+    program, inner = keeper.program, keeper.program.inner
+    if not program.linear or inner.integer is not None or inner.costs_vary or len(inner.varying):
+        return None
+    if len(inner.lower) + len(inner.row_lower) > _LARGEST:
+        return None
+    return Plan(
+        "branching on the inner optimality conditions, which are linear", _work(keeper), 30 * milp_seconds(program)
+    )
+
+
+def _work(keeper: Keeper) -> Work:
+    shared, forms = keeper.shared(Reformulations), None
+    shared.rescale()
+    while forms is not shared.forms:
+        forms = shared.forms
+        with closing(solve_with_pairs(forms.kkt(), keeper.gap, keeper.run.clock)) as reports:
+            for report in reports:
+                if report.status is Status.UNBOUNDED:
+                    keeper.best = keeper.dual_bound = None
+                    keeper.end(
+                        Stop(Status.UNBOUNDED, "The outer player gains without limit, along a ray of optimal y.")
+                    )
+                shared.check(report, "branching")
+                if report.status is Status.INFEASIBLE:
+                    shared.explain_infeasibility()
+                yield None
+                if forms is not shared.forms:
+                    break
