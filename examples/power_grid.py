@@ -1,6 +1,6 @@
 """The two lines of a DC power grid whose loss forces the most load to be shed.
 
-A lost line drops out of Kirchhoff's law, so x is in the matrix. The proof needs the extra `global`.
+A lost line drops out of Kirchhoff's law, so x is in the matrix.
 """
 
 import pyomo.environ as pyo
@@ -43,7 +43,8 @@ def balance(g, b):
     return g.output[b] + imported == BUSES[b][1] - g.shed[b]
 
 
-results = pyo.SolverFactory("maximin").solve(m)
+results = pyo.SolverFactory("maximin").solve(m, keep=3)
 pyo.assert_optimal_termination(results)
 print("The worst lines to lose:", [line for line in LINES if lost[line].value])
 print(f"{pyo.value(grid.total):.1f} MW is shed.")
+print("The three worst cases shed", [round(case["value"], 1) for case in results.solver.worst_cases], "MW.")

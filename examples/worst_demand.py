@@ -1,4 +1,4 @@
-"""What is the worst demand for a transport LP that already exists? The proof needs the extra `global`."""
+"""What is the worst demand for a transport LP that already exists?"""
 
 import pyomo.environ as pyo
 

@@ -40,6 +40,7 @@ class Pieces(Evaluator):
         #: Whether some piece has been proved to have no bound, and whether a run on one has diverged.
         self.unbounded = self.diverged = False
         self._lp: Highs | None = None
+        self._runs: dict[bytes, list[tuple[Array, Array | None]]] = {}
         #: After an LP, what freeing each column would gain.
         self.gains: Array | None = None
 
@@ -99,18 +100,9 @@ class Pieces(Evaluator):
         lower, upper = self.box(zeros, start, hold_x=hold_x)
         columns, self.gains = np.zeros(len(start)), None
         if not flat.linear:
-            z = np.clip(start[plain], lower, upper)
-            piece = replace(flat, outer=replace(flat.outer, lower=lower, upper=upper, unit=np.maximum(np.abs(z), 1.0)))
-            domain = Domain(piece, self.clock)
-            if (entry := enter_from(domain, z)) is None:
+            if (z := self._climb(np.clip(start[plain], lower, upper), (lower, upper), is_piece)) is None:
                 return None
-            if (lower < upper).any():
-                end = iterate(domain, entry, self._run.within(_SHORT_RUN))
-                if end.status is Status.INTERRUPTED:
-                    raise KeyboardInterrupt
-                self.diverged |= is_piece and end.status is Status.UNBOUNDED
-                entry = entry if end.point is None or end.status is Status.UNBOUNDED else end.point
-            columns[plain] = entry.x
+            columns[plain] = z
             return columns
         matrix, gain = self._matrix, flat.inner.offset[1:]
         if self._lp is None:
@@ -128,6 +120,23 @@ class Pieces(Evaluator):
         self.gains = np.zeros(len(start))
         columns[plain], self.gains[plain] = np.clip(solution.values, lower, upper), gain + solution.duals @ matrix
         return columns
+
+    def _climb(self, z: Array, box: Bounds, is_piece: bool) -> Array | None:
+        """The end of a local run within a box. One from where an earlier run began or ended is not repeated."""
+        flat, runs = self.kkt.flat, self._runs.setdefault(np.array(box).tobytes(), [])
+        for ends in runs:
+            if any(end is not None and np.allclose(end, z, rtol=1e-6, atol=1e-6) for end in ends):
+                return ends[1]
+        outer = replace(flat.outer, lower=box[0], upper=box[1], unit=np.maximum(np.abs(z), 1.0))
+        domain = Domain(replace(flat, outer=outer), self.clock)
+        if (point := enter_from(domain, z)) is not None and outer.free.any():
+            end = iterate(domain, point, self._run.within(_SHORT_RUN))
+            if end.status is Status.INTERRUPTED:
+                raise KeyboardInterrupt
+            self.diverged |= is_piece and end.status is Status.UNBOUNDED
+            point = point if end.point is None or end.status is Status.UNBOUNDED else end.point
+        runs.append((z, None if point is None else point.x))
+        return runs[-1][1]
 
     @cached_property
     def _matrix(self) -> Sparse:

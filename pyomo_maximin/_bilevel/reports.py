@@ -56,7 +56,7 @@ def on_highs(keeper: Keeper, form: Formulation) -> Work:
     """Solve a MILP in turns, and again more tightly if its answer fails the check."""
     for tolerance in HIGHS, TIGHT:
         announce(keeper, "HiGHS", form, tolerance)
-        with closing(grow_milp(form, tolerance, Request(keeper.gap), keeper.run.clock)) as reports:
+        with closing(grow_milp(form, tolerance, Request(keeper.gap, heuristics=False), keeper.run.clock)) as reports:
             for report in reports:
                 check_report(keeper, report, "HiGHS")
                 yield None

@@ -33,6 +33,8 @@ class Request:
     nodes: int | None = None
     #: The x that reaches the incumbent, for an engine that can start from it.
     start: Array | None = None
+    #: Whether HiGHS may spend time on sub-MIPs and restarts, which is wasted where good points come from elsewhere.
+    heuristics: bool = True
     #: Whether a large LP hangs on a few integers, so that plain branching beats heuristics and strong branching.
     few_integers: bool = False
 

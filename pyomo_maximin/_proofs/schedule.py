@@ -22,7 +22,7 @@ _PESSIMISM = 3
 _HEURISTIC_SHARE, _LONGEST_OPENING = 0.1, 0.04
 #: Heuristics rest while a proof is sure to end within so many seconds.
 _SOON = 20.0
-#: A measured rate of progress is trusted after so many seconds.
+#: A measured rate of progress is trusted after so many seconds. An opening that is slower than estimated ends then.
 _WARM_UP = 0.3
 
 
@@ -76,7 +76,7 @@ class _Schedule:
         opening = min(_HEURISTIC_SHARE * quickest, _LONGEST_OPENING) / solve_seconds(keeper.program.inner)
         for task in self._heuristics.copy() if quickest else ():
             for _ in range(1 + int(opening)):
-                if task in self._heuristics and not keeper.stop:
+                if task in self._heuristics and not keeper.stop and task.spent < _WARM_UP:
                     self._step(task)
                     yield None
         while self._proofs and not keeper.stop:

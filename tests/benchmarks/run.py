@@ -1,4 +1,4 @@
-"""Time the solver beside its peers, and print the tables of docs/performance.md.
+"""Time the solver beside its peers, and print the local search's tables of docs/performance.md.
 
     python tests/benchmarks/run.py [--no-peers] [text that a model's name must hold]
 

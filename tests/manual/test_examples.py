@@ -89,13 +89,13 @@ def test_max_flow_interdiction(no_scip):
     assert value == pytest.approx(min(csgraph.maximum_flow(network, 0, 5).flow_value for network in networks))
 
 
-def test_power_grid(scip):
+def test_power_grid(no_scip):
     e, value = run("power_grid")
     e.m.game.x = pyo.Reference(e.lost)
     assert value == pytest.approx(max(values_on_lattice(e.m).values()))
 
 
-def test_worst_demand(scip):
+def test_worst_demand(no_scip):
     e, value = run("worst_demand")
     costs = []  # the cost is convex in the demand, so try each vertex: two towns at a bound, and the third at its most
     for last in e.DEMAND:
@@ -106,6 +106,38 @@ def test_worst_demand(scip):
                 e.lp.demand.store_values(demand)
                 costs.append(inner_value(e.lp))
     assert value == pytest.approx(max(costs))
+
+
+def test_robust_location(no_scip):
+    assert run("robust_location")[1] == pytest.approx(33680)
+
+
+def test_guard_grid(no_scip):
+    e, value = run("guard_grid")
+    shed = {}
+    for attack in subsets(e.LINES, 2):
+        e.lost.set_values({line: int(line in attack) for line in e.LINES})
+        shed[attack] = inner_value(e.grid)
+    worst = (max(v for attack, v in shed.items() if not {*attack} & {*guarded}) for guarded in subsets(e.LINES, 2))
+    assert value == pytest.approx(min(worst))
+
+
+def test_knapsack_interdiction(no_scip):
+    e, value = run("knapsack_interdiction")
+    totals = {lots: [sum(e.LOTS[lot][k] for lot in lots) for k in range(3)] for lots in subsets(e.LOTS, 8)}
+    loads = {lots: worth for lots, (worth, weight, _) in totals.items() if weight <= e.VAN}
+    ours = (set(lots) for lots, (_, _, price) in totals.items() if price <= e.BUDGET)
+    assert value == min(max(worth for lots, worth in loads.items() if bought.isdisjoint(lots)) for bought in ours)
+
+
+def test_tolls(no_scip):
+    # Ford's drivers will pay 10 - 3, and hill's 12 - 5, and one toll collects both.
+    assert pyo.value(runpy.run_path(str(EXAMPLES / "tolls.py"))["m"].revenue) == pytest.approx(160 * 7)
+
+
+def test_market_bid(no_scip):
+    # By night it matches coal and sells 30. By day it matches gas and sells 45, which beats selling 5 at 90.
+    assert pyo.value(runpy.run_path(str(EXAMPLES / "market_bid.py"))["m"].profit) == pytest.approx(30 * 10 + 45 * 35)
 
 
 def test_blending():

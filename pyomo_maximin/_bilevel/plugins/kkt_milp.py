@@ -21,7 +21,7 @@ def plan(keeper: Keeper) -> Plan | None:
     form = keeper.shared(kkt_form)
     if form.terms.levels or len(form.products) or not len(form.pairs):
         return None
-    return Plan("the follower's optimality conditions as a MILP", _work(keeper, form), 3 * kkt_seconds(keeper))
+    return Plan("the follower's optimality conditions as a MILP", _work(keeper, form), 4 * kkt_seconds(keeper))
 
 
 def _work(keeper: Keeper, with_pairs: Formulation) -> Work:

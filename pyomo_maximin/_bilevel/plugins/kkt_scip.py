@@ -11,10 +11,13 @@ from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.plugin import LAST, Plan, Work
 from pyomo_maximin._proofs.scip_turns import take_turns
 
+#: How many times slower than plain branching SCIP is taken to be, where both apply.
+_SLOWER = 8
+
 
 def plan(keeper: Keeper) -> Plan | None:
     """It applies to every bilevel problem, given SCIP."""
-    seconds = kkt_seconds(keeper) if find_spec("pyscipopt") else np.inf
+    seconds = _SLOWER * kkt_seconds(keeper) if find_spec("pyscipopt") else np.inf
     return Plan("the follower's optimality conditions on SCIP", _work(keeper), seconds)
 
 

@@ -2,7 +2,6 @@
 
 from contextlib import closing
 from dataclasses import replace
-from importlib.util import find_spec
 
 import numpy as np
 
@@ -14,17 +13,15 @@ from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.plugin import Plan, Work
 from pyomo_maximin._run.status import Status
 
-#: How many times slower than SCIP it is taken to be on a large problem.
-_SLOWER = 4
-
 
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where the KKT form is linear but for its pairs."""
     form = keeper.shared(kkt_form)
     if form.terms.levels or len(form.products):
         return None
-    seconds = kkt_seconds(keeper) * (_SLOWER if find_spec("pyscipopt") and len(form.pairs) > 50 else 0.5)
-    return Plan("branching on the follower's optimality conditions, which are linear", _work(keeper, form), seconds)
+    return Plan(
+        "branching on the follower's optimality conditions, which are linear", _work(keeper, form), kkt_seconds(keeper)
+    )
 
 
 def _work(keeper: Keeper, form: Formulation) -> Work:

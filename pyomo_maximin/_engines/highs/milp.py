@@ -106,10 +106,12 @@ class _Search:
         if request.start is not None and highs.loaded and len(columns):
             highs.engine.setSolution(len(columns), columns.astype(np.int32), request.start[columns - 1])
             self._use_heuristics(False)
-        if request.few_integers:
+        if request.few_integers or not request.heuristics:
             self._use_heuristics(False)
             self._heuristics_from = np.inf
-            highs.set(mip_pscost_minreliable=0, mip_allow_restart=False, mip_heuristic_effort=0.0)
+            highs.set(mip_allow_restart=False)
+        if request.few_integers:
+            highs.set(mip_pscost_minreliable=0, mip_heuristic_effort=0.0)
 
     def _use_heuristics(self, wanted: bool) -> None:
         """HiGHS's sub-MIPs take most of a short run, and are wasted on one that starts from the optimum."""

@@ -1,0 +1,71 @@
+"""Time the proofs beside an expert's loop or MILP, and print the first table of docs/performance.md.
+
+    python tests/benchmarks/proofs.py [text that a model's name must hold]
+
+The exit status is 1 if we fail to prove a model, or if the expert's value disagrees with ours.
+"""
+
+import multiprocessing
+import sys
+from time import perf_counter
+
+import pyomo.environ as pyo
+from contestants import PATIENCE, peak_megabytes
+from models import Checkpoints
+from proof_models import Battery, Cargo, Depots, Outages, Smugglers, Surge, Turnpike
+from run import label, row, table
+
+CASES = [
+    *((Outages, size) for size in [(120, 1), (120, 2), (120, 3), (300, 2)]),
+    *((Checkpoints, size) for size in [(10, 5), (20, 5), (10, 12)]),
+    *((Surge, size) for size in [(20, 6), (40, 12)]),
+    (Battery, (24, 6)),
+    (Battery, (96, 12)),
+    (Smugglers, (12, 12)),
+    *((Depots, size) for size in [(10, 3), (20, 6)]),
+    *((Cargo, size) for size in [(25,), (45,)]),
+    *((Turnpike, size) for size in [(6, 5), (7, 10)]),
+]
+
+
+def ours(case):
+    m, start = case.game(), perf_counter()
+    results = pyo.SolverFactory("maximin").solve(m, search="global")
+    pyo.assert_optimal_termination(results)
+    return results.problem.lower_bound, perf_counter() - start, results.solver.lp_solves, round(peak_megabytes())
+
+
+def expert(case):
+    """Its value, if it has one, and its time."""
+    pyo.SolverFactory("highs").available()
+    if isinstance(case, Checkpoints):
+        m, start = case.dual(), perf_counter()
+        pyo.SolverFactory("highs").solve(m)
+        return pyo.value(next(m.component_data_objects(pyo.Objective))), perf_counter() - start
+    start = perf_counter()
+    value, repeats = case.by_hand()
+    return value, (perf_counter() - start) * repeats
+
+
+def in_fresh_process(contestant, case):
+    """None if it runs out of patience."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(contestant, (case,)).get(PATIENCE)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+if __name__ == "__main__":
+    agreed = True
+    print(table("model", "value", "maximin, s", "by hand, s", "by hand is a", "LP solves", "peak MB"))
+    for family, size in (case for case in CASES if "".join(sys.argv[1:]) in label(*case)):
+        mine, theirs = (in_fresh_process(contestant, family(*size)) for contestant in (ours, expert))
+        value, seconds, solves, peak = mine or (float("nan"), f"over {PATIENCE}", "", "")
+        other, patience = theirs or (None, f"over {PATIENCE}")
+        agreed &= mine is not None and (other is None or abs(other - value) <= 1e-4 * abs(value))
+        print(
+            row(label(family, size), f"{value:.7g}", seconds, patience, getattr(family, "peer", "MILP"), solves, peak),
+            flush=True,
+        )
+    sys.exit(0 if agreed else "A proof failed, or an expert's value disagrees with ours.")
