@@ -18,6 +18,8 @@ from pyomo_maximin._run.status import Status
 
 #: A method that has not ended after t seconds is expected to need this many times t more.
 _PESSIMISM = 3
+#: The most times t that a slow rate of progress may add to that.
+_DOUBT = 12
 #: The heuristics' share of the time, and the most estimated seconds that they take before any proof starts.
 _HEURISTIC_SHARE, _LONGEST_OPENING = 0.1, 0.04
 #: Heuristics rest while a proof is sure to end within so many seconds.
@@ -47,7 +49,8 @@ class _Task:
             return np.inf
         if self.share is None:
             return estimate + self.pessimism * self.spent
-        return estimate * (1 - self.share) if self.left is None else self.left
+        # Early progress can mislead, so a method that looks slow is still tried again now and then.
+        return estimate * (1 - self.share) if self.left is None else min(self.left, estimate + _DOUBT * self.spent)
 
 
 def schedule(keeper: Keeper, plugins: Iterable[Plugin]) -> Work:

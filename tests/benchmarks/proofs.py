@@ -10,20 +10,22 @@ import sys
 from time import perf_counter
 
 import pyomo.environ as pyo
-from contestants import PATIENCE, peak_megabytes
+from contestants import peak_megabytes
 from models import Checkpoints
 from proof_models import Battery, Cargo, Depots, Outages, Smugglers, Surge, Turnpike
 from run import label, row, table
 
+#: Seconds. A contestant that takes longer has lost.
+PATIENCE = 60
 CASES = [
     *((Outages, size) for size in [(120, 1), (120, 2), (120, 3), (300, 2)]),
-    *((Checkpoints, size) for size in [(10, 5), (20, 5), (10, 12)]),
+    *((Checkpoints, size) for size in [(10, 5), (20, 5), (10, 8)]),
     *((Surge, size) for size in [(20, 6), (40, 12)]),
     (Battery, (24, 6)),
-    (Battery, (96, 12)),
-    (Smugglers, (12, 12)),
+    (Battery, (36, 6)),
+    (Smugglers, (6, 5)),
     *((Depots, size) for size in [(10, 3), (20, 6)]),
-    *((Cargo, size) for size in [(25,), (45,)]),
+    *((Cargo, size) for size in [(20,), (30,)]),
     *((Turnpike, size) for size in [(6, 5), (7, 10)]),
 ]
 

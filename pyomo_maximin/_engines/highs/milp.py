@@ -2,7 +2,6 @@
 
 import atexit
 import threading
-from collections import deque
 from collections.abc import Generator, Iterator
 from typing import Any
 
@@ -29,6 +28,8 @@ _STATUSES = {
 }
 #: In seconds: a turn, and how long a run that has a start goes without HiGHS's own heuristics.
 _TURN, _WITHOUT_HEURISTICS = 0.2, 1.5
+#: In failed bounds times the form's columns.
+_WASTED_WORK = 20_000
 
 
 def load(form: Formulation, gain: Array, clock: Clock, *, relaxed: bool = False) -> Highs:
@@ -197,8 +198,15 @@ def has_ray(form: Formulation, clock: Clock) -> bool:
 
 
 def supply_bounds(form: Formulation, columns: Array, clock: Clock) -> None:
-    """Give these columns the bounds that they lack, where the LP relaxation implies them."""
-    deque(narrow_bounds(form, columns, clock), maxlen=0)
+    """Give these columns the bounds that they lack, where the LP relaxation implies them.
+
+    In a large form it gives up after several in a row that have none, because the LPs add up.
+    """
+    misses = 0
+    for column in narrow_bounds(form, columns, clock):
+        misses = misses + 1 if np.isinf(form.upper[column] - form.lower[column]) else 0
+        if misses * len(form.lower) > _WASTED_WORK:
+            return
 
 
 def narrow_bounds(form: Formulation, columns: Array, clock: Clock, *, every: bool = False) -> Iterator[int]:

@@ -22,7 +22,9 @@ _SOLVES_PER_BASE, _VECTORS_PER_SOLVE = 40, 12
 #: raise the threshold.
 _SUSPECTS, _SPREAD = 8, 16
 #: The points that are screened between two pauses.
-_FIRST_SLICE, _LARGEST_SLICE = 1000, 8000
+_FIRST_SLICE, _LARGEST_SLICE = 500, 8000
+#: A threshold is poor if screening leaves more than this share.
+_POOR = 0.02
 #: Values this close, relative to their terms, are tied.
 _TIE = 1e-11
 
@@ -68,12 +70,15 @@ class Sieve:
 
     def _sift(self, moves: Array, left: Array, base: Array) -> Generator[Findings, None, None]:
         """Settle the points ``left``, all of which hold the moves ``base``."""
-        screened_at = -np.inf
+        screened_at = tried_at = -np.inf
         while len(left):
             if not screened_at >= self._threshold > -np.inf and self._worth_a_base(len(left), base):
-                screened_at, left = self._threshold, (yield from self._screen(moves, left, base))
+                # Screening under a poor threshold is slow and clears little, so a sample gets a chance to raise it.
+                pilot, tried_at = tried_at < self._threshold, self._threshold
+                left, screened = yield from self._screen(moves, left, base, pilot)
+                screened_at = tried_at if screened == len(left) else screened_at
                 chosen = np.zeros(len(left), bool)
-                chosen[:_SUSPECTS] = chosen[:: max(len(left) // _SPREAD, 1)] = True
+                chosen[:_SUSPECTS] = chosen[: screened : max(screened // _SPREAD, 1)] = True
                 yield from self._solve(moves, left[chosen])
             elif (nearer := self._nearer_base(moves[left], base)) is not None:
                 chosen = (moves[left] == nearer[-1]).any(axis=1)
@@ -106,18 +111,25 @@ class Sieve:
             self._found.cleared += len(left) - 1 - int(kept.sum())
             left, changes, bounds = left[kept], changes[kept], bounds[kept]
 
-    def _screen(self, moves: Array, left: Array, base: Array) -> Generator[Findings, None, Array]:
-        """The points that no certificate clears, the most suspect first."""
+    def _screen(
+        self, moves: Array, left: Array, base: Array, pilot: bool
+    ) -> Generator[Findings, None, tuple[Array, int]]:
+        """The points that are not cleared, the most suspect first, and how many of them were screened.
+
+        A ``pilot`` stops after its first slice if that leaves too many.
+        """
         if (certificates := self._certificates(base)) is None:
-            return left
-        excess, done, step = np.empty(len(left)), 0, _FIRST_SLICE
-        while done < len(left):
+            return left, len(left)
+        left = np.random.default_rng(0).permutation(left)
+        excess, done, step = np.full(len(left), -1.0), 0, _FIRST_SLICE
+        while done < len(left) and not (pilot and done == _FIRST_SLICE and (excess > 0).sum() > _POOR * done):
             part = slice(done, done + step)
             excess[part] = certificates.excess(self._candidates.changes(moves[left[part]], base)[0])
             self._found.cleared += int((excess[part] == 0).sum())
-            done, step = done + step, min(2 * step, _LARGEST_SLICE)
+            done, step = done + step, min(4 * step, _LARGEST_SLICE)
             yield self._found
-        return left[np.argsort(-excess, kind="stable")[: np.count_nonzero(excess)]]
+        order = np.argsort(-excess, kind="stable")
+        return left[order[excess[order] != 0]], int((excess > 0).sum())
 
     def _nearer_base(self, moves: Array, base: Array) -> Array | None:
         """The base with the commonest other move added, if enough points hold that."""
