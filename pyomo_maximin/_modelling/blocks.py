@@ -95,15 +95,6 @@ class BilevelBlockData(GameData):
     #: Each inner constraint whose multiplier was asked for, with the Var that stands for it.
     _multipliers: tuple[tuple[Any, Any], ...] = ()
 
-    def declared_multipliers(self) -> list[tuple[Any, Any]]:
-        """Each single constraint and Var that `multiplier` has paired."""
-        return [
-            (rows[index], var)
-            for rows, variable in self._multipliers
-            for index, var in variable.items()
-            if index in rows
-        ]
-
     def multiplier(self, constraint: Any) -> Any:
         """A Var that stands for an inner constraint's multiplier, for use in the leader's expressions.
 
@@ -219,3 +210,8 @@ class IndexedFirstStageBlock(FirstStageBlock, IndexedBlock):
 
 pyomo_private.reserve_names(MaximinBlockData, MaximinBlock(), renamable={"use_solver_maximin"})
 pyomo_private.reserve_names(BilevelBlockData, BilevelBlock(), renamable={"use_solver_maximin"})
+
+
+def declared_multipliers(game: BilevelBlockData) -> list[tuple[Any, Any]]:
+    """Each single constraint and Var that the game's `multiplier` has paired."""
+    return [(rows[at], var) for rows, variable in game._multipliers for at, var in variable.items() if at in rows]

@@ -13,6 +13,7 @@ from pyomo_maximin._modelling.blocks import (
     FirstStageBlockData,
     GameData,
     NeedsMaximinSolver,
+    declared_multipliers,
     is_guard,
 )
 
@@ -69,7 +70,7 @@ class Components:
                 f"{other.name} is a MaximinBlock beside the BilevelBlock {bilevel[0].name}. Make both BilevelBlocks."
             )
         #: Whether the leader may have an objective of its own, and each row and Var that `multiplier` has paired.
-        self.bilevel, self.prices = bool(bilevel), [pair for game in bilevel for pair in game.declared_multipliers()]
+        self.bilevel, self.prices = bool(bilevel), [pair for game in bilevel for pair in declared_multipliers(game)]
         self.followers = [Player(block=game.inner) for game in games]
         self._owners.update((id(follower.block), follower) for follower in self.followers)
         for game in games:
