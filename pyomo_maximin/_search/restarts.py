@@ -29,12 +29,15 @@ _FIXED_WORK, _WORK_PER_ENTRY = 200_000, 2
 _SOLVE_WORK, _PIVOT_WORK = 2000, 30
 #: A start is better only by this share of the objective's terms, so that ties keep the first.
 _TIE = 1e-7
+#: Where those terms vanish, it must be better by this share of the largest value on the first run's path, or of 1.
+_TIE_AT_ZERO = 1e-9
 
 
 def restart(program: Program, run: Run, first: Outcome) -> Outcome:
     """The first run's outcome, or that of a later run that converged to a better point."""
     best, domain, higher = first, Domain(program, run.clock), None
     assert first.point is not None
+    noise = _TIE_AT_ZERO * min(1.0, max((abs(record.value) for record in run.history), default=0.0))
     try:
         points = sorted(_evaluate_starts(domain, first.point), key=lambda point: -point.value)
         climbs = _CLIMBS if _size(program) < _SOLVE_WORK else 1
@@ -47,7 +50,7 @@ def restart(program: Program, run: Run, first: Outcome) -> Outcome:
             end = iterate(Domain(program, run.clock), point, aside)
             if end.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
-            if end.point is None or not _beats(end.point, best.point):
+            if end.point is None or not _beats(end.point, best.point) or end.point.value < best.point.value + noise:
                 continue
             if end.status is not Status.LOCAL:
                 higher = higher or end.point

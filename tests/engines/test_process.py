@@ -42,6 +42,7 @@ def test_a_forked_pool_works_after_highs_has_started_its_threads():
 @pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
 def test_scip_on_threads_leaves_ctrl_c_and_standard_error_alone(scip):
     script = """
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs inherit "ignore"
         done, lines = threading.Event(), []
         def chatter():
             while not done.wait(0.002):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import assume, given
 
 from enumeration import best_vertex, build, random_data
-from published import CONVEX
+from published import CONVEX, thesis
 from random_games import RandomGame, seeded, seeds
 from reference import POSITIVE, check_answer, condition, game, solve
 
@@ -35,6 +35,13 @@ def test_it_leaves_a_flat_start_and_its_history_ends_at_the_answer():
 @pytest.mark.parametrize("options", [{"search": "local"}, {"method": "trust_region"}])
 def test_a_search_or_a_method_that_is_named_makes_one_run(options):
     assert solve(flat(), **options).problem.lower_bound == 0
+
+
+def test_a_tie_at_zero_keeps_the_first_run():
+    """Phi is 0 at the origin, and on all of the edge x1 + x2 = 4."""
+    m = thesis()
+    solve(m)
+    assert [x.value for x in m.game.x.values()] == pytest.approx([0, 0], abs=1e-6)
 
 
 def test_a_concave_problem_gets_no_further_starts():
