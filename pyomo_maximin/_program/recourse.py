@@ -8,18 +8,30 @@ from pyomo_maximin._program.arrays import Array, Bounds, as_upper_limits
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.terms import rows_using
 
+#: The longest chain of slacks that is followed. Each link takes a pass over the matrix.
+_LONGEST_CHAIN = 200
+
 
 def unprotected_sides(inner: Inner) -> Bounds:
-    """The rows' sides, without those that a slack column with no bound can always meet."""
-    alone = np.bincount(inner.entry_column, minlength=len(inner.lower)) == 1
-    if inner.integer is not None:
-        alone &= ~inner.integer
-    value = inner.entries @ np.eye(1, len(inner.offset))[0] * alone[inner.entry_column]
-    value[inner.varying] = 0.0
-    grows, shrinks = np.isinf(inner.upper)[inner.entry_column], np.isinf(inner.lower)[inner.entry_column]
+    """The rows' sides, without those that a slack can always meet.
+
+    A slack is a continuous column that can move without end in some direction, and then breaks only sides that
+    other slacks can meet. So stock that is carried to the last period is one.
+    """
+    row, column, width = inner.entry_row, inner.entry_column, len(inner.lower)
+    value = inner.entries @ np.eye(1, len(inner.offset))[0]
+    value[inner.varying] = np.nan  # such an entry may push either way
+    continuous = np.ones(width, bool) if inner.integer is None else ~inner.integer
     lower, upper = inner.row_lower.copy(), inner.row_upper.copy()
-    lower[inner.entry_row[(value > 0) & grows | (value < 0) & shrinks]] = -np.inf
-    upper[inner.entry_row[(value < 0) & grows | (value > 0) & shrinks]] = np.inf
+    for _ in range(_LONGEST_CHAIN):
+        before = np.isinf(lower).sum() + np.isinf(upper).sum()
+        for push, end in (value, inner.upper), (-value, inner.lower):
+            breaks = ~(push <= 0) & np.isfinite(upper)[row] | ~(push >= 0) & np.isfinite(lower)[row]
+            # A slack stops at the side that it has come to meet, so it does not break that row's other side.
+            slack = (continuous & np.isinf(end))[column] & (np.bincount(column, breaks, width)[column] == breaks)
+            lower[row[slack & (push > 0)]], upper[row[slack & (push < 0)]] = -np.inf, np.inf
+        if np.isinf(lower).sum() + np.isinf(upper).sum() == before:
+            break
     return lower, upper
 
 

@@ -9,12 +9,14 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import linear_sum_assignment, linprog
+from scipy.optimize import linear_sum_assignment, linprog, milp
 
 from attacks import TRAITS, Attack, close, dot
 from plans import Planned
 from pyomo_maximin import ModelError, Phi, from_lp
+from pyomo_maximin._program.recourse import unprotected_sides
 from pyomo_maximin._proofs.methods import enumeration, interdiction_cuts, plane_branching, reply_cuts
+from pyomo_maximin._reading.model import read_game
 from random_games import seeded, seeds
 from reference import condition, game, new_game, solve, violation
 
@@ -207,6 +209,65 @@ def test_continuous_x_in_rows_that_have_a_price(request, engine, total, best):
     m = commitment(slack=True)
     m.total = pyo.Constraint(expr=m.demand[1] + m.demand[2] <= total)
     assert (condition(solve(m)), pyo.value(m.cost)) == ("optimal", close(best))
+
+
+def test_stock_that_is_carried_on_is_a_slack(no_scip):
+    """Lot sizing. A set-up costs 10, and a unit costs 1 to make, 1 to hold and 4 to miss."""
+    lp = pyo.ConcreteModel()
+    lp.demand = pyo.Param([1, 2], initialize=1, mutable=True)
+    lp.setup = pyo.Var([1, 2], domain=pyo.Binary)
+    lp.make, lp.stock, lp.short = (pyo.Var([1, 2], bounds=(0, None)) for _ in range(3))
+    lp.balance = pyo.Constraint(
+        [1, 2], rule=lambda m, t: (m.stock[1] if t == 2 else 0) + m.make[t] + m.short[t] == m.demand[t] + m.stock[t]
+    )
+    lp.room = pyo.Constraint([1, 2], rule=lambda m, t: m.make[t] <= 20 * m.setup[t])
+    lp.cost = pyo.Objective(expr=sum(10 * lp.setup[t] + lp.make[t] + lp.stock[t] + 4 * lp.short[t] for t in (1, 2)))
+    m = from_lp(lp, {lp.demand: (0, 9)})
+    m.total = pyo.Constraint(expr=m.demand[1] + m.demand[2] <= 10)
+    # With d2 = 10 - d1, one early set-up costs 30 - d1 and one late one 20 + 3 d1. They meet at 2.5.
+    assert (condition(solve(m)), pyo.value(m.cost), m.demand[1].value) == ("optimal", close(27.5), close(2.5))
+
+
+@seeded
+@given(seeds)
+def test_leaving_out_the_sides_that_slacks_meet_keeps_feasibility(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.integers(-2, 3, (4, 6)) * (rng.random((4, 6)) < 0.4) + np.eye(4, 6) * 3
+    sides, bounds = rng.integers(-9, 10, 4), [[(0, None), (None, 0), (0, 1)][k] for k in rng.integers(3, size=6)]
+    m = game(
+        lambda x, y: x[0] * sum(y.values()),
+        lambda x, y: [dot(row, y.values()) == float(side) for row, side in zip(matrix, sides, strict=True)],
+        y_bounds=bounds,
+    )
+    program = read_game(m, "A test").program
+    inner, terms = program.inner, np.eye(1, program.terms.size)[0]
+    lower, upper = (side - inner.shift @ terms for side in unprotected_sides(inner))
+    reduced = milp(
+        np.zeros(6), constraints=(inner.matrix(terms).toarray(), lower, upper), bounds=(inner.lower, inner.upper)
+    )
+    assert reduced.status == linprog(np.zeros(6), A_eq=matrix, b_eq=sides, bounds=bounds).status
+
+
+def test_a_generalised_assignment_whose_multipliers_have_no_bound(no_scip):
+    rng, cells = np.random.default_rng(3), list(itertools.product(range(4), repeat=2))
+    cost, load = rng.integers(1, 20, (4, 4)), rng.integers(1, 6, (4, 4))
+    m, block, inner = new_game()
+    block.x, inner.y = pyo.Var(cells, domain=pyo.Binary), pyo.Var(cells, domain=pyo.Binary)
+    block.budget = pyo.Constraint(expr=sum(block.x.values()) <= 2)
+    inner.done = pyo.Constraint(range(4), rule=lambda _, job: sum(inner.y[job, :]) == 1)
+    inner.room = pyo.Constraint(range(4), rule=lambda _, k: dot(load[:, k], inner.y[:, k]) <= 6)
+    inner.open = pyo.Constraint(cells, rule=lambda _, *cell: inner.y[cell] + block.x[cell] <= 1)
+    inner.cost = pyo.Objective(expr=dot(cost.ravel(), inner.y.values()))
+    plans = [
+        set(enumerate(plan))
+        for plan in itertools.product(range(4), repeat=4)
+        if np.bincount(plan, load[range(4), plan]).max() <= 6
+    ]
+    best = max(
+        min((sum(cost[cell] for cell in plan) for plan in plans if plan.isdisjoint(lost)), default=0)
+        for lost in itertools.combinations(cells, 2)
+    )
+    assert (condition(solve(m)), pyo.value(inner.cost)) == ("optimal", close(best))
 
 
 def test_continuous_x_in_hard_rows_goes_to_its_bound_or_is_refused(no_scip):

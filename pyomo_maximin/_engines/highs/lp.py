@@ -31,6 +31,8 @@ _STATES = {
     _Model.kInfeasible: State.INFEASIBLE,
     _Model.kUnbounded: State.UNBOUNDED,
 }
+#: The work that `Highs.attempt` allows. An LP that needs more is in numerical trouble.
+_INTERIOR_STEPS, _CLEANING_PIVOTS = 150, 1000
 
 
 @dataclass(frozen=True)
@@ -213,6 +215,19 @@ class Highs:
         if status != _Model.kOptimal:
             return Solution(_STATES.get(status, State.UNDEFINED))
         return self._refined(self._solution())
+
+    def attempt(self) -> Solution:
+        """Make one try at an LP that can be done without. Its state is UNDEFINED unless that ends at an optimum.
+
+        The interior-point method soon sees that an LP is infeasible, where the simplex method can wander for minutes.
+        """
+        if not self._accepted:
+            return Solution(State.UNDEFINED)
+        self._clock.lp_solves += 1
+        self.set(solver="ipm", ipm_iteration_limit=_INTERIOR_STEPS, simplex_iteration_limit=_CLEANING_PIVOTS)
+        if (status := self.run()) == _Model.kTimeLimit:
+            raise OutOfTime
+        return self._solution() if status == _Model.kOptimal else Solution(State.UNDEFINED)
 
     def _solve_exactly(self) -> Solution:
         """Solve a MILP with no gap. It has no duals, so they are 0."""

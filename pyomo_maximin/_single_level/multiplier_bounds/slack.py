@@ -137,7 +137,7 @@ def _worst_cost(
     )
     lp = Highs(clock)
     lp.load(np.eye(1, len(least), len(least) - 1)[0], (least, most), sparse.block_array(blocks, format="csc"), sides)
-    solution = lp.solve()
+    solution = lp.attempt()
     if solution.state is not State.OPTIMAL:
         return np.inf
     reach = np.abs(solution.values[:width]) + np.bincount(
