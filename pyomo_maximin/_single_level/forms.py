@@ -15,7 +15,7 @@ from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import add_dual, add_feasibility, add_fritz_john, add_kkt, outer_form
 from pyomo_maximin._single_level.linearisation import LARGEST, linearise, relax_products
-from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_bounds
+from pyomo_maximin._single_level.multiplier_bounds.derive import PATIENCE, multiplier_bounds
 
 #: Each bound costs an LP. Where it would not make a product linear, it is worth that only in a small problem.
 _MOST_OPTIONAL_BOUNDS = 200
@@ -110,6 +110,7 @@ class Forms:
         if self._tightened or program.measures_violation or not (program.inner.rows_vary and program.linear):
             return
         self._tightened, rounds = True, _MOST_ROUNDS
+        yield from self._wait_for_limits()
         while rounds:
             form = self.bilinear_dual()
             factors, before = np.unique(form.products[:, 2]), form.upper - form.lower
@@ -131,6 +132,20 @@ class Forms:
             gained = ((form.upper - form.lower)[factors] < _NARROWER * before[factors]).mean() if len(factors) else 0
             rounds = max(rounds - 1, 0) if gained > 0.25 else 0
         self.__dict__.pop("dual", None)
+
+    def _wait_for_limits(self) -> Iterator[None]:
+        """Derive bounds with ever more patience, so that other ways to prove get their turns in between."""
+        patience, entered = PATIENCE / 2, self._program.inner.entered
+        while True:
+            start = self._clock.elapsed
+            low, high = self._limits = self._derived(patience)
+            if np.isfinite(high - low)[entered].all() or self._clock.elapsed - start < patience:
+                return
+            patience *= 4
+            yield None
+
+    def _derived(self, patience: float) -> Bounds:
+        return multiplier_bounds(self._program, self._ranges, self._clock, self._dual_bound, self.in_use, patience)
 
     def bilinear_dual(self, name: str = "dual form", *, feasible: bool = False) -> Formulation:
         """The dual, perhaps with a feasible copy of y, before its products are made linear."""
@@ -169,12 +184,7 @@ class Forms:
 
     @cached_property
     def _limits(self) -> Bounds | None:
-        program = self._program
-        return (
-            multiplier_bounds(program, self._ranges, self._clock, self._dual_bound, self.in_use)
-            if program.inner.rows_vary
-            else None
-        )
+        return self._derived(np.inf if self._natural else PATIENCE) if self._program.inner.rows_vary else None
 
     def _begin(self, name: str) -> Formulation:
         self._clock.check()

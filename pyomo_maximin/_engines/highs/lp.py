@@ -185,11 +185,11 @@ class Highs:
             self.cost_scale = 2.0 ** min(round(np.clip(-typical, 7 - top, room - top)), 900)
         return cost * self.cost_scale
 
-    def run(self) -> Any:
-        """Run HiGHS within the time that is left, and return its model status."""
+    def run(self, seconds: float = np.inf) -> Any:
+        """Run HiGHS within those seconds and the time that is left, and return its model status."""
         self._clock.check()
         # HiGHS's limit counts all the LP runs of an instance together, but each MILP run starts its own clock.
-        self.set(time_limit=self._clock.remaining + (0.0 if self._integer else self.engine.getRunTime()))
+        self.set(time_limit=min(self._clock.remaining, seconds) + (0.0 if self._integer else self.engine.getRunTime()))
         with self._clock.timing("lp"):
             self.engine.run()
         return self.engine.getModelStatus()
@@ -216,7 +216,7 @@ class Highs:
             return Solution(_STATES.get(status, State.UNDEFINED))
         return self._refined(self._solution())
 
-    def attempt(self) -> Solution:
+    def attempt(self, seconds: float) -> Solution:
         """Make one try at an LP that can be done without. Its state is UNDEFINED unless that ends at an optimum.
 
         The interior-point method soon sees that an LP is infeasible, where the simplex method can wander for minutes.
@@ -225,8 +225,8 @@ class Highs:
             return Solution(State.UNDEFINED)
         self._clock.lp_solves += 1
         self.set(solver="ipm", ipm_iteration_limit=_INTERIOR_STEPS, simplex_iteration_limit=_CLEANING_PIVOTS)
-        if (status := self.run()) == _Model.kTimeLimit:
-            raise OutOfTime
+        status = self.run(seconds)
+        self._clock.check()
         return self._solution() if status == _Model.kOptimal else Solution(State.UNDEFINED)
 
     def _solve_exactly(self) -> Solution:

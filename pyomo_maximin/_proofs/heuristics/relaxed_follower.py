@@ -2,7 +2,6 @@
 
 from contextlib import closing
 from dataclasses import replace
-from itertools import islice
 
 from pyomo_maximin._proofs.heuristics import beam
 from pyomo_maximin._proofs.keeper import Keeper
@@ -14,6 +13,8 @@ from pyomo_maximin._run.status import Status
 
 #: The relaxed game is solved only to this relative gap.
 _GAP = 1e-3
+#: A step here counts as an inner MILP, which takes as long as so many of the child's. It ends after so many seconds.
+_STEPS, _LONGEST_STEP = 100, 0.2
 
 
 def plan(keeper: Keeper) -> Plan | None:
@@ -25,10 +26,11 @@ def _work(keeper: Keeper) -> Work:
     program = keeper.program
     relaxed = replace(program, inner=replace(program.inner, integer=None), measures_violation=False)
     child, seen = Keeper(relaxed, replace(keeper.run.aside(keep=1, gap=_GAP), log=Log())), None
-    # Each step here counts as an inner MILP, which takes as long as many of the child's.
+    clock = keeper.run.clock
     with closing(schedule(child, [beam.plan, single_lp.plan, dual_milp.plan])) as work:
         while True:
-            finished = not sum(1 for _ in islice(work, 100))
+            pause = clock.elapsed + _LONGEST_STEP
+            finished = not any(steps == _STEPS or clock.elapsed > pause for steps, _ in enumerate(work, 1))
             if child.stop and child.stop.status is Status.INTERRUPTED:
                 keeper.end(child.stop)
             if child.best is not None and child.best is not seen:

@@ -13,6 +13,8 @@ from pyomo_maximin._single_level.multiplier_bounds.slack import slack_bounds
 
 #: Bounds beyond this multiple of the costs in use are worth an LP that may find smaller ones.
 _LOOSE = 1e5
+#: Seconds that a method which can do without bounds waits for them.
+PATIENCE = 1.0
 
 
 def assumed_bounds(program: Program, dual_bound: float) -> Array:
@@ -21,9 +23,17 @@ def assumed_bounds(program: Program, dual_bound: float) -> Array:
 
 
 def multiplier_bounds(
-    program: Program, ranges: Bounds, clock: Clock, dual_bound: float | None = None, in_use: float = np.inf
+    program: Program,
+    ranges: Bounds,
+    clock: Clock,
+    dual_bound: float | None = None,
+    in_use: float = np.inf,
+    patience: float = PATIENCE,
 ) -> Bounds:
-    """The least and greatest multiplier of each row, given the range of each term. Either may be infinite."""
+    """The least and greatest multiplier of each row, given the range of each term. Either may be infinite.
+
+    The dearest derivation is given up after ``patience`` seconds.
+    """
     inner = program.inner
     costs, entries = image(inner.cost, ranges), image(inner.entries, ranges)
     if dual_bound is not None:
@@ -40,5 +50,5 @@ def multiplier_bounds(
     low, high = min((narrowed(inner, costs, entries, bounds) for bounds in either), key=width)
     if (high - low)[inner.entered].max(initial=0.0) < _LOOSE * in_use:
         return low, high
-    size = slack_bounds(program, ranges, clock)  # this holds for all of them
+    size = slack_bounds(program, ranges, clock, patience)  # this holds for all of them
     return narrowed(inner, costs, entries, (np.maximum(low, -size), np.minimum(high, size)))

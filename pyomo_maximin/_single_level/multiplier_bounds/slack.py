@@ -25,23 +25,35 @@ _REACHES = 24, 120
 _LARGEST_RULE = 40_000
 
 
-def slack_bounds(program: Program, ranges: Bounds, clock: Clock) -> Array:
-    """A bound on the size of each row's multiplier. It is infinite unless x enters the row and a rule is found."""
-    inner = program.inner
+def slack_bounds(program: Program, ranges: Bounds, clock: Clock, patience: float) -> Array:
+    """A bound on the size of each row's multiplier. It is infinite unless x enters the row and a rule is found.
+
+    The search for a rule ends after ``patience`` seconds.
+    """
+    inner, deadline = program.inner, clock.elapsed + patience
     bound, rows = np.full(len(inner.row_lower), np.inf), np.flatnonzero(inner.entered)
     low, high = image(inner.shift, ranges)
     costs = image(inner.cost, ranges)
     if len(inner.varying) or not np.isfinite(high - low).all() or not np.isfinite(costs[1] - costs[0]).all():
         return bound
     matrix = inner.matrix(np.eye(1, program.terms.size)[0])
+    reach = image(matrix.tocsr(), (inner.lower, inner.upper))
     least = _least_cost(inner, matrix, costs, (low, high), clock)
-    patterns = [_pattern(matrix, rows, reach) for reach in _REACHES] if np.isfinite(least) else []
+    patterns = [_pattern(matrix, rows, near) for near in _REACHES] if np.isfinite(least) else []
     for pattern in (
         p for k, p in enumerate(patterns) if p.nnz <= _LARGEST_RULE and not (k and p.nnz == patterns[0].nnz)
     ):
         for centre, radius, budget in _enclosures(program, rows, (low, high), clock):
             radius = np.maximum(radius, 1e-6 * max(radius.max(), 1e-3))
-            most = _worst_cost(inner, matrix, costs, pattern, rows, centre, (1 + _ROOM) * radius, budget + 1, clock)
+            moved = (1 + _ROOM) * radius
+            # A row that x can close, such as y <= u (1 - x), has no room whatever the other rows do.
+            closed = (
+                (reach[0] + centre - inner.row_upper)[rows] + moved,
+                (inner.row_lower - reach[1] - centre)[rows] + moved,
+            )
+            if np.max(closed) > 0 or (seconds := deadline - clock.elapsed) <= 0:
+                continue
+            most = _worst_cost(inner, matrix, costs, pattern, rows, centre, moved, budget + 1, clock, seconds)
             if np.isfinite(most):
                 bound[rows] = (most - least + 1e-7 * (abs(most) + abs(least))) / (_ROOM * radius)
                 return bound
@@ -95,6 +107,7 @@ def _worst_cost(
     radius: Array,
     budget: float,
     clock: Clock,
+    seconds: float,
 ) -> float:
     """A bound on the cost of a rule that is feasible for all shifts in the set. Infinite if there is no such rule.
 
@@ -137,7 +150,7 @@ def _worst_cost(
     )
     lp = Highs(clock)
     lp.load(np.eye(1, len(least), len(least) - 1)[0], (least, most), sparse.block_array(blocks, format="csc"), sides)
-    solution = lp.attempt()
+    solution = lp.attempt(seconds)
     if solution.state is not State.OPTIMAL:
         return np.inf
     reach = np.abs(solution.values[:width]) + np.bincount(
