@@ -53,7 +53,31 @@ def storage(rng):
     return m
 
 
-@pytest.mark.parametrize("make", [leaky_network, storage])
+def commodities(rng):
+    """Three commodities of different bulk share the arcs.
+
+    Each is paid for what it moves, or fined for what it does not.
+    """
+    m, x, lp = binaries(4, 2)
+    arcs = [(v, (v + 1) % 5) for v in range(5)] + [tuple(rng.choice(5, 2, replace=False)) for _ in range(4)]
+    lp.flow, lp.other = pyo.Var(range(3), range(9), bounds=(0, None)), pyo.Var(range(3), bounds=(0, None))
+    cost, bulk, scale = 0, rng.choice([0.2, 1, 3], 3), float(rng.choice([1, 1e-4, 1e5]))
+    for k in range(3):
+        (source, sink), paid = rng.choice(5, 2, replace=False), rng.random() < 0.5
+        moved = lp.other[k] if paid else 6 - lp.other[k]
+        cost += (-1 if paid else 1) * int(rng.integers(1, 40)) * lp.other[k]
+        cost += sum(int(rng.integers(-1, 3)) * lp.flow[k, a] for a in range(9))
+        for v in range(5):
+            net = sum(lp.flow[k, a] * (int(arc[0] == v) - int(arc[1] == v)) for a, arc in enumerate(arcs))
+            lp.rows.add(int(rng.choice([1, -1])) * (net - moved * (int(v == source) - int(v == sink))) == 0)
+    for a in range(9):
+        spare = int(rng.integers(1, 5)) * (1 - x[a % 4]) - sum(float(bulk[k]) * lp.flow[k, a] for k in range(3))
+        lp.rows.add(spare >= 0 if a % 2 else -2 * spare <= 0)
+    lp.cost = pyo.Objective(expr=scale * cost)
+    return m
+
+
+@pytest.mark.parametrize("make", [leaky_network, storage, commodities])
 @settings(seeded, max_examples=12)
 @given(seeds)
 def test_they_are_finite_and_some_optimal_multipliers_meet_them(make, seed):

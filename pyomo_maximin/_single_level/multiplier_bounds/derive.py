@@ -7,6 +7,7 @@ from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.multiplier_bounds.breakpoints import narrowed
+from pyomo_maximin._single_level.multiplier_bounds.commodities import commodity_bounds
 from pyomo_maximin._single_level.multiplier_bounds.gains import gain_bounds
 from pyomo_maximin._single_level.multiplier_bounds.networks import network_bounds
 from pyomo_maximin._single_level.multiplier_bounds.slack import slack_bounds
@@ -46,8 +47,12 @@ def multiplier_bounds(
         return int(np.isinf(spans).sum()), float(spans[np.isfinite(spans)].sum())
 
     # Each of these holds for some optimal multipliers, but perhaps not for the same ones.
-    either = network_bounds(program, costs), gain_bounds(inner, costs, entries, image(inner.shift, ranges))
+    shifts = image(inner.shift, ranges)
+    either = network_bounds(program, costs), gain_bounds(inner, costs, entries, shifts)
     low, high = min((narrowed(inner, costs, entries, bounds) for bounds in either), key=width)
+    if width((low, high))[0]:
+        shared = narrowed(inner, costs, entries, commodity_bounds(program, costs, shifts, clock))
+        low, high = min((low, high), shared, key=width)
     if (high - low)[inner.entered].max(initial=0.0) < _LOOSE * in_use:
         return low, high
     size = slack_bounds(program, ranges, clock, patience)  # this holds for all of them
