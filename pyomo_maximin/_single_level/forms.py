@@ -141,7 +141,7 @@ class Forms:
             low, high = self._limits = self._derived(patience)
             if np.isfinite(high - low)[entered].all() or self._clock.elapsed - start < patience:
                 return
-            patience *= 4
+            patience *= 3
             yield None
 
     def _derived(self, patience: float) -> Bounds:

@@ -37,7 +37,6 @@ def slack_bounds(program: Program, ranges: Bounds, clock: Clock, patience: float
     if len(inner.varying) or not np.isfinite(high - low).all() or not np.isfinite(costs[1] - costs[0]).all():
         return bound
     matrix = inner.matrix(np.eye(1, program.terms.size)[0])
-    reach = image(matrix.tocsr(), (inner.lower, inner.upper))
     least = _least_cost(inner, matrix, costs, (low, high), clock)
     patterns = [_pattern(matrix, rows, near) for near in _REACHES] if np.isfinite(least) else []
     for pattern in (
@@ -46,12 +45,7 @@ def slack_bounds(program: Program, ranges: Bounds, clock: Clock, patience: float
         for centre, radius, budget in _enclosures(program, rows, (low, high), clock):
             radius = np.maximum(radius, 1e-6 * max(radius.max(), 1e-3))
             moved = (1 + _ROOM) * radius
-            # A row that x can close, such as y <= u (1 - x), has no room whatever the other rows do.
-            closed = (
-                (reach[0] + centre - inner.row_upper)[rows] + moved,
-                (inner.row_lower - reach[1] - centre)[rows] + moved,
-            )
-            if np.max(closed) > 0 or (seconds := deadline - clock.elapsed) <= 0:
+            if not _has_room(inner, matrix, rows, centre, moved, clock) or (seconds := deadline - clock.elapsed) <= 0:
                 continue
             most = _worst_cost(inner, matrix, costs, pattern, rows, centre, moved, budget + 1, clock, seconds)
             if np.isfinite(most):
@@ -76,6 +70,18 @@ def _enclosures(program: Program, rows: Array, shifts: Bounds, clock: Clock) -> 
     solution = lp.solve()
     if solution.state is State.OPTIMAL and (budget := weights @ (solution.values - outer.lower)) < len(rows) - 1:
         yield centre, radius, budget * (1 + 1e-9)
+
+
+def _has_room(inner: Inner, matrix: Sparse, rows: Array, centre: Array, radius: Array, clock: Clock) -> bool:
+    """Whether each row's side can move by its radius on its own. One that x can close, as y <= u (1 - x), cannot."""
+    lp = Highs(clock)
+    lp.load(np.zeros(matrix.shape[1]), (inner.lower, inner.upper), matrix, (inner.row_lower, inner.row_upper))
+    for row, move in zip(np.tile(rows, 2), np.append(radius, -radius), strict=True):
+        shift = centre + move * (np.arange(len(centre)) == row)
+        lp.change_row_bounds(inner.row_lower - shift, inner.row_upper - shift)
+        if lp.solve().state is not State.OPTIMAL:
+            return False
+    return True
 
 
 def _pattern(matrix: Sparse, rows: Array, reach: int) -> Sparse:
