@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from attacks import TRAITS, Attack, Demand, close, ring_grid
@@ -69,6 +69,20 @@ def test_screening_ranks_a_grids_outages_with_few_solves(only, whole_buses):
 def test_branching_on_planes(only, seed, trait):
     with only(plane_branching):
         check(Attack(seed, ["costs"], trait, n=8))
+
+
+@settings(seeded, max_examples=30)
+@example(seed=38388, trait="plain", whole=0.0)  # the Lagrangian's plane, unlike the cost's, cuts off its optimum
+@given(seeds, traits, st.sampled_from([0.0, 0.0, 0.5]))
+def test_branching_on_planes_where_x_takes_room(only, seed, trait, whole):
+    attack = Attack(seed, ["costs", "sides"], trait, whole=whole)
+    upper = np.isfinite(attack.high)
+    attack.low[upper], attack.B = -np.inf, np.abs(attack.B) * np.where(upper, 1, -1)[:, None]
+    assume(np.isfinite(attack.budgets[0][2]) and attack.phi(np.zeros(attack.n)) is not None)
+    values, some_infeasible = attack.ranking()
+    assume(values)
+    with only(plane_branching):
+        assert (check(attack).solver.infeasible_x is not None) == some_infeasible
 
 
 @settings(seeded, max_examples=25)

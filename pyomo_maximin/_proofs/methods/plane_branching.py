@@ -1,19 +1,22 @@
-"""Branch on a pool of y, where binary x enter only the costs.
+"""Branch on a pool of y, where binary x change the costs or take room from the rows.
 
-Every y is feasible at every x, so its cost is a plane above Phi. A better x must lift every plane above the
-incumbent. A node is dropped when the budget left cannot lift one plane, or several that share no move. The inner
-problem is solved only at a point that no plane rules out. This follows Israeli and Wood (2002).
+A y's cost is a plane above Phi, at every x that leaves it feasible. A better x must lift every plane above the
+incumbent, and a move that may break y lifts it without limit. A node is dropped when the budget left cannot lift one
+plane, or several that share no move. The inner problem is solved only at a point that no plane rules out. This
+follows Israeli and Wood (2002).
 """
+
+import math
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._engines.highs.lp import Highs
-from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._program.point import State
+from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits
+from pyomo_maximin._program.point import TOLERANCE, Point, State
 from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
-from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._proofs.plugin import Plan, Work, solve_seconds
 from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.history import Step
@@ -22,18 +25,36 @@ from pyomo_maximin._run.history import Step
 _SMALL_BUDGET = 6
 #: The planes that are tried for sharing no move with the tightest.
 _DISJOINT = 12
+#: The gain of a move that may break a plane's y. It is finite, so that it can be multiplied by 0 and added up.
+_BREAKS = 1e300
+#: The share of the sets of such moves at which the inner problem is expected to be solved.
+_SOLVED = 0.3
 
 
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies where binary x enter only the costs, linearly."""
+    """It applies where binary x enter linearly, and in the rows only take room from the sides."""
     program, candidates = keeper.program, keeper.shared(candidates_of)
-    if candidates is None or not program.linear or program.inner.rows_vary or (np.abs(candidates.step) > 1).any():
+    if candidates is None or not program.linear or len(program.inner.varying) or (np.abs(candidates.step) > 1).any():
         return None
-    if (budget := _most_moves(candidates, keeper.run.clock)) is None:
+    if (_taken(candidates).data < 0).any() or (budget := _most_moves(candidates, keeper.run.clock)) is None:
         return None
+    tree = _Tree(keeper, candidates, budget)
     seconds = milp_seconds(program) / 10 * 3.0 ** min(max(budget - _SMALL_BUDGET, 0), 50)
-    description = f"branching on a pool of y: x is in the costs alone, and at most {budget} change"
-    return Plan(description, _Tree(keeper, candidates, budget).work(), seconds)
+    reason = "x is in the costs alone"
+    if program.inner.rows_vary:
+        if budget > 2 * _SMALL_BUDGET or not (first := keeper.evaluator.domain.oracle.at(candidates.corner)).solved:
+            return None
+        support = int(np.count_nonzero(tree.gains_at(first)))
+        seconds = _SOLVED * math.comb(support + budget, budget) * solve_seconds(program.inner)
+        reason = f"only {support} of the x touch the first y"
+    return Plan(f"branching on a pool of y: {reason}, and at most {budget} change", tree.work(), seconds)
+
+
+def _taken(candidates: Candidates) -> Sparse:
+    """What each move takes from each side of the inner rows."""
+    inner = candidates.program.inner
+    shifts = sparse.csr_array(inner.shift[:, 1 + candidates.variable] * candidates.step)
+    return as_upper_limits(shifts, inner.row_lower, inner.row_upper)[0]
 
 
 def _most_moves(candidates: Candidates, clock: Clock) -> int | None:
@@ -50,14 +71,26 @@ class _Tree:
         self._count, self._heights = 0, np.zeros(0)
         self._moves, self._gains = np.zeros((0, 0), int), np.zeros((0, 0))
         self._made = np.zeros(candidates.none + 1)
-        self._failed = False
+        self._taken, self._failed = _taken(candidates), False
+
+    def gains_at(self, point: Point) -> Array:
+        """How much each move lifts the plane of this point's y, which holds the moves that are made."""
+        inner, candidates = point.inner, self._candidates
+        gains = (inner.offset + point.y @ inner.cost)[1 + candidates.variable] * candidates.step
+        if inner.rows_vary:
+            body = inner.matrix(point.terms.t) @ point.y + inner.shift @ point.terms.t
+            room = as_upper_limits(inner.shift, inner.row_lower - body, inner.row_upper - body)[1]
+            at_risk = self._taken @ (1 - self._made) > room + TOLERANCE
+            gains[(at_risk @ self._taken > 0) & (self._made == 0)] = _BREAKS
+        return gains
 
     def work(self) -> Work:
         keeper, none = self._keeper, self._candidates.none
         if self._budget > 200:
             return
         yield from self._explore(np.arange(none + 1) < none, self._candidates.room, self._budget, np.zeros(0, int), 0)
-        if not self._failed:
+        if not self._failed and (keeper.best is not None or keeper.infeasible_x is None):
+            keeper.always_feasible = keeper.infeasible_x is None
             keeper.claim(keeper.threshold, "Every x in X was solved, or is no better at the cost of a known y.")
         yield None
 
@@ -75,9 +108,10 @@ class _Tree:
             low = heights <= keeper.threshold
             planes, short = planes[low], keeper.threshold - heights[low]
             if not len(planes) and not evaluated:
-                self._add_plane()
-                evaluated = True
+                evaluated, alive = True, self._add_plane()
                 yield None
+                if not alive:
+                    return
                 continue
             if not budget:
                 return
@@ -118,15 +152,21 @@ class _Tree:
                 break
         return None if total > budget else int(moves[order[0], useful[order[0]].argmax()])
 
-    def _add_plane(self) -> None:
+    def _add_plane(self) -> bool:
+        """Solve at the moves that are made. False if no point that holds them matters."""
         keeper, candidates, domain = self._keeper, self._candidates, self._keeper.evaluator.domain
         point = domain.oracle.at(candidates.x(np.flatnonzero(self._made)))
+        if point.state is State.INFEASIBLE and point.inner.rows_vary:
+            if domain.contains(point.terms, 1e-9):
+                keeper.note_infeasible(point.x)
+            # Further moves only take more room. They are still tried until an infeasible x in X can be reported.
+            return keeper.infeasible_x is None
         if not point.solved:
             self._failed = True
-            return
+            return False
         if point.value > keeper.threshold and domain.contains(point.terms, 1e-9):
             keeper.accept(Step(point, note="branching"))
-        gains = point.weights[1 + candidates.variable] * candidates.step
+        gains = self.gains_at(point)
         moves = np.flatnonzero(gains)
         moves = moves[np.argsort(-gains[moves], kind="stable")]
         more = max(self._count, 16) * (self._count == len(self._heights)), max(len(moves) + 1 - self._moves.shape[1], 0)
@@ -137,3 +177,4 @@ class _Tree:
         self._moves[self._count, : len(moves)], self._gains[self._count, : len(moves)] = moves, gains[moves]
         self._heights[self._count] = point.value - gains @ self._made
         self._count += 1
+        return True
