@@ -17,6 +17,8 @@ class Clock:
         self._start = perf_counter()
         self.time_limit = math.inf if time_limit is None else time_limit
         self.lp_solves = 0
+        #: The simplex iterations of the hardest LP so far.
+        self.most_pivots = 0
         self.seconds = {"reading": 0.0, "evaluating": 0.0, "lp": 0.0}
 
     @property

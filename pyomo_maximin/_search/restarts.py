@@ -11,6 +11,7 @@ from pyomo_maximin._local.driver import iterate
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._local.geometry.starts import Start, sampled_box, spread
 from pyomo_maximin._local.geometry.vertices import Vertices, stress, visit_near
+from pyomo_maximin._program.convexity import is_convex
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._run.clock import OutOfTime
@@ -27,6 +28,8 @@ _SPECULATIVE_STEPS = 25
 _FIXED_WORK, _WORK_PER_ENTRY = 200_000, 2
 #: The work of a solve beside its entries, and that of a pivot in a small LP.
 _SOLVE_WORK, _PIVOT_WORK = 2000, 30
+#: Where an LP takes more pivots than this, a single one at a distant x can cost several times the whole first run.
+_HARD_LP = 10_000
 #: A start is better only by this share of the objective's terms, so that ties keep the first.
 _TIE = 1e-7
 #: Where those terms vanish, it must be better by this share of the largest value on the first run's path, or of 1.
@@ -35,8 +38,10 @@ _TIE_AT_ZERO = 1e-9
 
 def restart(program: Program, run: Run, first: Outcome) -> Outcome:
     """The first run's outcome, or that of a later run that converged to a better point."""
-    best, domain, higher = first, Domain(program, run.clock), None
     assert first.point is not None
+    if run.clock.most_pivots > _HARD_LP and not _is_suspect(program, first):
+        return first
+    best, domain, higher = first, Domain(program, run.clock), None
     noise = _TIE_AT_ZERO * min(1.0, max((abs(record.value) for record in run.history), default=0.0))
     try:
         points = sorted(_evaluate_starts(domain, first.point), key=lambda point: -point.value)
@@ -66,6 +71,13 @@ def restart(program: Program, run: Run, first: Outcome) -> Outcome:
         remark = f" A run from another start reached {program.sign * higher.value:.8g}, but did not converge."
         best = replace(best, message=best.message + remark)
     return replace(best, infeasible_x=domain.infeasible_x if best.infeasible_x is None else best.infeasible_x)
+
+
+def _is_suspect(program: Program, first: Outcome) -> bool:
+    """Whether a local run says little: it never moved, it ended where the LP does not feel x, or Phi is convex."""
+    assert first.point is not None
+    flat = not (first.point.weights - program.inner.offset)[1:].any()
+    return not first.iterations or flat or is_convex(program)
 
 
 def _size(program: Program) -> int:

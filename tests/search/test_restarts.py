@@ -49,6 +49,20 @@ def test_a_concave_problem_gets_no_further_starts():
     assert solve(make()).solver.lp_solves == solve(make(), search="local").solver.lp_solves
 
 
+def test_a_hard_lp_gets_further_starts_only_after_a_run_that_says_little(monkeypatch):
+    monkeypatch.setattr("pyomo_maximin._search.restarts._HARD_LP", -1)
+    assert solve(thesis()).solver.lp_solves == solve(thesis(), search="local").solver.lp_solves
+    assert solve(flat()).problem.lower_bound == pytest.approx(1.2)
+    slope = game(
+        lambda x, y: y[0],
+        lambda x, y: [y[0] >= x[0], y[0] >= -3 * x[0]],
+        start=[0.5],
+        x_bounds=(-1, 1),
+        y_bounds=POSITIVE,
+    )
+    assert solve(slope).problem.lower_bound == pytest.approx(3)
+
+
 def test_a_tie_keeps_the_first_answer():
     m = game(lambda x, y: y[0] + x[0] ** 2, start=[0.5], x_bounds=(-1, 1))
     solve(m)

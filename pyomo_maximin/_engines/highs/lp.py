@@ -207,6 +207,7 @@ class Highs:
             return self._solve_exactly()
         self.set(simplex_strategy=_PRIMAL_SIMPLEX if self._prefer_primal else _DUAL_SIMPLEX)
         status = self.run()
+        self._clock.most_pivots = max(self._clock.most_pivots, self.pivots)
         if status not in (_Model.kOptimal, _Model.kTimeLimit):
             status = self._second_opinion()
         if status == _Model.kTimeLimit:
