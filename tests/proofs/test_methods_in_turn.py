@@ -1,5 +1,7 @@
 """Each way to prove, forced in turn, equals enumeration."""
 
+from itertools import combinations
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 
 from attacks import TRAITS, Attack, Demand, close, ring_grid
 from enumeration import best_vertex, build, random_data
+from pyomo_maximin import MaximinBlock
 from pyomo_maximin._proofs.methods import (
     budget_set,
     dual_milp,
@@ -69,6 +72,26 @@ def test_screening_ranks_a_grids_outages_with_few_solves(only, whole_buses):
 def test_branching_on_planes(only, seed, trait):
     with only(plane_branching):
         check(Attack(seed, ["costs"], trait, n=8))
+
+
+@settings(seeded, max_examples=40)
+@given(seeds, st.integers(2, 4))
+def test_branching_on_planes_that_each_hold_a_few_moves(only, seed, budget):
+    rng = np.random.default_rng(seed)
+    delays, lengths = rng.integers(1, 9, (15, 14)) * (rng.random((15, 14)) < 0.35), rng.integers(0, 6, 15)
+    m = pyo.ConcreteModel()
+    m.game = MaximinBlock()
+    x = m.game.x = pyo.Var(range(14), domain=pyo.Binary)
+    y = m.game.inner.y = pyo.Var(range(15), bounds=(0, None))
+    m.game.few = pyo.Constraint(expr=sum(x.values()) <= budget)
+    m.game.inner.one = pyo.Constraint(expr=sum(y.values()) == 1)
+    m.game.inner.cost = pyo.Objective(
+        expr=sum((int(lengths[r]) + sum(int(delays[r, a]) * x[a] for a in x)) * y[r] for r in y)
+    )
+    best = max((lengths + delays[:, arcs].sum(axis=1)).min() for arcs in combinations(range(14), budget))
+    with only(plane_branching):
+        assert condition(solve(m)) == "optimal"
+    assert pyo.value(m.game.inner.cost) == close(best)
 
 
 @settings(seeded, max_examples=30)

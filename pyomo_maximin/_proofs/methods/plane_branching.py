@@ -29,6 +29,8 @@ _DISJOINT = 12
 _BREAKS = 1e300
 #: The share of the sets of such moves at which the inner problem is expected to be solved.
 _SOLVED = 0.3
+#: The last two moves are sought together if that needs no array with more entries than this.
+_LARGEST_TABLE = 2_000_000
 
 
 def plan(keeper: Keeper) -> Plan | None:
@@ -62,6 +64,19 @@ def _most_moves(candidates: Candidates, clock: Clock) -> int | None:
     lp.load(-ones, (0 * ones, ones), sparse.csc_array(candidates.use.T), (candidates.room - np.inf, candidates.room))
     solution = lp.solve()
     return int(solution.values.sum() + 1e-6) if solution.state is State.OPTIMAL else None
+
+
+def _first_of_a_pair(firsts: Array, moves: Array, gains: Array, short: Array) -> int | None:
+    """One of ``firsts`` that lifts every plane by more than ``short``, alone or with one other move."""
+    names, columns = np.unique(moves, return_inverse=True)
+    columns, firsts = columns.reshape(moves.shape), np.searchsorted(names, firsts)
+    table = np.zeros((len(names), len(short)))
+    table[columns, np.arange(len(short))[:, None]] = gains
+    left = short - table[firsts]
+    seconds = columns[left.argmax(axis=1)]  # the plane that is left lowest must hold the other move
+    enough = (table[seconds] > left[:, None]).all(axis=2) & (seconds != firsts[:, None])
+    found = firsts[enough.any(axis=1)]
+    return int(names[found[0]]) if len(found) else None
 
 
 class _Tree:
@@ -142,6 +157,10 @@ class _Tree:
             enough = np.bincount(moves[gains > short[:, None]], minlength=1)
             return int(enough.argmax()) if enough.max() == len(planes) else None
         order = np.argsort(margins)
+        if budget == 2:
+            firsts = moves[order[0], 2 * gains[order[0]] > short[order[0]]]
+            if moves.size * max(len(firsts), min(len(planes), len(free))) <= _LARGEST_TABLE:
+                return _first_of_a_pair(firsts, moves, gains, short)
         needed = 1 + (useful & (lifts <= short[:, None])).sum(axis=1)
         taken, total, rest = np.zeros(len(free), bool), 0, order
         for _ in range(_DISJOINT):
