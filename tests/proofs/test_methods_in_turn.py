@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 from attacks import TRAITS, Attack, Demand, close, ring_grid
 from enumeration import best_vertex, build, random_data
-from pyomo_maximin import MaximinBlock
 from pyomo_maximin._proofs.methods import (
     budget_set,
     dual_milp,
@@ -23,7 +22,7 @@ from pyomo_maximin._proofs.methods import (
 )
 from pyomo_maximin._proofs.screening import sieve
 from random_games import seeded, seeds
-from reference import condition, inner_value, solve
+from reference import condition, inner_value, new_game, solve
 
 traits = st.sampled_from(TRAITS)
 EVERYWHERE = st.sampled_from([("costs",), ("sides",), ("matrix",), ("costs", "sides", "matrix")])
@@ -79,19 +78,16 @@ def test_branching_on_planes(only, seed, trait):
 def test_branching_on_planes_that_each_hold_a_few_moves(only, seed, budget):
     rng = np.random.default_rng(seed)
     delays, lengths = rng.integers(1, 9, (15, 14)) * (rng.random((15, 14)) < 0.35), rng.integers(0, 6, 15)
-    m = pyo.ConcreteModel()
-    m.game = MaximinBlock()
-    x = m.game.x = pyo.Var(range(14), domain=pyo.Binary)
-    y = m.game.inner.y = pyo.Var(range(15), bounds=(0, None))
-    m.game.few = pyo.Constraint(expr=sum(x.values()) <= budget)
-    m.game.inner.one = pyo.Constraint(expr=sum(y.values()) == 1)
-    m.game.inner.cost = pyo.Objective(
-        expr=sum((int(lengths[r]) + sum(int(delays[r, a]) * x[a] for a in x)) * y[r] for r in y)
-    )
+    m, game, inner = new_game()
+    x = game.x = pyo.Var(range(14), domain=pyo.Binary)
+    y = inner.y = pyo.Var(range(15), bounds=(0, None))
+    game.few = pyo.Constraint(expr=sum(x.values()) <= budget)
+    inner.one = pyo.Constraint(expr=sum(y.values()) == 1)
+    inner.cost = pyo.Objective(expr=sum((int(lengths[r]) + sum(int(delays[r, a]) * x[a] for a in x)) * y[r] for r in y))
     best = max((lengths + delays[:, arcs].sum(axis=1)).min() for arcs in combinations(range(14), budget))
     with only(plane_branching):
         assert condition(solve(m)) == "optimal"
-    assert pyo.value(m.game.inner.cost) == close(best)
+    assert pyo.value(inner.cost) == close(best)
 
 
 @settings(seeded, max_examples=30)
