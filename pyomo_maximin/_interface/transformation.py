@@ -12,7 +12,7 @@ from scipy import sparse
 from pyomo_maximin._bilevel.kkt import KKT
 from pyomo_maximin._bilevel.pieces import Pieces
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._errors import ModelError
+from pyomo_maximin._errors import LOGGER, ModelError
 from pyomo_maximin._interface.answer import answer_at, load
 from pyomo_maximin._interface.options import resolve
 from pyomo_maximin._local.evaluator import Evaluator
@@ -30,6 +30,8 @@ from pyomo_maximin._single_level.forms import Forms
 
 #: In units of x: how far another solver's tolerances may leave x from an allowed point.
 _SLIP = 1e-4
+#: The relative gap at which MILP solvers stop by default. A larger error in the objective is worth a warning.
+_USUAL_GAP = 1e-4
 
 
 @TransformationFactory.register("maximin.single_level", doc="The exact single-level form of a max-min model")
@@ -84,6 +86,7 @@ class SingleLevel(Transformation):
         """Solve the inner LP at the transformed model's present x, and load the answer as the solver does.
 
         That gives y, and the inner multipliers if the model has the import Suffixes ``dual`` and ``rc``.
+        It warns if the value is not the one that the single-level objective had.
 
         Returns
         -------
@@ -96,9 +99,10 @@ class SingleLevel(Transformation):
             If the model was not transformed, or x is not an allowed point to within a solver's tolerances.
         """
         blocks = model.component_data_objects(core.Block, active=True, descend_into=False)
-        reading = next((block.maximin_reading for block in blocks if hasattr(block, "maximin_reading")), None)
-        if reading is None:
+        block = next((block for block in blocks if hasattr(block, "maximin_reading")), None)
+        if block is None:
             raise ModelError(f"The model '{model.name}' has no single-level block. Apply the transformation first.")
+        reading = block.maximin_reading
         program, clock = reading.program, Clock()
         # A solver leaves no value on a variable that makes no difference.
         x = reading.present_x()
@@ -111,6 +115,13 @@ class SingleLevel(Transformation):
                 "or a constraint, or leave the inner LP without an optimum. Solve the transformed model first."
             )
         answer = answer_at(reading, point, clock)
+        claimed = core.value(block.objective, exception=False)
+        if claimed is not None and abs(claimed - answer.value) > _USUAL_GAP * max(abs(answer.value), 1.0):
+            LOGGER.warning(
+                f"'{block.objective.name}' is {claimed:.8g}, but the game's value at this x is {answer.value:.8g}. "
+                "If the solver called x optimal, its tolerances misled it. Tighten them, or solve the original model "
+                "with SolverFactory('maximin')."
+            )
         load(reading, answer)
         return answer.value
 

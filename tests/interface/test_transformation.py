@@ -75,6 +75,19 @@ def test_the_way_back_gives_the_solvers_own_multipliers():
     assert inner_value(direct.game.inner) == pytest.approx(7.5)
 
 
+def test_the_way_back_warns_when_a_tolerance_has_bought_value(caplog):
+    # Losing the supply of 2 costs 2 * 5e5. A loss of 1e-6 passes for none, and costs 1.
+    m = game(lambda x, y: 5e5 * y[0], lambda x, y: [y[0] >= 2 * x[0]], y_bounds=POSITIVE)
+    m.game.x.domain = pyo.Binary
+    single_level.apply_to(m)
+    pyo.SolverFactory("highs").solve(m)
+    assert single_level.recover(m) == pytest.approx(1e6) and not caplog.records
+    m.game.x[0].set_value(1e-6, skip_validation=True)
+    m.single_level.product[0].set_value(1e-6 * m.single_level.product[0].value)
+    assert single_level.recover(m) == 0
+    assert "'single_level.objective' is 1, but the game's value at this x is 0." in caplog.text
+
+
 def test_the_way_back_refuses_a_model_that_is_not_transformed_or_not_solved():
     m = game(lambda x, y: x[0] * y[0], start=[9], outer=lambda x: [x[0] <= 1])
     with pytest.raises(ModelError, match="Apply the transformation"):
