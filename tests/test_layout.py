@@ -10,8 +10,8 @@ import pyomo_maximin
 
 PACKAGE = Path(pyomo_maximin.__file__).parent
 #: Each part may import only those before it.
-FLOW = """_errors _modelling _program _reading _run _engines _oracle _single_level _local _proofs _search _two_stage
-    _bilevel _interface plots"""
+FLOW = """_errors _modelling _program _reading _run _engines _oracle _single_level _presolve _local _core _bilevel
+    _proofs _search _two_stage _files _interface plots __main__"""
 
 
 def imports():
@@ -39,7 +39,7 @@ def test_nothing_imports_a_later_part_and_there_is_no_cycle():
         ("highspy", ["_engines.highs"]),
         ("pyscipopt", ["_engines.scip"]),
         ("piqp", ["_engines.piqp"]),
-        ("pyomo", ["_modelling", "_reading", "_interface", "_engines.scip.tree"]),
+        ("pyomo", ["_modelling", "_reading", "_files", "_interface", "__main__", "_engines.scip.tree"]),
     ],
 )
 def test_a_library_is_imported_only_where_it_belongs(library, homes):

@@ -1,1 +1,1 @@
-"""A leader with an objective of its own, over a follower whose problem is an LP."""
+"""Evaluate the points of a leader with an objective of its own."""

@@ -57,12 +57,12 @@ def climb_pieces(program: Program, run: Run, start: Array) -> Outcome:
     except KeyboardInterrupt:
         stop = INTERRUPTED
     if pieces.unbounded:
-        return Outcome(*UNBOUNDED_PIECE)
+        return Outcome.of(UNBOUNDED_PIECE)
     if best is None and stop.status is Status.LOCAL:
         stop = Stop(
             Status.NO_POINT, "No point was found. That does not prove that there is none: search='global' can tell."
         )
-    return Outcome(*(DIVERGED if pieces.diverged else stop), best, iterations=max(iterations, 0))
+    return Outcome.of((DIVERGED if pieces.diverged else stop), best, iterations=max(iterations, 0))
 
 
 def improvements(pieces: Pieces, start: Array) -> Iterator[Point | None]:
@@ -95,7 +95,7 @@ def _first_points(pieces: Pieces, x: Array) -> Iterator[Point | None]:
         reply = np.zeros(len(form.lower))
         reply[form.columns["x"]] = x / form.unit[form.columns["x"]]
     if (relaxed := pieces.optimise(none, reply)) is not None:
-        yield pieces.at(relaxed)
+        yield pieces.near(relaxed)
         if (answer := pieces.reply(form.x(relaxed))) is not None:
             yield _from_reply(pieces, answer)
     if pieces.kkt.flat.linear and len(form.pairs):
@@ -105,7 +105,7 @@ def _first_points(pieces: Pieces, x: Array) -> Iterator[Point | None]:
 def _from_reply(pieces: Pieces, reply: Array) -> Point | None:
     """The best point on the piece of the reply that suits the leader best."""
     optimistic = pieces.optimise(pieces.ties(reply), reply, hold_x=True)
-    return pieces.at(reply if optimistic is None else optimistic)
+    return pieces.near(reply if optimistic is None else optimistic)
 
 
 def _alternate(pieces: Pieces, columns: Array) -> Iterator[Point | None]:
@@ -125,7 +125,7 @@ def _alternate(pieces: Pieces, columns: Array) -> Iterator[Point | None]:
         if following is not None and np.abs(columns[form.pairs].prod(axis=1)).max() < 1e-9:
             break
         penalty *= 2
-    yield pieces.at(columns)
+    yield pieces.near(columns)
 
 
 def _neighbours(pieces: Pieces, point: Point) -> Iterator[Point | None]:

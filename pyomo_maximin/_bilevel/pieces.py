@@ -49,9 +49,9 @@ class Pieces(Evaluator):
         weights = np.abs(self.program.leader.objective[1:])
         return float(weights.max()) if weights.any() else 1.0
 
-    def at(self, x: Array) -> Point | None:
-        """The best verified point of a piece that these columns lie on, or next to."""
-        columns = x[: len(self.kkt.form.lower)]
+    def near(self, solution: Array) -> Point | None:
+        """The best verified point of a piece that a form's solution lies on, or next to."""
+        columns = solution[: len(self.kkt.form.lower)]
         slack, multiplier = np.abs(columns[self.kkt.form.pairs.T])
         tried = set()
         for slack_is_zero in slack <= multiplier, slack <= 100 * _ZERO, multiplier > 100 * _ZERO:

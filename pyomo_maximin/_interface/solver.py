@@ -12,16 +12,14 @@ from pyomo.common.collections import Bunch
 from pyomo.common.gc_manager import PauseGC
 from pyomo.opt import SolverFactory
 
-from pyomo_maximin._bilevel.reports import NO_REPLY
-from pyomo_maximin._bilevel.search import lead
 from pyomo_maximin._errors import LOGGER
 from pyomo_maximin._interface.answer import answer_at, load, register, store, write
 from pyomo_maximin._interface.audit import audit
 from pyomo_maximin._interface.options import CONFIG, resolve, search_options
 from pyomo_maximin._interface.results import build_results, history_row
-from pyomo_maximin._local.geometry.relaxation import NEVER_BOUNDED
 from pyomo_maximin._modelling.blocks import FirstStageBlockData
 from pyomo_maximin._modelling.suffixes import import_suffixes
+from pyomo_maximin._proofs.leader_forms import NO_REPLY
 from pyomo_maximin._reading.integer_follower import first_integer, refuse_jumps, require_multipliers
 from pyomo_maximin._reading.model import Reading, read
 from pyomo_maximin._run.clock import Clock, OutOfTime
@@ -29,8 +27,9 @@ from pyomo_maximin._run.history import Record
 from pyomo_maximin._run.log import Log, describe_x
 from pyomo_maximin._run.options import Options
 from pyomo_maximin._run.run import Run
-from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status
+from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Reason, Status
 from pyomo_maximin._search.choose import search
+from pyomo_maximin._search.lead import lead
 from pyomo_maximin._two_stage.rounds import plan_against_worst_case
 
 
@@ -89,9 +88,9 @@ class MaximinSolver:
             )
             outcome = _search(reading, run)
         except OutOfTime:
-            outcome = Outcome(*TIME_LIMIT)
+            outcome = Outcome.of(TIME_LIMIT)
         except KeyboardInterrupt:
-            outcome = Outcome(*INTERRUPTED)
+            outcome = Outcome.of(INTERRUPTED)
         with PauseGC():  # pairing up 100,000 values would set off a sweep of the whole model
             return _deliver(reading, outcome, run, config)
 
@@ -145,7 +144,7 @@ def _search(reading: Reading, run: Run) -> Outcome:
         return lead(program, run)
     outcome = search(program, run)
     # To a leader, a follower who has no optimum gives no reply.
-    return Outcome(*NO_REPLY) if reading.bilevel and NEVER_BOUNDED.message in outcome.message else outcome
+    return Outcome.of(NO_REPLY) if reading.bilevel and outcome.reason is Reason.NEVER_BOUNDED else outcome
 
 
 def _check_integer_follower(reading: Reading, options: Options) -> None:

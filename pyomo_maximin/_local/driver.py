@@ -59,7 +59,7 @@ def climb(program: Program, run: Run, start: Array | None = None) -> Outcome:
     except KeyboardInterrupt:
         entry = INTERRUPTED
     if isinstance(entry, Stop):
-        return Outcome(*entry, infeasible_x=domain.infeasible_x)
+        return Outcome.of(entry, infeasible_x=domain.infeasible_x)
     if (program.outer.lower == program.outer.upper).all():
         return Outcome(Status.LOCAL, "No x is free, so the inner LP's optimum is the answer.", entry)
     return iterate(domain, entry, run)
@@ -97,7 +97,7 @@ def iterate(domain: Domain, start: Point, run: Run) -> Outcome:
     except KeyboardInterrupt:
         stop = INTERRUPTED
     point = last if stop.status is Status.LOCAL else best
-    return Outcome(*stop, point, iterations=iterations, infeasible_x=domain.infeasible_x)
+    return Outcome.of(stop, point, iterations=iterations, infeasible_x=domain.infeasible_x)
 
 
 def _runs_away(domain: Domain, start: Point, point: Point) -> bool:

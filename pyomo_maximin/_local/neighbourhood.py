@@ -39,7 +39,7 @@ def ascend(program: Program, run: Run, start: Array) -> Outcome:
     except KeyboardInterrupt:
         stop = INTERRUPTED
     iterations, infeasible_x = max(walk.points - 1, 0), walk.evaluator.domain.infeasible_x
-    return Outcome(*stop, walk.point, iterations=iterations, infeasible_x=infeasible_x)
+    return Outcome.of(stop, walk.point, iterations=iterations, infeasible_x=infeasible_x)
 
 
 class _Walk:
@@ -93,7 +93,7 @@ class _Walk:
             abs(last.value) + np.abs(last.cost) @ np.abs(last.y)
         )
         if gained:
-            self.point, self.ending = point, Stop(outcome.status, outcome.message)
+            self.point, self.ending = point, outcome.stop
         if outcome.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         return bool(gained)

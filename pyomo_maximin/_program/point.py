@@ -9,9 +9,7 @@ import numpy as np
 from pyomo_maximin._program.arrays import Array, Sparse
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.terms import TermValues
-
-#: To which the scaled inner LP is solved.
-TOLERANCE = 1e-9
+from pyomo_maximin._program.tolerances import FEASIBLE
 
 
 class State(Enum):
@@ -90,6 +88,6 @@ class Point:
 
 
 def _slacks(body: Array, lower: Array, upper: Array, size: Array) -> tuple[Array, Array]:
-    tolerance = TOLERANCE * (2 + 0.01 * size)
+    tolerance = FEASIBLE * (2 + 0.01 * size)
     below, above = body - lower, upper - body
     return np.where(below > tolerance, below, 0.0), np.where(above > tolerance, above, 0.0)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, Sparse, scaled
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.terms import Terms
 
 
@@ -222,3 +223,10 @@ class Program:
     def linear(self) -> bool:
         """Whether every datum is affine in x."""
         return not self.terms.levels
+
+    @property
+    def kind(self) -> Kind:
+        """The class of the problem."""
+        if self.inner.integer is not None:
+            return Kind.INTEGER_GAME if self.leader is None else Kind.INTEGER_BILEVEL
+        return Kind.LP_GAME if self.leader is None else Kind.LP_BILEVEL

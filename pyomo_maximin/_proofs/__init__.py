@@ -1,1 +1,1 @@
-"""The global search: a keeper of the incumbent and the bound, and the plugins that offer it points and bounds."""
+"""The one table of plugins, and the heuristics and ways to prove that it lists."""

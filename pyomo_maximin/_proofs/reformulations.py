@@ -8,6 +8,8 @@ from types import ModuleType
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Work, announce, heed_limits
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.milp import grow_milp, solve_milp
 from pyomo_maximin._engines.report import Gap, Report, Request
@@ -17,14 +19,11 @@ from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.derived import recession_lp
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.scaling import cost_in_use
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Work, announce, heed_limits
+from pyomo_maximin._program.tolerances import HIGHS, SCIP
 from pyomo_maximin._run.status import Status
 from pyomo_maximin._single_level.conditions import outer_form
 from pyomo_maximin._single_level.forms import Forms, without_objective
 
-#: The engines' tolerances, at first and once an answer has failed its check.
-HIGHS, SCIP, TIGHT = 1e-6, 1e-7, 1e-9
 #: The forms are built again when the objective's scale should fall or rise by these factors. Only a fall matters
 #: to the truth of a bound, so rises are heeded only so many times.
 _FALL, _RISE, _MOST_RISES = 64, 1e3, 2

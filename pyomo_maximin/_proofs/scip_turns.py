@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import announce
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.milp import has_ray
 from pyomo_maximin._engines.report import Report, Request, objective
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import announce
-from pyomo_maximin._proofs.reformulations import SCIP, TIGHT
+from pyomo_maximin._program.tolerances import SCIP, TIGHT
 from pyomo_maximin._run.status import SEEMS_UNBOUNDED, Status, Stop
 from pyomo_maximin._single_level.forms import capped
 

@@ -6,10 +6,13 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
+from pyomo_maximin._bilevel.evaluators import evaluator_for
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plugin
+from pyomo_maximin._core.schedule import schedule
 from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._proofs.heuristics import ascent, beam, relaxed_follower
-from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._proofs.heuristics import ascent, beam, piece_search, relaxed_follower
 from pyomo_maximin._proofs.methods import (
     budget_set,
     dual_milp,
@@ -18,16 +21,18 @@ from pyomo_maximin._proofs.methods import (
     fixed_x,
     interdiction_cuts,
     kkt_branching,
+    kkt_milp,
+    kkt_scip,
     mixed_recourse,
+    pair_branching,
     plane_branching,
     polytope_milp,
     reply_cuts,
     single_lp,
     spatial,
     vertex_list,
+    whole_flows,
 )
-from pyomo_maximin._proofs.plugin import Plugin
-from pyomo_maximin._proofs.schedule import schedule
 from pyomo_maximin._run.clock import OutOfTime
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status, Stop
@@ -37,6 +42,7 @@ PLUGINS: list[Plugin] = [
     ascent.plan,
     relaxed_follower.plan,
     beam.plan,
+    piece_search.plan,
     fixed_x.plan,
     single_lp.plan,
     enumeration.plan,
@@ -50,6 +56,10 @@ PLUGINS: list[Plugin] = [
     interdiction_cuts.plan,
     reply_cuts.plan,
     mixed_recourse.plan,
+    whole_flows.plan,
+    pair_branching.plan,
+    kkt_scip.plan,
+    kkt_milp.plan,
 ]
 #: Those that can prove a ranking of several points. `exclusion` does so by running the others again and again.
 _RANKING = beam.plan, enumeration.plan
@@ -65,7 +75,7 @@ def prove(program: Program, run: Run, gap: Gap | None = None) -> Outcome:
 
     Raises an ImportError if only SCIP could have proved it, and is missing.
     """
-    keeper, plugins = Keeper(program, run, gap), PLUGINS
+    keeper, plugins = Keeper(program, run, gap, evaluator_for(program, run)), PLUGINS
     if run.options.keep > 1:
         others = [plugin for plugin in PLUGINS if plugin is not enumeration.plan]
         plugins = [*(plugin for plugin in PLUGINS if plugin in _RANKING), partial(exclusion.plan, plugins=others)]

@@ -25,11 +25,20 @@ class Status(Enum):
     FAILED = "solverFailure"
 
 
+class Reason(Enum):
+    """What lies behind a status, where later steps must tell the cases apart. Messages are for people alone."""
+
+    EMPTY = "no x meets the outer bounds and constraints"
+    NEVER_FEASIBLE = "the inner problem is infeasible at every x"
+    NEVER_BOUNDED = "the inner problem is unbounded wherever it is feasible"
+
+
 class Stop(NamedTuple):
     """Why a method ended."""
 
     status: Status
     message: str
+    reason: Reason | None = None
 
 
 TIME_LIMIT = Stop(Status.TIME_LIMIT, "The time limit was reached.")
@@ -62,3 +71,14 @@ class Outcome:
     bounds: tuple[float, float] | None = None
     #: Further fields for ``results.solver``.
     details: dict[str, Any] = field(default_factory=dict)
+    reason: Reason | None = None
+
+    @classmethod
+    def of(cls, stop: Stop, point: Point | None = None, bound: float = np.inf, **fields: Any) -> "Outcome":
+        """The outcome of a run that ended so."""
+        return cls(stop.status, stop.message, point, bound, reason=stop.reason, **fields)
+
+    @property
+    def stop(self) -> Stop:
+        """Why it ended."""
+        return Stop(self.status, self.message, self.reason)

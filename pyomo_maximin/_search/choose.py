@@ -15,13 +15,14 @@ from pyomo_maximin._program.convexity import is_concave
 from pyomo_maximin._program.networks import has_whole_vertices
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.recourse import pushed_to_bounds
-from pyomo_maximin._proofs.table import prove, prove_at_once
+from pyomo_maximin._proofs.table import prove_at_once
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.options import Options
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Outcome, Status
 from pyomo_maximin._search.multistart import multistart
 from pyomo_maximin._search.restarts import restart
+from pyomo_maximin._search.split import prove_in_parts
 from pyomo_maximin._search.win import look_for_infeasible_x, win_or_optimise
 
 
@@ -32,7 +33,7 @@ def search(program: Program, run: Run) -> Outcome:
     exact |= program.inner.integer is not None
     check_options(options, exact, program.outer.integer.any())
     if stop := contradiction(program):
-        return Outcome(*stop)
+        return Outcome.of(stop)
     if program.inner.integer is not None:
         program = pushed_to_bounds(program)
         if has_whole_vertices(program):
@@ -60,7 +61,7 @@ def _optimise(program: Program, run: Run, exact: bool) -> Outcome:
     if options.search == "multistart":
         return multistart(program, run)
     if exact:
-        outcome = prove(program, run)
+        outcome = prove_in_parts(program, run)
         unasked = outcome.infeasible_x is None and "inner_infeasible" not in options.given
         if unasked and outcome.status is Status.OPTIMAL and not outcome.always_feasible and program.inner.rows_vary:
             outcome.infeasible_x = look_for_infeasible_x(program, run.clock)

@@ -11,10 +11,8 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.derived import violation_lp
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import NEGLIGIBLE
 from pyomo_maximin._run.clock import Clock, OutOfTime
-
-#: A total violation of the scaled rows up to this may be rounding, or an x on the domain's very edge.
-NEGLIGIBLE = 1e-7
 
 #: Reducing a conflict takes one LP for each of its rows.
 _MOST_REDUCED = 200

@@ -46,7 +46,7 @@ def run_from(climb: Climb, program: Program, settings: Settings, start: Start, d
     try:
         x = place(program, start, clock)
     except OutOfTime:
-        return _Result(Outcome(*TIME_LIMIT), clock.lp_solves)
+        return _Result(Outcome.of(TIME_LIMIT), clock.lp_solves)
     run = Run(Options(settings), clock)
     return _Result(climb(program, run, x), clock.lp_solves, run.history)
 
@@ -107,7 +107,7 @@ def _on_executor(task: _Task, starts: list[Start], clock: Clock, executor: Execu
                 yield future.result(patience)
             except Exception as error:
                 late = isinstance(error, TimeoutError) and not clock.remaining
-                yield _Result(Outcome(*TIME_LIMIT)) if late else _lost(error)
+                yield _Result(Outcome.of(TIME_LIMIT)) if late else _lost(error)
     finally:
         for future in futures:
             future.cancel()
@@ -137,14 +137,14 @@ def _merge(program: Program, outcomes: list[Outcome], count: int, stop: Stop | N
         summary += f" {len(failed)} failed, the first with: {failed[0]}"
 
     if not reached:
-        best = outcomes[0] if outcomes else Outcome(*TIME_LIMIT)
+        best = outcomes[0] if outcomes else Outcome.of(TIME_LIMIT)
         if any(o.status is Status.NO_POINT for o in outcomes):
             best = Outcome(Status.NO_POINT, "No start led to an allowed x. search='global' can tell if there is one.")
     elif converged and reached[0][0].value - converged[0][0].value <= _SAME_VALUE * _size(converged[0][0]):
         best = converged[0][1]
     else:
         best = reached[0][1]
-    status, message = stop or (best.status, best.message)
+    status, message, _ = stop or best.stop
     return Outcome(
         status,
         f"{summary} {message}",

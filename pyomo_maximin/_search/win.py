@@ -17,11 +17,12 @@ from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.derived import margin_lp, violation_lp, with_inner
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import NEGLIGIBLE
 from pyomo_maximin._proofs.table import prove
 from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Outcome, Status
-from pyomo_maximin._search.conflict import NEGLIGIBLE, win_at
+from pyomo_maximin._search.conflict import win_at
 from pyomo_maximin._search.feasibility import is_always_feasible
 
 #: Any clear violation will do, so the search for the largest may stop far from its bound. If the best

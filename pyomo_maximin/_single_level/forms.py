@@ -12,9 +12,10 @@ from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Inner, Program
+from pyomo_maximin._program.tolerances import LARGEST
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import add_dual, add_feasibility, add_fritz_john, add_kkt, outer_form
-from pyomo_maximin._single_level.linearisation import LARGEST, linearise, relax_products
+from pyomo_maximin._single_level.linearisation import linearise, relax_products
 from pyomo_maximin._single_level.multiplier_bounds.derive import PATIENCE, multiplier_bounds
 
 #: Each bound costs an LP. Where it would not make a product linear, it is worth that only in a small problem.

@@ -6,9 +6,7 @@ import numpy as np
 
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._program.arrays import Array
-
-#: An engine's integrality tolerance, times a coefficient beyond this, is no longer small.
-LARGEST = 1e6
+from pyomo_maximin._program.tolerances import LARGEST
 
 #: Columns, with their lower and upper bounds.
 _Factor: TypeAlias = tuple[Array, Array, Array]

@@ -17,8 +17,9 @@ from pyomo_maximin._program.arrays import Array, Bounds, Sparse, as_upper_limits
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Inner
+from pyomo_maximin._program.tolerances import LARGEST
 from pyomo_maximin._run.clock import Clock
-from pyomo_maximin._single_level.linearisation import LARGEST, relax_products
+from pyomo_maximin._single_level.linearisation import relax_products
 from pyomo_maximin._single_level.multiplier_bounds.breakpoints import narrowed
 
 

@@ -14,7 +14,7 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.intervals import image, term_ranges
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Inner
-from pyomo_maximin._proofs.reformulations import HIGHS, TIGHT
+from pyomo_maximin._program.tolerances import HIGHS, TIGHT
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
 from pyomo_maximin._single_level.conditions import add_feasibility, outer_form, row_bodies

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._local.geometry.starts import place, sampled_box, spread
 from pyomo_maximin._local.geometry.vertices import Vertices
@@ -16,11 +17,10 @@ from pyomo_maximin._program.convexity import is_convex
 from pyomo_maximin._program.derived import margin_lp, violation_lp, with_inner
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import NEGLIGIBLE
 from pyomo_maximin._proofs.heuristics import beam
-from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Status
-from pyomo_maximin._search.conflict import NEGLIGIBLE
 from pyomo_maximin._search.feasibility import is_always_feasible
 
 #: The most scenarios that one round adds, and the random starts that it tries.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._local.evaluator import Evaluator
 from pyomo_maximin._local.geometry.entry import contradiction, first_guess
@@ -19,13 +20,21 @@ from pyomo_maximin._program.derived import violation_lp, with_inner
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.scaling import cost_in_use
-from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.table import prove
 from pyomo_maximin._run.clock import OutOfTime
 from pyomo_maximin._run.history import Record
 from pyomo_maximin._run.log import Log
 from pyomo_maximin._run.run import Run
-from pyomo_maximin._run.status import CALLED_OFF, INTERRUPTED, ITERATION_LIMIT, TIME_LIMIT, Outcome, Status, Stop
+from pyomo_maximin._run.status import (
+    CALLED_OFF,
+    INTERRUPTED,
+    ITERATION_LIMIT,
+    TIME_LIMIT,
+    Outcome,
+    Reason,
+    Status,
+    Stop,
+)
 from pyomo_maximin._search.choose import check_options, search
 from pyomo_maximin._search.conflict import Win
 from pyomo_maximin._two_stage.master import Master, MasterResult
@@ -54,7 +63,7 @@ def plan_against_worst_case(program: Program, run: Run) -> Outcome:
     assert program.outer.first_stage is not None
     check_options(options, exact, (program.outer.integer & ~program.outer.first_stage).any())
     if stop := contradiction(program):
-        return Outcome(*stop)
+        return Outcome.of(stop)
     rounds = _Rounds(program, run, exact)
     try:
         rounds.play()
@@ -121,7 +130,7 @@ class _Rounds:
             anywhere = prove(inside.program, self.run.aside(keep=1, dual_bound=None), Gap(np.inf, np.inf))
             if anywhere.point is None:
                 empty = anywhere.status is Status.INFEASIBLE
-                self.keeper.end(_NO_X if empty else Stop(anywhere.status, anywhere.message))
+                self.keeper.end(_NO_X if empty else anywhere.stop)
                 return False
             xs.append(anywhere.point.x)
         for x in xs:
@@ -201,12 +210,12 @@ class _Rounds:
         if outcome.status is Status.INFEASIBLE:
             keeper.end(_NO_X)
         elif outcome.status is Status.UNBOUNDED and not isinstance(outcome.point, Win):
-            endless = outcome.message == NEVER_BOUNDED.message
+            endless = outcome.reason is Reason.NEVER_BOUNDED
             keeper.end(
                 NEVER_BOUNDED if endless else Stop(Status.FAILED, "A plan's worst case has no limit. Give x bounds.")
             )
         elif outcome.status not in (Status.OPTIMAL, Status.UNBOUNDED) and not given_up:
-            keeper.end(Stop(outcome.status, outcome.message))
+            keeper.end(outcome.stop)
         return bool(given_up) or self.add(plan, xs)
 
     def worst_case_run(self, watch: Callable[[Record], bool] | None, keep: int) -> Run:
@@ -270,7 +279,7 @@ class _Rounds:
             ranked = search(self.stages.game(self.proved.plan), self.worst_case_run(None, self.run.options.keep))
             ranking, stop = (
                 ranked.ranking,
-                stop if ranked.status is Status.OPTIMAL else Stop(ranked.status, ranked.message),
+                stop if ranked.status is Status.OPTIMAL else ranked.stop,
             )
         names = [
             name for name, planned in zip(self.program.outer.names, self.stages.is_plan, strict=True) if not planned

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from attacks import Attack, close
 from leaders import Linear, Tolls, market, new_bilevel
 from pyomo_maximin import FirstStageBlock, MaximinBlock, ModelError, Phi
-from pyomo_maximin._bilevel import search
-from pyomo_maximin._bilevel.plugins import kkt_milp, kkt_scip, pair_branching, whole_flows
+from pyomo_maximin._proofs import table
+from pyomo_maximin._proofs.methods import kkt_milp, kkt_scip, pair_branching, whole_flows
 from random_games import seeded, seeds
 from reference import condition, inner_value, solve, violation
 
@@ -22,7 +22,7 @@ from reference import condition, inner_value, solve, violation
 def solve_by(method, m):
     with pytest.MonkeyPatch.context() as patch:
         if method is not None:
-            patch.setattr(search, "PLUGINS", [method.plan])
+            patch.setattr(table, "PLUGINS", [method.plan])
         return solve(m, time_limit=60)
 
 

@@ -12,9 +12,9 @@ import pytest
 
 from attacks import Attack, close, ring_grid
 from pyomo_maximin import ModelError
+from pyomo_maximin._core.plugin import Plan
 from pyomo_maximin._proofs import table
 from pyomo_maximin._proofs.methods import dual_milp, enumeration
-from pyomo_maximin._proofs.plugin import Plan
 from reference import condition, game, inner_value, solve
 
 

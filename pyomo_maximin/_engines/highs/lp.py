@@ -8,7 +8,8 @@ import highspy
 import numpy as np
 
 from pyomo_maximin._program.arrays import Array, Sparse
-from pyomo_maximin._program.point import TOLERANCE, State
+from pyomo_maximin._program.point import State
+from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._run.clock import Clock, OutOfTime
 
 _Model = highspy.HighsModelStatus
@@ -51,7 +52,7 @@ class Highs:
         self._clock = clock
         self.engine = highspy.Highs()
         self.set(output_flag=False, small_matrix_value=1e-12)
-        self._tolerate(TOLERANCE)
+        self._tolerate(FEASIBLE)
         self._cost = np.zeros(0)
         self._row_bounds = np.zeros(0), np.zeros(0)
         self._accepted = False
@@ -201,7 +202,7 @@ class Highs:
         self._clock.lp_solves += 1
         if not self.engine.getNumCol():  # HiGHS calls this "empty" without looking at the rows
             lower, upper = self._row_bounds
-            met = (lower <= TOLERANCE).all() and (upper >= -TOLERANCE).all()
+            met = (lower <= FEASIBLE).all() and (upper >= -FEASIBLE).all()
             return Solution(State.OPTIMAL if met else State.INFEASIBLE, np.zeros(0), np.zeros(len(lower)))
         if self._integer:
             return self._solve_exactly()
@@ -233,7 +234,7 @@ class Highs:
     def _solve_exactly(self) -> Solution:
         """Solve a MILP with no gap. It has no duals, so they are 0."""
         self.set(
-            mip_rel_gap=0.0, mip_abs_gap=TOLERANCE, mip_feasibility_tolerance=TOLERANCE, dual_feasibility_tolerance=1e-7
+            mip_rel_gap=0.0, mip_abs_gap=FEASIBLE, mip_feasibility_tolerance=FEASIBLE, dual_feasibility_tolerance=1e-7
         )
         self.use_sub_mips(self.engine.getNumCol() > _SMALL_MILP)
         self.engine.clearSolver()
@@ -286,7 +287,7 @@ class Highs:
             status = self.engine.getModelStatus()
             if status in _STATES and self.engine.getBasis().valid:
                 return status
-            for tolerance in TOLERANCE, 1e-7:
+            for tolerance in FEASIBLE, 1e-7:
                 self._tolerate(tolerance)
                 self.engine.clearSolver()
                 if (status := self.run()) in (*_STATES, _Model.kTimeLimit):
@@ -294,7 +295,7 @@ class Highs:
             return status
         finally:
             self.set(presolve=presolve)
-            self._tolerate(TOLERANCE)
+            self._tolerate(FEASIBLE)
 
     @property
     def pivots(self) -> int:

@@ -19,7 +19,8 @@ from pyomo_maximin._local.default.ridge_model import Proposal, RidgeModel
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._local.protocol import Steps
 from pyomo_maximin._program.arrays import Array, row_peaks
-from pyomo_maximin._program.point import TOLERANCE, Point
+from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._run.history import Step
 from pyomo_maximin._run.options import Settings
 from pyomo_maximin._run.status import Status, Stop
@@ -175,7 +176,7 @@ class _Climb:
 
     def verdict(self, point: Point, small: _Tolerances) -> Stop:
         """Call the point stationary, unless derivatives or multipliers have blown up and rounding hides any gain."""
-        error = small.noise + _USUAL_RESIDUAL * TOLERANCE * np.abs(point.duals).sum()
+        error = small.noise + _USUAL_RESIDUAL * FEASIBLE * np.abs(point.duals).sum()
         if error > _LARGEST_ERROR * max(abs(point.value), self.first_size):
             return _STALL
         return Stop(Status.LOCAL, "No direction that X allows gains to first order.")

@@ -11,11 +11,15 @@ from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._program.arrays import Array, row_peaks, scaled
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.point import State
-from pyomo_maximin._run.status import Status, Stop
+from pyomo_maximin._run.status import Reason, Status, Stop
 
-EMPTY = Stop(Status.INFEASIBLE, "No x meets the outer bounds and constraints.")
-NEVER_FEASIBLE = Stop(Status.INFEASIBLE, "The inner LP is infeasible at every x that the outer constraints allow.")
-NEVER_BOUNDED = Stop(Status.UNBOUNDED, "The inner LP is unbounded at every allowed x at which it is feasible.")
+EMPTY = Stop(Status.INFEASIBLE, "No x meets the outer bounds and constraints.", Reason.EMPTY)
+NEVER_FEASIBLE = Stop(
+    Status.INFEASIBLE, "The inner LP is infeasible at every x that the outer constraints allow.", Reason.NEVER_FEASIBLE
+)
+NEVER_BOUNDED = Stop(
+    Status.UNBOUNDED, "The inner LP is unbounded at every allowed x at which it is feasible.", Reason.NEVER_BOUNDED
+)
 
 
 def relax(domain: Domain, fallback: Array) -> Array | Stop:

@@ -1,19 +1,21 @@
 """Local ascent from the user's start, and then from others."""
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._local.driver import climb
 from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._local.geometry.starts import place, sampled_box, spread
 from pyomo_maximin._local.geometry.vertices import Vertices, stress
 from pyomo_maximin._program.convexity import is_convex
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._run.history import Step
-from pyomo_maximin._run.status import Status, Stop
+from pyomo_maximin._run.status import Status
 
 #: The starts that are tried, and the most iterations from each but the first.
 _STARTS, _SHORT_RUN = 40, 30
 
 
+@serves(Kind.LP_GAME | Kind.INTEGER_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies to every model."""
     return Plan("local ascent", _work(keeper))
@@ -32,7 +34,7 @@ def _work(keeper: Keeper) -> Work:
         keeper.adopt(outcome)
         if outcome.point is None and outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED):
             keeper.dual_bound = None
-            keeper.end(Stop(outcome.status, outcome.message))
+            keeper.end(outcome.stop)
     yield None
     if not outer.integer.any() and is_convex(program):
         yield from _among_vertices(keeper)

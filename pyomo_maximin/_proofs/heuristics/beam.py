@@ -9,11 +9,12 @@ from typing import TypeAlias
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._local.geometry.vertices import stress
 from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import Point, State
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Plan, Work
 from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
 from pyomo_maximin._run.history import Step
 
@@ -23,6 +24,7 @@ _ROUNDS = (1, 2), (1, 8), (3, 12), (6, 30), (16, 60), (50, 150)
 _Moves: TypeAlias = frozenset[int]
 
 
+@serves(Kind.LP_GAME | Kind.INTEGER_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where every x is a bounded integer."""
     candidates = keeper.shared(candidates_of)

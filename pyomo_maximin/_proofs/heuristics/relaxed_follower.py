@@ -3,11 +3,12 @@
 from contextlib import closing
 from dataclasses import replace
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
+from pyomo_maximin._core.schedule import schedule
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._proofs.heuristics import beam
-from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods import dual_milp, single_lp
-from pyomo_maximin._proofs.plugin import Plan, Work
-from pyomo_maximin._proofs.schedule import schedule
 from pyomo_maximin._run.log import Log
 from pyomo_maximin._run.status import Status
 
@@ -17,6 +18,7 @@ _GAP = 1e-3
 _STEPS, _LONGEST_STEP = 100, 0.2
 
 
+@serves(Kind.INTEGER_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies to an integer follower."""
     return None if keeper.program.inner.integer is None else Plan("the relaxed follower", _work(keeper))

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, rounded_inward, scaled
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.substitution import relinked
-from pyomo_maximin._proofs.keeper import Keeper
 
 #: Items are compared in pairs, row by row, up to this many numbers.
 _MOST_COMPARED = 20_000_000

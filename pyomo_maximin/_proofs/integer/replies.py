@@ -15,8 +15,9 @@ from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Array, as_upper_limits, common_step, scaled
 from pyomo_maximin._program.derived import recession_lp
 from pyomo_maximin._program.intervals import image, term_ranges
-from pyomo_maximin._program.point import TOLERANCE, Point, State
+from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._proofs.integer.packing import Packing
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import outer_form
@@ -87,7 +88,7 @@ class Replies:
         rows, room = as_upper_limits(
             inner.activity_map(point.y)[:, 1 : n + 1], inner.row_lower - body, inner.row_upper - body
         )
-        takes, room = scaled(rows, columns=(1 - 2 * x) * self._entering).maximum(0), np.maximum(room, 0) + TOLERANCE
+        takes, room = scaled(rows, columns=(1 - 2 * x) * self._entering).maximum(0), np.maximum(room, 0) + FEASIBLE
         digits, matrix, limits = np.zeros(n, bool), [], []
         for i in np.flatnonzero(takes.sum(axis=1) > room).tolist():
             row, taken = rows[[i]].toarray()[0] * self._entering, takes[[i]].toarray()[0]

@@ -9,6 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Work, heed_limits
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.branch_and_cut import solve_with_pairs
 from pyomo_maximin._engines.highs.milp import grow_milp
@@ -19,10 +21,8 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.substitution import Substitution
-from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._program.tolerances import HIGHS, SCIP, TIGHT
 from pyomo_maximin._proofs.methods.enumeration import conclude
-from pyomo_maximin._proofs.plugin import Work, heed_limits
-from pyomo_maximin._proofs.reformulations import HIGHS, SCIP, TIGHT
 from pyomo_maximin._proofs.scip_turns import withheld
 from pyomo_maximin._run.status import SEEMS_UNBOUNDED, Status, Stop
 

@@ -2,23 +2,25 @@
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
+from pyomo_maximin._core.schedule import delegate
 from pyomo_maximin._engines.highs.milp import solve_milp
 from pyomo_maximin._engines.report import Gap, Request
 from pyomo_maximin._program.arrays import Array, row_peaks
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.substitution import Substitution
+from pyomo_maximin._program.tolerances import HIGHS
 from pyomo_maximin._proofs.heuristics import beam
-from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods import dual_milp, enumeration
-from pyomo_maximin._proofs.plugin import Plan, Work
 from pyomo_maximin._proofs.polytopes.budgets import in_vertices
-from pyomo_maximin._proofs.reformulations import HIGHS
-from pyomo_maximin._proofs.schedule import delegate
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import outer_form
 
 _PLUGINS = beam.plan, enumeration.plan, dual_milp.plan
 
 
+@serves(Kind.LP_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where continuous x enter only the right-hand sides, and range over a budget set."""
     if (change := keeper.shared(in_vertices)) is None:

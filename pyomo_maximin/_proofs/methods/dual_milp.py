@@ -3,15 +3,18 @@
 from contextlib import closing
 from copy import copy
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Plan, Work
-from pyomo_maximin._proofs.reformulations import HIGHS, TIGHT, Reformulations
+from pyomo_maximin._program.tolerances import HIGHS, TIGHT
+from pyomo_maximin._proofs.reformulations import Reformulations
 from pyomo_maximin._run.status import Status, Stop
 from pyomo_maximin._single_level.forms import exclude
 
 
+@serves(Kind.LP_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where the data is affine in x, and only integers multiply multipliers, which have bounds."""
     program = keeper.program

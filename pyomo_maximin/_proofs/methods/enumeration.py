@@ -11,10 +11,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves, solve_seconds
 from pyomo_maximin._local.geometry.relaxation import EMPTY, NEVER_BOUNDED, NEVER_FEASIBLE
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import State
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Plan, Work, solve_seconds
 from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
 from pyomo_maximin._proofs.screening.certificates import ParametricRows
 from pyomo_maximin._proofs.screening.sieve import Findings, Sieve, sift_remotely
@@ -30,6 +31,7 @@ _LEFT_OVER, _SECONDS_PER_BOUND = 0.005, 1.5e-8
 _IN_FLIGHT, _PATIENCE = 2 * (os.cpu_count() or 1) + 8, 0.1
 
 
+@serves(Kind.LP_GAME | Kind.INTEGER_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where every x is a bounded integer, and X is not vast."""
     candidates, inner = keeper.shared(candidates_of), keeper.program.inner

@@ -2,17 +2,19 @@
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Plugin, Work, serves
+from pyomo_maximin._core.schedule import delegate
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._local.geometry.relaxation import EMPTY
 from pyomo_maximin._local.geometry.starts import tight_box
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.substitution import in_binaries, with_rows
-from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
-from pyomo_maximin._proofs.plugin import Plan, Plugin, Work
-from pyomo_maximin._proofs.schedule import delegate
 from pyomo_maximin._run.status import Status
 
 
+@serves(Kind.LP_GAME | Kind.INTEGER_GAME)
 def plan(keeper: Keeper, plugins: list[Plugin]) -> Plan | None:
     """It applies wherever one of the other ``plugins`` does."""
     seconds = keeper.run.options.keep * milp_seconds(keeper.program)

@@ -1,12 +1,14 @@
 """Where no x is free, the inner problem's optimum is the answer."""
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._local.driver import climb
-from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._proofs.methods.enumeration import conclude
-from pyomo_maximin._proofs.plugin import Plan, Work
-from pyomo_maximin._run.status import Status, Stop
+from pyomo_maximin._run.status import Status
 
 
+@serves(Kind.LP_GAME | Kind.INTEGER_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where each x has equal bounds, or there is none."""
     outer = keeper.program.outer
@@ -31,6 +33,6 @@ def _work(keeper: Keeper) -> Work:
     keeper.dual_bound = None
     keeper.adopt(outcome)
     if outcome.point is None:
-        keeper.end(Stop(outcome.status, outcome.message))
+        keeper.end(outcome.stop)
     keeper.claim(keeper.value, outcome.message)
     yield None

@@ -6,19 +6,20 @@ from importlib.util import find_spec
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, heed_limits, serves, solve_seconds
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.branch_and_cut import branch_and_cut
 from pyomo_maximin._engines.report import Referee, Report
 from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._local.geometry.starts import Start, place
 from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.substitution import with_rows
+from pyomo_maximin._program.tolerances import SCIP
 from pyomo_maximin._proofs.integer.packing import Packing, packing_of
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Plan, Work, heed_limits, solve_seconds
-from pyomo_maximin._proofs.reformulations import SCIP
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
 from pyomo_maximin._single_level.conditions import outer_form
@@ -27,6 +28,7 @@ from pyomo_maximin._single_level.conditions import outer_form
 _DEEP, _SHALLOW = 1e-2, 1e-6
 
 
+@serves(Kind.INTEGER_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where binary x only block columns of an integer packing problem."""
     outer = keeper.program.outer

@@ -2,10 +2,11 @@
 
 from contextlib import closing
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._engines.highs.branch_and_cut import solve_with_pairs
-from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
-from pyomo_maximin._proofs.plugin import Plan, Work
 from pyomo_maximin._proofs.reformulations import Reformulations
 from pyomo_maximin._run.status import Status, Stop
 
@@ -13,6 +14,7 @@ from pyomo_maximin._run.status import Status, Stop
 _LARGEST = 150
 
 
+@serves(Kind.LP_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where x enters only the right-hand sides, linearly."""
     program, inner = keeper.program, keeper.program.inner

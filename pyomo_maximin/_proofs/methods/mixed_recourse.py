@@ -8,23 +8,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, serves
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._program.arrays import Bounds
 from pyomo_maximin._program.intervals import term_ranges
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.recourse import continuous_rows, jumping_rows
 from pyomo_maximin._program.substitution import fix
 from pyomo_maximin._proofs.integer.rounds import alternate
-from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
-from pyomo_maximin._proofs.plugin import Plan
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import add_kkt, outer_form
 from pyomo_maximin._single_level.forms import make_linear
 from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_bounds
 
 
+@serves(Kind.INTEGER_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where every row that x enters has a slack without a bound."""
     program = keeper.program

@@ -11,12 +11,14 @@ import math
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves, solve_seconds
 from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits
-from pyomo_maximin._program.point import TOLERANCE, Point, State
-from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._program.kinds import Kind
+from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
-from pyomo_maximin._proofs.plugin import Plan, Work, solve_seconds
 from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.history import Step
@@ -33,6 +35,7 @@ _SOLVED = 0.3
 _LARGEST_TABLE = 2_000_000
 
 
+@serves(Kind.LP_GAME | Kind.INTEGER_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where binary x enter linearly, and in the rows only take room from the sides."""
     program, candidates = keeper.program, keeper.shared(candidates_of)
@@ -95,7 +98,7 @@ class _Tree:
         if inner.rows_vary:
             body = inner.matrix(point.terms.t) @ point.y + inner.shift @ point.terms.t
             room = as_upper_limits(inner.shift, inner.row_lower - body, inner.row_upper - body)[1]
-            at_risk = self._taken @ (1 - self._made) > room + TOLERANCE
+            at_risk = self._taken @ (1 - self._made) > room + FEASIBLE
             gains[(at_risk @ self._taken > 0) & (self._made == 0)] = _BREAKS
         return gains
 

@@ -6,22 +6,24 @@ A vertex with no feasible y leaves a cut on X, and the MILP is solved again.
 from contextlib import closing
 from dataclasses import replace
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import LAST, Plan, Work, announce, heed_limits, serves
 from pyomo_maximin._engines.highs.milp import grow_milp
 from pyomo_maximin._engines.report import Request
 from pyomo_maximin._local.geometry.domain import Domain
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.substitution import Substitution
-from pyomo_maximin._proofs.keeper import Keeper
+from pyomo_maximin._program.tolerances import HIGHS, TIGHT
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
-from pyomo_maximin._proofs.plugin import LAST, Plan, Work, announce, heed_limits
 from pyomo_maximin._proofs.polytopes.budgets import in_vertices
 from pyomo_maximin._proofs.polytopes.presolve import presolved
-from pyomo_maximin._proofs.reformulations import HIGHS, TIGHT
 from pyomo_maximin._single_level.forms import Forms
 from pyomo_maximin._single_level.vertex_form import vertex_form
 
 
+@serves(Kind.LP_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where continuous x enter only the right-hand sides, linearly, and the multipliers have bounds."""
     change = keeper.shared(presolved)

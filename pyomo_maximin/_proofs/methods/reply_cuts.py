@@ -2,18 +2,20 @@
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import LAST, Plan, Work, serves, solve_seconds
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._local.geometry.relaxation import EMPTY
 from pyomo_maximin._local.geometry.starts import tight_box
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.recourse import continuous_rows
 from pyomo_maximin._program.substitution import in_binaries
 from pyomo_maximin._proofs.integer.packing import packing_of
 from pyomo_maximin._proofs.integer.replies import Replies, entering_rows
 from pyomo_maximin._proofs.integer.rounds import alternate
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import LAST, Plan, Work, solve_seconds
 
 
+@serves(Kind.INTEGER_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies to an integer follower, unless a continuous x enters its rows."""
     program = keeper.program

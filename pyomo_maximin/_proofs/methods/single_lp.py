@@ -4,21 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._engines.highs.milp import has_ray, load
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._local.geometry.entry import enter_from, first_guess
 from pyomo_maximin._oracle.oracle import Oracle
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.scaling import cost_in_use
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Plan, Work
 from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._run.history import Step
 from pyomo_maximin._run.status import TIME_LIMIT, Outcome, Status, Stop
 from pyomo_maximin._single_level.conditions import add_dual, outer_form
 
 
+@serves(Kind.LP_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where the problem is one LP."""
     program = keeper.program
@@ -37,7 +39,7 @@ def _work(keeper: Keeper) -> Work:
         if outer_form(program).objective_scale > outer_form(program, in_use=in_use).objective_scale:
             answer = _solve(program, clock, in_use)
     except OutOfTime:
-        keeper.adopt(Outcome(*TIME_LIMIT, start))
+        keeper.adopt(Outcome.of(TIME_LIMIT, start))
         raise
     if isinstance(answer, Stop):
         keeper.end(answer)

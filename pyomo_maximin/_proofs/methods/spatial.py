@@ -5,12 +5,13 @@ from importlib.util import find_spec
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import LAST, Plan, Work, serves
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._program.convexity import is_convex
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._proofs.heuristics.ascent import search_further
-from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
-from pyomo_maximin._proofs.plugin import LAST, Plan, Work
 from pyomo_maximin._proofs.reformulations import Reformulations
 from pyomo_maximin._proofs.scip_turns import take_turns
 from pyomo_maximin._run.status import Status
@@ -20,6 +21,7 @@ from pyomo_maximin._single_level.forms import Forms
 _LAST_RESORT = 100
 
 
+@serves(Kind.LP_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies to every LP follower, given SCIP. Where there is another way, that is usually faster."""
     program = keeper.program

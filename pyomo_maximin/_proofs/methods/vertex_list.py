@@ -8,14 +8,15 @@ from itertools import combinations
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves, solve_seconds
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, row_peaks, scaled
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Outer
 from pyomo_maximin._program.substitution import Substitution
-from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.methods.enumeration import conclude
-from pyomo_maximin._proofs.plugin import Plan, Work, solve_seconds
 from pyomo_maximin._proofs.polytopes.presolve import presolved
 from pyomo_maximin._run.clock import Clock
 
@@ -25,6 +26,7 @@ _MOST_BASES = 300_000
 _INSIDE = 1e-10
 
 
+@serves(Kind.LP_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where a few continuous x enter only the right-hand sides."""
     change = keeper.shared(presolved)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._program.arrays import Array, Sparse, scaled
 from pyomo_maximin._program.program import Outer, Program
 from pyomo_maximin._program.substitution import Substitution, substitute, with_rows
-from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._proofs.polytopes.presolve import SAME, presolved
 
 #: With more fractional values for one share than this, binaries describe the vertices badly.

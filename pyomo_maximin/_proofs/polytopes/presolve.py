@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._local.geometry.starts import tight_box
 from pyomo_maximin._program.arrays import as_upper_limits, row_peaks
 from pyomo_maximin._program.convexity import is_convex
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.substitution import Substitution, fix, substitute, with_rows
-from pyomo_maximin._proofs.keeper import Keeper
 
 #: Two numbers are the same to this share of their size.
 SAME = 1e-9

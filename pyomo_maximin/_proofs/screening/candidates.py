@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._local.geometry.starts import tight_box
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, row_peaks
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._proofs.keeper import Keeper
 
 #: The most entries of any array that the enumeration holds.
 _BLOCK = 2_000_000

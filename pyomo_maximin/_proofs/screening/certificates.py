@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse
-from pyomo_maximin._program.point import TOLERANCE
 from pyomo_maximin._program.program import Inner
+from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._proofs.screening.centre import Centre, analytic_centre
 from pyomo_maximin._run.clock import Clock
 
@@ -83,7 +83,7 @@ class Certificates:
             if centre is None:
                 return None
             # An error in y must not buy more than the same share of the objective.
-            tolerance = TOLERANCE / np.maximum(
+            tolerance = FEASIBLE / np.maximum(
                 np.pad(np.abs(cost), (0, height)) / max(abs(threshold - shift[-1]), 1e-9), 1
             )
             return cls(
@@ -122,7 +122,7 @@ class Certificates:
         outputs = sparse.vstack([entries[:, free], selection], format="csr")
         pushed = outputs if rows.may_hold else outputs[:count]
         self._count, self._pushes = count, pushed.shape[0]
-        self._inside = 1 - np.minimum(TOLERANCE / half, 0.5)
+        self._inside = 1 - np.minimum(FEASIBLE / half, 0.5)
         weights = np.append(np.ones(height - 1), 1 / cost_size)
         self._weights = weights[rows.row]
 
@@ -219,7 +219,7 @@ class Certificates:
         return (
             inputs,
             amounts,
-            missed.sum(axis=1) + (np.abs(amounts) * self._errors[inputs]).sum(axis=1) <= 10 * TOLERANCE,
+            missed.sum(axis=1) + (np.abs(amounts) * self._errors[inputs]).sum(axis=1) <= 10 * FEASIBLE,
         )
 
     def _worst_bound(self, inputs: Array, amounts: Array) -> tuple[Array, Array]:

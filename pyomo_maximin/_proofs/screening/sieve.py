@@ -11,7 +11,8 @@ from scipy import sparse
 
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits
-from pyomo_maximin._program.point import TOLERANCE, Point, State
+from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._proofs.screening.candidates import Candidates
 from pyomo_maximin._proofs.screening.certificates import Certificates, ParametricRows
 from pyomo_maximin._run.clock import Clock
@@ -102,9 +103,9 @@ class Sieve:
                 rows, room = as_upper_limits(
                     inner.activity_map(reply.y), inner.row_lower - body, inner.row_upper - body
                 )
-                taken, broken = sparse.csr_array(changes @ rows.T), room < -TOLERANCE
+                taken, broken = sparse.csr_array(changes @ rows.T), room < -FEASIBLE
                 # A row that no change reaches stays as it is at the corner.
-                taken.data = (taken.data > room[taken.indices] + TOLERANCE) - 1.0 * broken[taken.indices]
+                taken.data = (taken.data > room[taken.indices] + FEASIBLE) - 1.0 * broken[taken.indices]
                 costs = reply.weights @ corner + changes @ reply.weights
                 bounds = np.where(taken.sum(axis=1) + broken.sum() == 0, np.minimum(bounds, costs), bounds)
             kept = (bounds > self._threshold) & (np.arange(len(left)) != chosen)

@@ -8,24 +8,26 @@ strong duality can replace the pairs.
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._bilevel.reports import kkt_seconds, on_highs, pieces_of
 from pyomo_maximin._bilevel.revenue import multiply_out
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._program.arrays import Array, Bounds, common_step
 from pyomo_maximin._program.derived import recession_lp
 from pyomo_maximin._program.intervals import image
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.networks import find_network, unimodular_units
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.terms import rows_using
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._proofs.leader_forms import kkt_seconds, on_highs, pieces_of
 from pyomo_maximin._run.clock import Clock
 
 #: The most multiples of its network's unit flow that an arc may carry.
 _MOST_UNITS = 64
 
 
+@serves(Kind.LP_BILEVEL)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where the follower is a network that x does not change, and the leader's rows do not use y."""
     program, leader = keeper.program, keeper.program.leader

@@ -1,12 +1,14 @@
 """What a heuristic or a way to prove must provide."""
 
 from collections.abc import Callable, Generator
-from typing import NamedTuple, TypeAlias
+from functools import wraps
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.report import Report
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.program import Inner
-from pyomo_maximin._proofs.keeper import Keeper
 from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT
 
 #: The work itself. It offers points and bounds to the keeper, and yields wherever it can be paused: the share of
@@ -29,6 +31,20 @@ class Plan(NamedTuple):
 
 #: Looks at the keeper's problem, quickly, and returns None where it does not apply.
 Plugin: TypeAlias = Callable[[Keeper], Plan | None]
+_Planner = TypeVar("_Planner", bound=Callable[..., Plan | None])
+
+
+def serves(kinds: Kind) -> Callable[[_Planner], _Planner]:
+    """Declare the classes of problem for which a plugin's theorem holds. It is not asked about others."""
+
+    def restrict(plugin: Any) -> Any:
+        @wraps(plugin)
+        def plan(keeper: Keeper, **arguments: Any) -> Plan | None:
+            return plugin(keeper, **arguments) if keeper.program.kind in kinds else None
+
+        return plan
+
+    return restrict
 
 
 def solve_seconds(inner: Inner) -> float:

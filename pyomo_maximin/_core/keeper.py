@@ -5,12 +5,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pyomo_maximin._core.dual_bound import refute_dual_bound
 from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._local.evaluator import Evaluator
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._proofs.dual_bound import refute_dual_bound
 from pyomo_maximin._run.history import Step
 from pyomo_maximin._run.log import relative_gap
 from pyomo_maximin._run.run import Run
@@ -119,7 +119,7 @@ class Keeper:
         if point is not None and point.value > self.cutoff:
             self._rank(point)
         if outcome.status is Status.INTERRUPTED or (outcome.status is Status.UNBOUNDED and point):
-            self.end(Stop(outcome.status, outcome.message))
+            self.end(outcome.stop)
         elif point is not None and self.dual_bound is not None:
             stop = refute_dual_bound(self.program, point, self.dual_bound, self.run.clock)
             if stop:
@@ -182,8 +182,8 @@ class Keeper:
         """The search's result, once it has stopped."""
         assert self.stop is not None
         bound = np.inf if self.bound < self.cutoff - self.slack else max(self.bound, self.value)
-        return Outcome(
-            *self.stop,
+        return Outcome.of(
+            self.stop,
             self.best,
             np.inf if self.stop.status is Status.UNBOUNDED else bound,
             iterations=max(len(self.run.history) - 1, 0),

@@ -1,15 +1,17 @@
 """Incumbents from local search over the pieces, from the user's start and then from others."""
 
 from pyomo_maximin._bilevel.ascent import improvements
-from pyomo_maximin._bilevel.reports import heed_rays, pieces_of
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._local.geometry.starts import place, spread
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._program.kinds import Kind
+from pyomo_maximin._proofs.leader_forms import heed_rays, pieces_of
 from pyomo_maximin._run.history import Step
 
 _STARTS = 20
 
 
+@serves(Kind.LP_BILEVEL)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies to every bilevel problem."""
     return Plan("local search", _work(keeper))

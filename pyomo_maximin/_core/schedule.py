@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import LAST, Plan, Plugin, Work, solve_seconds
 from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import LAST, Plan, Plugin, Work, solve_seconds
 from pyomo_maximin._run.status import Status
 
 #: A method that has not ended after t seconds is expected to need this many times t more.

@@ -4,17 +4,19 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from pyomo_maximin._bilevel.reports import check_report, kkt_form, kkt_seconds, pieces_of
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import LAST, Plan, Work, serves
 from pyomo_maximin._engines.highs.milp import has_ray
 from pyomo_maximin._errors import missing_extra
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import LAST, Plan, Work
+from pyomo_maximin._program.kinds import Kind
+from pyomo_maximin._proofs.leader_forms import check_report, kkt_form, kkt_seconds, pieces_of
 from pyomo_maximin._proofs.scip_turns import take_turns
 
 #: How many times slower than plain branching SCIP is taken to be, where both apply.
 _SLOWER = 8
 
 
+@serves(Kind.LP_BILEVEL)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies to every bilevel problem, given SCIP."""
     seconds = _SLOWER * kkt_seconds(keeper) if find_spec("pyscipopt") else np.inf

@@ -5,15 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_maximin._bilevel.reports import check_report, heed_rays, kkt_form, kkt_seconds
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.branch_and_cut import branch_and_cut
 from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._program.kinds import Kind
+from pyomo_maximin._proofs.leader_forms import check_report, heed_rays, kkt_form, kkt_seconds, offer_columns
 from pyomo_maximin._run.status import Status
 
 
+@serves(Kind.LP_BILEVEL)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where the KKT form is linear but for its pairs."""
     form = keeper.shared(kkt_form)
@@ -44,4 +46,4 @@ class _Referee:
 
     def cuts(self, values: Array, complete: bool) -> None:
         if complete:
-            self._keeper.offer(values, "branching")
+            offer_columns(self._keeper, values, "branching")

@@ -4,18 +4,20 @@ from copy import copy
 
 import numpy as np
 
-from pyomo_maximin._bilevel.reports import kkt_form, kkt_seconds, on_highs, pieces_of
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.milp import narrow_bounds
 from pyomo_maximin._program.intervals import image, product
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Plan, Work
+from pyomo_maximin._program.kinds import Kind
+from pyomo_maximin._proofs.leader_forms import kkt_form, kkt_seconds, on_highs, pieces_of
 from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_bounds
 
 #: With a larger bound, in the form's units, the MILP is weak and its tolerances let too much through.
 _LARGEST = 1e4
 
 
+@serves(Kind.LP_BILEVEL)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where the KKT form is linear, and every slack and multiplier has a bound."""
     form = keeper.shared(kkt_form)

@@ -4,12 +4,14 @@ from contextlib import closing
 
 from pyomo_maximin._bilevel.ascent import UNBOUNDED_PIECE
 from pyomo_maximin._bilevel.pieces import Pieces
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Work, announce, heed_limits
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.milp import grow_milp
 from pyomo_maximin._engines.report import Report, Request
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Work, announce, heed_limits
-from pyomo_maximin._proofs.reformulations import HIGHS, TIGHT
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.tolerances import HIGHS, TIGHT
+from pyomo_maximin._run.history import Step
 from pyomo_maximin._run.status import Status, Stop
 
 NO_REPLY = Stop(Status.INFEASIBLE, "No x has an optimal reply of the follower that meets the leader's constraints.")
@@ -32,12 +34,21 @@ def kkt_seconds(keeper: Keeper) -> float:
     return 0.05 + 1e-5 * len(pieces_of(keeper).kkt.form.pairs) ** 2
 
 
+def offer_columns(keeper: Keeper, columns: Array, source: str) -> None:
+    """Offer the best verified point of the piece that a form's solution lies on."""
+    if not keeper.stop:
+        with keeper.run.clock.overtime():
+            point = pieces_of(keeper).near(columns)
+        if point is not None:
+            keeper.accept(Step(point, note=source))
+
+
 def check_report(keeper: Keeper, report: Report, engine: str) -> None:
     """Offer an engine's solutions, and then its bound or its verdict."""
     keeper.nodes += report.nodes
     for rank, columns in enumerate(report.solutions):
         if not rank or (report.status is Status.OPTIMAL and report.bound > keeper.value + keeper.slack):
-            keeper.offer(columns, engine)
+            offer_columns(keeper, columns, engine)
     heed_rays(keeper)
     keeper.claim(report.bound, f"The leader's value at a verified reply meets the bound from {engine}.")
     heed_limits(keeper, report)

@@ -4,22 +4,16 @@ from dataclasses import replace
 
 from pyomo_maximin._bilevel.ascent import climb_pieces
 from pyomo_maximin._bilevel.pieces import Pieces
-from pyomo_maximin._bilevel.plugins import kkt_milp, kkt_scip, local_search, pair_branching, whole_flows
-from pyomo_maximin._bilevel.reports import NO_REPLY
 from pyomo_maximin._bilevel.ties import describe_ties
 from pyomo_maximin._local.geometry.entry import contradiction
 from pyomo_maximin._local.geometry.starts import place, spread
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._proofs.keeper import Keeper
-from pyomo_maximin._proofs.plugin import Plugin
-from pyomo_maximin._proofs.table import settle
+from pyomo_maximin._proofs.leader_forms import NO_REPLY
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Outcome, Status
 from pyomo_maximin._search.choose import check_options
 from pyomo_maximin._search.multistart import multistart
-
-#: Estimated work decides which runs. The order breaks ties.
-PLUGINS: list[Plugin] = [local_search.plan, whole_flows.plan, pair_branching.plan, kkt_scip.plan, kkt_milp.plan]
+from pyomo_maximin._search.split import prove_in_parts
 
 #: A local search that finds no point from the user's start tries so many others.
 _FURTHER_STARTS = 20
@@ -34,10 +28,9 @@ def lead(program: Program, run: Run) -> Outcome:
     ):
         raise ValueError(f"The option {name} has no effect on a bilevel model that is not zero-sum. Leave it out.")
     if contradiction(program):
-        return Outcome(*NO_REPLY)
-    pieces = Pieces(program, run)
+        return Outcome.of(NO_REPLY)
     if options.search == "global":
-        outcome = settle(Keeper(program, run, evaluator=pieces), PLUGINS)
+        outcome = prove_in_parts(program, run)
     elif options.search == "multistart":
         outcome = multistart(program, run, climb_pieces)
     else:
@@ -48,6 +41,6 @@ def lead(program: Program, run: Run) -> Outcome:
     if outcome.point is None:
         return replace(outcome, infeasible_x=None)
     with clock.overtime():
-        worst, remark = describe_ties(pieces, outcome.point)
+        worst, remark = describe_ties(Pieces(program, run), outcome.point)
     details = outcome.details | {"worst_tie": None if worst is None else program.sign * worst + 0.0}
     return replace(outcome, message=outcome.message + remark, details=details, ranking=[], infeasible_x=None)

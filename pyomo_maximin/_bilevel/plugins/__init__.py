@@ -1,1 +1,0 @@
-"""The heuristic and the ways to prove for a bilevel problem, one to a file."""
