@@ -1,7 +1,6 @@
 """Visit every point of an integer X. Certificates clear most of them, and the inner problem is solved at the rest."""
 
 import os
-import time
 from collections import deque
 from collections.abc import Generator
 from concurrent.futures import Executor, Future, wait
@@ -14,12 +13,14 @@ import numpy as np
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves, solve_seconds
 from pyomo_maximin._local.geometry.relaxation import EMPTY, NEVER_BOUNDED, NEVER_FEASIBLE
+from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import State
 from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
 from pyomo_maximin._proofs.screening.certificates import ParametricRows
-from pyomo_maximin._proofs.screening.sieve import Findings, Sieve, sift_remotely
+from pyomo_maximin._proofs.screening.sieve import Findings, Sieve
 from pyomo_maximin._run.clock import OutOfTime
+from pyomo_maximin._run.lease import Lease, lease
 
 #: Without a time limit, more points than this are not attempted.
 _MOST_POINTS = 1e10
@@ -105,19 +106,26 @@ def _on_executor(keeper: Keeper, candidates: Candidates, executor: Executor) -> 
     """In the order of the batches, so that the answer does not depend on which worker is faster."""
     clock, keep, batches = keeper.run.clock, keeper.run.options.keep, candidates.batches(_BATCH)
     waiting: deque[tuple[Future[Findings], int]] = deque()
-    try:
-        while True:
-            for moves, nodes in islice(batches, _IN_FLIGHT - len(waiting)):
-                task = candidates, keep, moves, keeper.threshold, time.time() + clock.remaining
-                waiting.append((executor.submit(sift_remotely, *task), nodes))
-            if not waiting:
-                return
-            if wait([waiting[0][0]], _PATIENCE).done:
-                future, nodes = waiting.popleft()
-                clock.lp_solves += future.result().solved
-                yield future.result(), nodes, True
-            else:
-                yield Findings(), 0, False
-    finally:
-        for future, _ in waiting:
-            future.cancel()
+    with lease(clock) as terms:
+        try:
+            while True:
+                for moves, nodes in islice(batches, _IN_FLIGHT - len(waiting)):
+                    waiting.append((executor.submit(_examine, candidates, keep, moves, keeper.threshold, terms), nodes))
+                if not waiting:
+                    return
+                if wait([waiting[0][0]], _PATIENCE).done:
+                    future, nodes = waiting.popleft()
+                    clock.lp_solves += future.result().solved
+                    yield future.result(), nodes, True
+                else:
+                    yield Findings(), 0, False
+        finally:
+            for future, _ in waiting:
+                future.cancel()
+
+
+def _examine(candidates: Candidates, keep: int, moves: Array, threshold: float, terms: Lease) -> Findings:
+    """A worker's task."""
+    clock = terms.clock()
+    clock.check()
+    return deque(Sieve(candidates, keep, clock).sift(moves, threshold), maxlen=1)[0]
