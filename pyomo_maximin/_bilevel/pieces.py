@@ -8,20 +8,21 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
+from pyomo_maximin._bilevel.best_reply import LeaderEvaluator, OptimalFace
 from pyomo_maximin._bilevel.kkt import KKT
 from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._engines.highs.milp import has_ray
 from pyomo_maximin._local.driver import iterate
-from pyomo_maximin._local.evaluator import Evaluator
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._local.geometry.entry import enter_from
-from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import VERIFIED
 from pyomo_maximin._run.run import Run
-from pyomo_maximin._run.status import Outcome, Status
+from pyomo_maximin._run.status import Status
 
 #: A slack or a multiplier up to this counts as 0.
 _ZERO = 1e-8
@@ -31,8 +32,8 @@ _VERIFIED = 1e-8
 _SHORT_RUN = 100
 
 
-class Pieces(Evaluator):
-    """The evaluator of a bilevel problem. Its candidates are the columns of the KKT form."""
+class Pieces(LeaderEvaluator):
+    """The evaluator of a bilevel problem. It takes an x, or the columns of the KKT form."""
 
     def __init__(self, program: Program, run: Run) -> None:
         super().__init__(program, run.clock)
@@ -43,6 +44,43 @@ class Pieces(Evaluator):
         self._runs: dict[bytes, list[tuple[Array, Array | None]]] = {}
         #: After an LP, what freeing each column would gain.
         self.gains: Array | None = None
+        # The leader's choice among the replies is an LP where, with x given, the KKT form's data is linear in them.
+        bent = self.kkt.program.terms.degrees(self.dependent) > 1
+        self.exact = not (bent.any() or (self.dependent & program.outer.integer).any())
+        plain = not (len(self.leader.prices) or (program.terms.degrees(self.dependent) > 1).any())
+        self._face = OptimalFace(self) if plain else None
+
+    def solve(self, x: Array) -> Point:
+        reply = self.follower(x)
+        if not reply.solved:
+            return self.unsolved(x, State.UNDEFINED if reply.state is State.UNDEFINED else State.INFEASIBLE)
+        if self._face is not None:
+            return self._face.best(reply)
+        columns = self.kkt.columns_at(reply)
+        if self.exact:
+            state, columns = self._best_tie(columns)
+            if state is not State.OPTIMAL:
+                return self.unsolved(x, State.INFEASIBLE if state is State.INFEASIBLE else State.UNDEFINED)
+        elif (climbed := self.optimise(self.ties(columns), columns, hold_x=True)) is not None:
+            columns = climbed
+        return self.verified(columns, self.coupling) or self.unsolved(x, State.UNDEFINED)
+
+    def _best_tie(self, columns: Array) -> tuple[State, Array]:
+        """Among the optimal y and multipliers at these columns' x, the leader's best. With x held, it is an LP."""
+        flat, z = self.kkt.flat, columns[self.kkt.plain]
+        outer = flat.outer.only(
+            np.pad(self.coupling, (0, len(flat.outer.row_lower) - len(self.coupling)), constant_values=True)
+        )
+        terms, lp = flat.terms.at(z), Highs(self.clock)
+        if not terms.defined:
+            return State.INFEASIBLE, columns
+        matrix, box = sparse.csc_array(outer.rows @ terms.jacobian), self.box(self.ties(columns), columns, hold_x=True)
+        rest = outer.rows @ terms.t - matrix @ z
+        lp.load(-terms.gradient(flat.inner.offset), box, matrix, (outer.row_lower - rest, outer.row_upper - rest))
+        solution, best = lp.solve(), np.zeros(len(columns))
+        if solution.state is State.OPTIMAL:
+            best[self.kkt.plain] = np.clip(solution.values, *box)
+        return solution.state, best
 
     def objective_scale(self, point: Point | None) -> float:
         assert self.program.leader is not None
@@ -61,9 +99,6 @@ class Pieces(Evaluator):
                     return point
         return self.verified(columns)
 
-    def polish(self, point: Point, run: Run) -> Outcome:
-        return Outcome(Status.LOCAL, "", point)
-
     def on_piece(self, slack_is_zero: Array, start: Array) -> Point | None:
         """The best verified point of one piece, with the start's integer values."""
         pairs = self.kkt.form.pairs
@@ -72,7 +107,7 @@ class Pieces(Evaluator):
 
     def reply(self, x: Array) -> Array | None:
         """The columns of some optimal reply to x. They need not meet the leader's rows."""
-        point = Oracle(self.kkt.program.terms, self.kkt.program.inner, self.clock).at(x)
+        point = self.follower(x)
         return self.kkt.columns_at(point) if point.solved else None
 
     def ties(self, columns: Array) -> Array:
@@ -142,14 +177,14 @@ class Pieces(Evaluator):
     def _matrix(self) -> Sparse:
         return self.kkt.flat.outer.rows[:, 1:].tocsc()
 
-    def verified(self, columns: Array) -> Point | None:
-        """The point, if its y is optimal for each follower by an LP solve of its own, and meets the leader's rows."""
+    def verified(self, columns: Array, rows: Array | bool = True) -> Point | None:
+        """The point, if its y is optimal for each follower by an LP solve of its own, and meets those outer rows."""
         program, inner, leader = self.program, self.program.inner, self.program.leader
         assert leader is not None
         x, y = self.whole(self.kkt.form.x(columns)), np.clip(columns[self.kkt.y], inner.lower, inner.upper)
         x[leader.copies[:, 0]] = (y * program.column_scale)[leader.copies[:, 1]]
         terms = program.terms.at(x)
-        if not terms.defined:
+        if not terms.defined or not self._prices_fit(x, self.kkt.duals(columns)):
             return None
         point = Point(inner, x, State.OPTIMAL, terms, float(leader.objective @ terms.t), y, self.kkt.duals(columns))
         sizes = np.maximum(
@@ -162,7 +197,7 @@ class Pieces(Evaluator):
             1 + abs(point.matrix) @ np.abs(y) + np.abs(shift)
         )
         if (inner_excess > _VERIFIED).any() or (
-            self.domain.excess(terms) > _VERIFIED * (abs(program.outer.rows) @ sizes)
+            rows * self.domain.excess(terms) > _VERIFIED * (abs(program.outer.rows) @ sizes)
         ).any():
             return None
         # At a tie, a cost that cancels must not be left as a rounding error, which could make the LP unbounded.
@@ -177,6 +212,12 @@ class Pieces(Evaluator):
         ).any():
             return None
         return point if self._multipliers_fit(point, gross) else None
+
+    def _prices_fit(self, x: Array, duals: Array) -> bool:
+        """Whether each multiplier that the leader uses, now within the leader's limits on it, is still the dual."""
+        program, (k, i) = self.program, self.leader.prices.T
+        prices = np.bincount(k, (duals * program.row_scale * program.row_weight)[i], len(x))[k]
+        return bool((np.abs(prices - x[k]) <= VERIFIED * (np.abs(prices) + program.outer.unit[k])).all())
 
     def _multipliers_fit(self, point: Point, gross: Array) -> bool:
         """Whether the multipliers are optimal too: each that is not 0 has its side active."""

@@ -48,6 +48,9 @@ class _Replies:
         outer, own = kkt.flat.outer, slice(len(pieces.program.outer.row_lower), None)
         self._z = columns[kkt.plain]
         terms, (lower, upper) = kkt.flat.terms.at(self._z), pieces.box(pieces.ties(columns), columns, hold_x=True)
+        assert pieces.program.leader is not None
+        prices = pieces.program.leader.prices[:, 0]
+        lower[prices], upper[prices] = -np.inf, np.inf  # a limit on a price is the leader's, and binds no follower
         matrix = sparse.csc_array(outer.rows[own] @ terms.jacobian)  # exact, because x is held
         body = outer.rows[own] @ terms.t
         sides = np.minimum(outer.row_lower[own] - body, 0), np.maximum(outer.row_upper[own] - body, 0)

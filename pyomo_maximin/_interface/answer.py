@@ -5,17 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, Objective
+from pyomo.core import Constraint
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults
 
 from pyomo_maximin._modelling import pyomo_private
-from pyomo_maximin._modelling.blocks import is_guard
-from pyomo_maximin._modelling.suffixes import fill_suffix, import_suffixes
+from pyomo_maximin._modelling.blocks import GameData
+from pyomo_maximin._modelling.scaled_models import propagates_multipliers, rest_objectives, scaling_factor
+from pyomo_maximin._modelling.suffixes import fill_suffix, import_suffixes, lies_in
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._reading.model import Reading
+from pyomo_maximin._reading.prices import price_factor
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
 
@@ -58,18 +60,47 @@ def answer_at(reading: Reading, point: Point, clock: Clock) -> Answer:
         values += zip(reading.y, _numbers(reading.user_y(point.y), program.inner.integer), strict=True)
         if reading.prices and program.inner.integer is None:
             duals = {id(row): dual for row, dual in reading.user_multipliers(point.duals, point.reduced)[0]}
-            values += [(variable, duals[id(row)]) for row, variable in reading.prices if id(row) in duals]
+            loaded = set(map(id, reading.x))
+            values += [
+                (variable, duals[id(row)] * price_factor(row, variable, _objective_over(reading, row)))
+                for row, variable in reading.prices
+                if id(row) in duals and id(variable) not in loaded
+            ]
         wanted = {name for name, _ in import_suffixes(reading.model)}
         if wanted and program.inner.integer is None:
             pairs = zip(("dual", "rc"), reading.user_multipliers(point.duals, point.reduced), strict=True)
             multipliers = {name: items for name, items in pairs if name in wanted}
-        if "dual" in multipliers and _propagates_multipliers(reading.model):
-            inner = set(map(id, reading.rows))
-            others = (row for row in reading.model.component_data_objects(Constraint) if id(row) not in inner)
-            multipliers["dual"] += [(row, math.nan) for row in others]
+        if multipliers and propagates_multipliers(reading.model):
+            multipliers = _for_propagation(reading, multipliers)
         body = point.matrix @ point.y + point.inner.shift @ point.terms.t
         slacks = np.minimum(body - point.inner.row_lower, point.inner.row_upper - body) / program.row_scale
     return Answer(value, values, multipliers, size, slacks)
+
+
+def _objective_over(reading: Reading, component: Any) -> Any:
+    """The Objective of the follower to whom a row or a y belongs."""
+    block = component.parent_block()
+    while not isinstance(block.parent_block(), GameData):
+        block = block.parent_block()
+    return next((objective for objective in reading.objectives if lies_in(objective, block)), reading.objective)
+
+
+def _for_propagation(
+    reading: Reading, multipliers: dict[str, list[tuple[Any, float]]]
+) -> dict[str, list[tuple[Any, float]]]:
+    """The multipliers as ``core.scale_model`` maps them back: on the first follower's scale, and one for every row."""
+    first = scaling_factor(_kept_objective(reading))
+    mapped = {
+        name: [(item, value * first / scaling_factor(_objective_over(reading, item))) for item, value in pairs]
+        for name, pairs in multipliers.items()
+    }
+    inner = set(map(id, reading.rows))
+    others = (row for row in reading.model.component_data_objects(Constraint) if id(row) not in inner)
+    return mapped | ({"dual": mapped["dual"] + [(row, math.nan) for row in others]} if "dual" in mapped else {})
+
+
+def _kept_objective(reading: Reading) -> Any:
+    return reading.objectives[0] if reading.objectives else reading.objective
 
 
 def _numbers(values: Array, integer: Array | None) -> list[float]:
@@ -134,11 +165,5 @@ def _prepare(reading: Reading) -> None:
     model = reading.model
     if hasattr(model, "solutions") and any(s.parent_block() is not model for _, s in import_suffixes(model)):
         model.solutions.__class__ = pyomo_private.NestedSuffixSolutions
-    if _propagates_multipliers(model):
-        for objective in filter(is_guard, list(model.component_data_objects(Objective, active=True))):
-            objective.deactivate()
-
-
-def _propagates_multipliers(model: Any) -> bool:
-    """``core.scale_model`` maps multipliers back only with one active objective and a dual for every constraint."""
-    return hasattr(model, "component_scaling_factor_map") and bool(import_suffixes(model))
+    if propagates_multipliers(model):
+        rest_objectives(model, _kept_objective(reading))

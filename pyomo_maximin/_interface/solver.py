@@ -148,7 +148,8 @@ def _search(reading: Reading, run: Run) -> Outcome:
 
 
 def _check_integer_follower(reading: Reading, options: Options) -> None:
-    refuse_jumps(reading)
+    if reading.program.leader is None:
+        refuse_jumps(reading)
     if "method" in options.given or (options.search == "multistart" and reading.program.outer.first_stage is None):
         require_multipliers(reading, "The ascent methods need them. Leave out method and search, for a proof.")
     if options.dual_bound is not None:

@@ -11,12 +11,10 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.scaling import cost_in_use
+from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Outcome, Status
-
-#: Relative to a row's size, as for continuous x.
-_ROW_TOLERANCE = 1e-9
 
 
 class Evaluator:
@@ -26,7 +24,20 @@ class Evaluator:
         self.program, self.clock = program, clock
         self.domain = Domain(program, clock)
         outer = program.outer
+        #: The problem whose X holds the outer player's own variables and the rows in them alone.
+        self.decisions = program
+        #: Whether one of those variables is continuous and free.
         self.mixed = bool((~outer.integer & (outer.lower < outer.upper)).any())
+        #: Whether `solve` gives the true value at x, so that enumeration is a proof.
+        self.exact = True
+
+    def follower(self, x: Array) -> Point:
+        """The follower's own optimum at x, as a point of `decisions`."""
+        return self.domain.oracle.at(x)
+
+    def solve(self, x: Array) -> Point:
+        """The outer player's value at a whole x, which need not meet the rows of `decisions`."""
+        return self.domain.oracle.at(x)
 
     def objective_scale(self, point: Point | None) -> float:
         """The size of the objective's coefficients that matter at a point."""
@@ -54,7 +65,7 @@ class Evaluator:
         """The solved point at x itself, if it lies in X."""
         x = self.whole(x)
         terms = self.program.terms.at(x)
-        if terms.defined and self.domain.contains(terms, None if self.mixed else _ROW_TOLERANCE):
+        if terms.defined and self.domain.contains(terms, None if self.mixed else FEASIBLE):
             point = self.domain.at(x)
             if point.solved:
                 return point

@@ -99,6 +99,7 @@ class BilevelBlockData(GameData):
         """A Var that stands for an inner constraint's multiplier, for use in the leader's expressions.
 
         It is signed as the ``dual`` Suffix is, and indexed as the constraint is. A solve loads its value.
+        A bound on it, or a fixed value, is a constraint of the leader.
 
         Raises
         ------
@@ -210,6 +211,12 @@ class IndexedFirstStageBlock(FirstStageBlock, IndexedBlock):
 
 pyomo_private.reserve_names(MaximinBlockData, MaximinBlock(), renamable={"use_solver_maximin"})
 pyomo_private.reserve_names(BilevelBlockData, BilevelBlock(), renamable={"use_solver_maximin"})
+
+
+def is_multiplier(variable: Any) -> bool:
+    """Whether `multiplier` made this Var."""
+    game, component = variable.parent_block(), variable.parent_component()
+    return isinstance(game, BilevelBlockData) and any(component is made for _, made in game._multipliers)
 
 
 def declared_multipliers(game: BilevelBlockData) -> list[tuple[Any, Any]]:

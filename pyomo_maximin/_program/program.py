@@ -213,6 +213,7 @@ class Program:
     column_scale: Array
     row_scale: Array
     #: For each row, the factor on its follower's objective in Phi: its weight, negated if it maximises.
+    #: In a bilevel problem, the factor that turns the row's multiplier into the value of its Var.
     row_weight: Array
     #: Whether Phi is the rows' least violation, so that only its sign matters.
     measures_violation: bool = False

@@ -13,6 +13,7 @@ from pyomo_maximin._program.program import Leader
 from pyomo_maximin._reading.components import Components
 from pyomo_maximin._reading.expressions import ExpressionReader
 from pyomo_maximin._reading.objective import Contest, read_contest, read_objective
+from pyomo_maximin._reading.prices import limited_prices
 from pyomo_maximin._reading.rows import Rows, is_integer
 from pyomo_maximin._reading.term_table import Form, flatten
 
@@ -29,10 +30,13 @@ def is_zero_sum(components: Components, check_time: Callable[[], None]) -> bool:
     reader = ExpressionReader(components, check_time)
     rows = Rows(reader)
     try:
-        read_contest(components, reader, warn=False)
+        contest = read_contest(components, reader, warn=False)
         for constraint in components.outer.constraints:
             rows.add(constraint)
     except ModelError:  # any other fault is found again by the full reading
+        return False
+    # A follower whom the leader ignores must still have an optimum, which a weight of 0 would hide.
+    if not contest.weights.all() or limited_prices(components):
         return False
     _, column, _, coefficient = flatten(rows.forms)
     used = (
@@ -67,11 +71,6 @@ def link_leader(
     components: Components, reader: ExpressionReader, payoff: Form, x: list[Any], rows: list[Any], of_column: Array
 ) -> Leader:
     """The leader's objective on the terms, and which outer variables stand for a y or a multiplier."""
-    for variable in filter(is_integer, reader.y):
-        raise ModelError(
-            f"{variable.name} is an inner variable with the domain {variable.domain}, but the game is not zero-sum, so "
-            "the follower must be an LP. Give it a continuous domain, or fix it."
-        )
     columns, row_of = {id(y): j for j, y in enumerate(reader.y)}, {id(var): row for row, var in components.prices}
     copies = [(k, columns[id(variable)]) for k, variable in enumerate(x) if id(variable) in columns]
     places: dict[int, list[int]] = {}
@@ -79,9 +78,12 @@ def link_leader(
         places.setdefault(id(row), []).append(i)
     prices = []
     for k, variable in ((k, variable) for k, variable in enumerate(x) if id(variable) in row_of):
-        if id(row := row_of[id(variable)]) not in places:
-            raise ModelError(f"{variable.name} is the multiplier of {row.name}, which is not active. Activate it.")
-        prices += [(k, i) for i in places[id(row)]]
+        for whole in filter(is_integer, reader.y):
+            raise ModelError(
+                f"{whole.name} is an inner variable with the domain {whole.domain}, so the follower has no "
+                f"multipliers, and {variable.name} has no meaning. Give it a continuous domain, or fix it."
+            )
+        prices += [(k, i) for i in places[id(row_of[id(variable)])]]
     row, _, term, coefficient = flatten([payoff])
     objective = reader.table.matrix(row, term, coefficient, 1).toarray()[0]
     return Leader(

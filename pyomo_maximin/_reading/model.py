@@ -11,6 +11,7 @@ from pyomo.core import Var
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from pyomo_maximin._errors import ModelError
+from pyomo_maximin._modelling.scaled_models import all_objectives
 from pyomo_maximin._program.arrays import Array, Sparse, rounded_inward, scaled
 from pyomo_maximin._program.program import Inner, Outer, Program
 from pyomo_maximin._program.scaling import equilibrate, finite_size, outer_units
@@ -20,6 +21,7 @@ from pyomo_maximin._reading.expressions import ExpressionReader
 from pyomo_maximin._reading.first_stage import with_first_stage
 from pyomo_maximin._reading.leader import is_zero_sum, link_leader, read_leader
 from pyomo_maximin._reading.objective import Contest, read_contest, read_followers
+from pyomo_maximin._reading.prices import price_factor, refuse_orphans, register_limited_prices
 from pyomo_maximin._reading.rows import Rows, is_integer, read_bounds
 from pyomo_maximin._reading.term_table import flatten
 
@@ -47,6 +49,8 @@ class Reading:
     #: Whether the games are BilevelBlocks, and each inner constraint with the Var that stands for its multiplier.
     bilevel: bool = False
     prices: Sequence[tuple[Any, Any]] = ()
+    #: Each follower's Objective.
+    objectives: Sequence[Any] = ()
 
     @cached_property
     def positions(self) -> dict[str, int]:
@@ -72,7 +76,7 @@ class Reading:
 
 def read(model: Any, check_time: Callable[[], None] = lambda: None) -> Reading:
     """Read the model's present data. Nothing on the model changes."""
-    with PauseGC():
+    with PauseGC(), all_objectives(model):
         return _read(model, check_time)
 
 
@@ -109,6 +113,8 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
         outer_rows.add(constraint)
     if not general:
         row_follower = _read_inner_rows(components, inner_rows)
+    register_limited_prices(components, reader)
+    refuse_orphans(components, [variable for variable, _ in reader.x], inner_rows.constraints)
     numbers = {id(follower): number for number, follower in enumerate(components.followers)}
     of_column = np.array([numbers[id(owner)] for owner in reader.y_owners], int)
     of_row = np.array(row_follower, int)
@@ -127,6 +133,11 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
         cost.eliminate_zeros()
         inner = replace(own, cost=cost)
     row_weight = (contest.weights * contest.senses)[of_row]
+    objectives = [follower.objectives[0] for follower in components.followers]
+    if general and components.prices:
+        priced = {id(row): variable for row, variable in components.prices}
+        for i, row in ((i, row) for i, row in enumerate(inner_rows.constraints) if id(row) in priced):
+            row_weight[i] *= price_factor(row, priced[id(row)], objectives[of_row[i]])
     leader = link_leader(components, reader, payoff, x, inner_rows.constraints, of_column) if general else None
     return Reading(
         model=model,
@@ -142,6 +153,7 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
         unusual=reader.unusual,
         bilevel=components.bilevel,
         prices=components.prices,
+        objectives=objectives,
     )
 
 
@@ -185,6 +197,8 @@ def _outer(reader: ExpressionReader, rows: Rows, x: list[Any], terms: Terms, inn
         if x[k].value is not None:
             raise ModelError(f"{x[k].name} starts at {x[k].value}. Give it a finite value, or None.")
     lower, upper = read_bounds(reader, x)
+    fixed = np.array([variable.fixed for variable in x], bool)  # only a multiplier can be
+    lower, upper = np.where(fixed, start, lower), np.where(fixed, start, upper)
     lower, upper = rounded_inward(lower, upper, integer)
     row_lower, row_upper = np.array(rows.lower), np.array(rows.upper)
     sums: list[tuple[Sparse, Array | float]] = [

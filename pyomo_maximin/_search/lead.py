@@ -22,7 +22,10 @@ _FURTHER_STARTS = 20
 def lead(program: Program, run: Run) -> Outcome:
     """The leader's best x, with the follower's reply that suits the leader best."""
     options, clock = run.options, run.clock
-    check_options(options, options.search == "global", False)
+    assert program.leader is not None
+    check_options(
+        options, options.search == "global", (program.outer.integer & ~program.leader.dependent(program.terms.n)).any()
+    )
     for name in sorted(
         options.given & {"method", "dual_bound", *["inner_infeasible"] * (options.inner_infeasible == "win")}
     ):
@@ -38,9 +41,11 @@ def lead(program: Program, run: Run) -> Outcome:
             outcome = climb_pieces(program, run, place(program, start, clock))
             if outcome.status is not Status.NO_POINT:
                 break
+    if outcome.status is Status.INFEASIBLE:
+        return Outcome.of(NO_REPLY, exact=outcome.exact, details=outcome.details)
     if outcome.point is None:
         return replace(outcome, infeasible_x=None)
     with clock.overtime():
         worst, remark = describe_ties(Pieces(program, run), outcome.point)
     details = outcome.details | {"worst_tie": None if worst is None else program.sign * worst + 0.0}
-    return replace(outcome, message=outcome.message + remark, details=details, ranking=[], infeasible_x=None)
+    return replace(outcome, message=outcome.message + remark, details=details, infeasible_x=None)

@@ -203,7 +203,6 @@ def with_price_inside(m):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda m: setattr(m.game.inner.y, "domain", pyo.Integers), r"game.inner.y is an inner variable.*not zero-sum"),
         (with_plan, "goal .* cannot have a FirstStageBlock"),
         (lambda m: m.goal.deactivate(), "game is a BilevelBlock, but the model has no Objective"),
         (with_price_inside, r"rows_multiplier\[1\] is a follower's multiplier"),

@@ -1,38 +1,30 @@
-"""Where no x is free, the inner problem's optimum is the answer."""
+"""Where no x is free, the value at the only x is the answer."""
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves
-from pyomo_maximin._local.driver import climb
+from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._program.kinds import Kind
+from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._proofs.methods.enumeration import conclude
-from pyomo_maximin._run.status import Status
+from pyomo_maximin._run.history import Step
 
 
-@serves(Kind.LP_GAME | Kind.INTEGER_GAME)
+@serves(Kind.ANY)
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies where each x has equal bounds, or there is none."""
-    outer = keeper.program.outer
-    return Plan("the only x", _work(keeper), 0.0) if (outer.lower == outer.upper).all() else None
+    """It applies where each of the outer player's own variables has equal bounds, and the evaluator is exact."""
+    evaluator, outer = keeper.evaluator, keeper.evaluator.decisions.outer
+    return Plan("the only x", _work(keeper), 0.0) if evaluator.exact and (outer.lower == outer.upper).all() else None
 
 
 def _work(keeper: Keeper) -> Work:
-    if keeper.program.inner.integer is not None:
-        domain, x = keeper.evaluator.domain, keeper.program.outer.lower
-        terms = keeper.program.terms.at(x)
-        allowed = terms.defined and domain.contains(terms, 1e-9)
-        point = keeper.offer(x, "start")
-        conclude(
-            keeper,
-            {(point or domain.at(x)).state} if allowed else set(),
-            "No x is free, so the inner optimum is the answer.",
-        )
+    own, states = keeper.evaluator.decisions, set()
+    terms, keeper.dual_bound = own.terms.at(own.outer.lower), None
+    if not terms.defined:
         return
-    outcome = climb(keeper.program, keeper.run)
-    if outcome.status is Status.NO_POINT:
-        return
-    keeper.dual_bound = None
-    keeper.adopt(outcome)
-    if outcome.point is None:
-        keeper.end(outcome.stop)
-    keeper.claim(keeper.value, outcome.message)
+    if Domain(own, keeper.run.clock).contains(terms, FEASIBLE):
+        point = keeper.evaluator.solve(own.outer.lower)
+        states.add(point.state)
+        if point.solved:
+            keeper.accept(Step(point, note="start"))
+    conclude(keeper, states, "No x is free, so the inner optimum is the answer.")
     yield None
