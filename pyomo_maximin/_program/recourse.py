@@ -36,7 +36,11 @@ def unprotected_sides(inner: Inner) -> Bounds:
 
 
 def pushed_to_bounds(program: Program) -> Program:
-    """Fix each continuous x in the rows that can go to a bound, and on its way only takes room from the follower."""
+    """Fix each continuous x in the rows that can go to a bound, and on its way only takes room from the follower.
+
+    Phi only rises on that way, for as long as the follower has a y. So the optimum is kept if an x without a y counts
+    as a win, or if the follower has a y all over the X that is left. The caller must see to one of those.
+    """
     inner, outer, n = program.inner, program.outer, program.terms.n
     plain = ~outer.integer & (np.bincount(inner.shift.indices, minlength=n + 1)[1 : n + 1] > 0)
     for matrix in (

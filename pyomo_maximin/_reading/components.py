@@ -81,7 +81,7 @@ class Components:
                     f"{game.name} lies inside another game's inner block, which makes three levels. "
                     "Declare it beside that game instead."
                 )
-            if next(game.inner.component_objects(Var), None) is None:
+            if not self.planned and next(game.inner.component_objects(Var), None) is None:
                 LOGGER.warning(f"{game.inner.name} holds no Var, so the outer player controls every variable.")
         for block in blocks:
             _refuse_unreadable(block)

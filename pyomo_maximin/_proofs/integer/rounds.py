@@ -63,7 +63,7 @@ def alternate(keeper: Keeper, change: Substitution, pool: Pool) -> Work:
         report = yield from _solve(keeper, form, tolerance)
         if report.status is Status.INFEASIBLE and keeper.best is None:
             conclude(keeper, states, "")
-        learnt = False
+        learnt, threshold = False, keeper.threshold
         for x in report.points[:3]:
             point = evaluator.at(x) or evaluator.domain.at(evaluator.whole(x))
             states.add(point.state)
@@ -72,6 +72,7 @@ def alternate(keeper: Keeper, change: Substitution, pool: Pool) -> Work:
             if point.value > keeper.value:
                 keeper.offer(change.back(point.x), "master problem")
             learnt |= pool.add(point)
+        learnt |= keeper.value > threshold  # a better incumbent lifts the ceiling, so the next master differs
         if report.bound < known + size and cost_in_use(keeper.program, keeper.best) > in_use / 64:
             keeper.claim(report.bound, "No x does better against the follower's known replies.")
         heed_limits(keeper, report)
