@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse
+from pyomo_maximin._program.convex_terms import Shape
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.program import Program
 
@@ -47,6 +48,10 @@ def is_concave(program: Program) -> bool:
     known = Convexity(program)
     convex, concave = known.of(inner.cost)
     costs = (convex & concave) | (concave & (inner.lower >= 0)) | (convex & (inner.upper <= 0))
+    if (terms := inner.curvature) is not None:  # a function that may be negative needs an affine weight
+        convex, concave = known.of(terms.weight)
+        positive = (terms.shape == Shape.EXP) | (terms.shape == Shape.POWER) & ~(terms.steep & (terms.exponent > 0))
+        costs = np.append(costs, concave & (convex | positive))
     convex, concave = known.of(outer.rows)
     rows = (convex | np.isinf(outer.row_upper)) & (concave | np.isinf(outer.row_lower))
     return bool(costs.all() and rows.all() and known.offset_is("concave", inner.offset))
@@ -91,6 +96,7 @@ def is_convex(program: Program) -> bool:
         or not moving.any()
         or moving[inner.cost.indices].any()
         or moving[inner.entries.indices].any()
+        or (inner.curvature is not None and moving[inner.curvature.weight.indices].any())
     ):
         return False
     if curved[inner.shift.indices].any() or (outer.rows.indices > program.terms.n).any():

@@ -26,14 +26,21 @@ def violation_lp(inner: Inner, elastic: Array | bool = True) -> Inner:
 
 
 def recession_lp(inner: Inner) -> Inner:
-    """The cheapest ray in the unit box: negative exactly where a feasible inner LP is unbounded."""
+    """The cheapest ray in the unit box: negative exactly where a feasible inner LP is unbounded.
+
+    For a convex follower it is negative only there, but may miss a ray that no linear cost pays for.
+    """
     row_lower, row_upper = cone(inner.row_lower, inner.row_upper)
+    lower, upper = np.where(np.isfinite(inner.lower), 0.0, -1.0), np.where(np.isfinite(inner.upper), 0.0, 1.0)
+    if (terms := inner.curvature) is not None:
+        lower, upper = terms.ray_bounds(lower, upper, np.ones(len(terms.column), bool))
     return replace(
         inner,
         integer=None,
         offset=np.zeros(len(inner.offset)),
-        lower=np.where(np.isfinite(inner.lower), 0.0, -1.0),
-        upper=np.where(np.isfinite(inner.upper), 0.0, 1.0),
+        curvature=None,
+        lower=lower,
+        upper=upper,
         shift=sparse.csr_array(inner.shift.shape),
         row_lower=row_lower,
         row_upper=row_upper,
@@ -56,7 +63,7 @@ def margin_lp(inner: Inner) -> Inner:
 
 
 def _costless(inner: Inner) -> Inner:
-    return replace(inner, offset=0 * inner.offset, cost=sparse.csr_array(inner.cost.shape))
+    return replace(inner, offset=0 * inner.offset, cost=sparse.csr_array(inner.cost.shape), curvature=None)
 
 
 def _widened(inner: Inner, costs: Array, lower: float, rows: Array, columns: Array, entries: Array) -> Inner:

@@ -11,6 +11,9 @@ from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.terms import TermValues
 from pyomo_maximin._program.tolerances import FEASIBLE
 
+#: Stands in for an infinite second derivative, as of y**1.5 at 0.
+_STIFF = 1e30
+
 
 class State(Enum):
     """What became of an LP."""
@@ -35,7 +38,7 @@ class Point:
     y: Array = field(default_factory=lambda: np.zeros(0))
     #: One for each row, positive at its lower bound and negative at its upper bound.
     duals: Array = field(default_factory=lambda: np.zeros(0))
-    #: As `Highs.basic_variables` gives it, where x enters the rows.
+    #: As `Highs.basic_variables` gives it, where x enters the rows. A convex follower's may be longer than a basis.
     basis: Array | None = None
 
     @property
@@ -45,14 +48,33 @@ class Point:
 
     @cached_property
     def cost(self) -> Array:
-        """c(x)."""
-        return self.inner.cost @ self.terms.t
+        """The objective's gradient in y: c(x) for a linear follower."""
+        cost = self.inner.cost @ self.terms.t
+        if (terms := self.inner.curvature) is None:
+            return cost
+        slopes = np.nan_to_num(terms.slopes(self.y[terms.column]), posinf=0.0, neginf=0.0)
+        return cost + np.bincount(terms.column, terms.weight @ self.terms.t * slopes, len(cost))
+
+    @cached_property
+    def bends(self) -> Array:
+        """The objective's second derivative in each y."""
+        if (terms := self.inner.curvature) is None:
+            return np.zeros(len(self.y))
+        bends = np.minimum(terms.bends(self.y[terms.column]), _STIFF)
+        return np.bincount(terms.column, np.maximum(terms.weight @ self.terms.t, 0.0) * bends, len(self.y))
+
+    @cached_property
+    def gross(self) -> Array:
+        """For each term of x, the sum of the sizes of its coefficients in the objective at y."""
+        gross = np.abs(self.inner.offset) + np.abs(self.y) @ abs(self.inner.cost)
+        if (terms := self.inner.curvature) is not None:
+            gross += np.abs(np.nan_to_num(terms.values(self.y[terms.column]), posinf=0.0)) @ abs(terms.weight)
+        return gross
 
     @cached_property
     def size(self) -> float:
         """The sum of the sizes of the objective's terms, to which its rounding error is proportional."""
-        t = np.abs(self.terms.t)
-        return float(np.abs(self.inner.offset) @ t + np.abs(self.y) @ (abs(self.inner.cost) @ t))
+        return float(self.gross @ np.abs(self.terms.t))
 
     @cached_property
     def matrix(self) -> Sparse:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, Sparse, scaled
+from pyomo_maximin._program.convex_terms import ConvexTerms
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.terms import Terms
 
@@ -61,7 +62,7 @@ class Inner:
         s.t. row_lower <= A(t) @ y + shift @ t <= row_upper,   lower <= y <= upper
 
     A(t) holds ``entries @ t`` at ``(entry_row, entry_column)``, sorted by column. ``shift`` has no
-    constant part, and no row's bounds cross.
+    constant part, and no row's bounds cross. A convex follower's objective holds its ``curvature`` too.
     """
 
     offset: Array
@@ -76,6 +77,8 @@ class Inner:
     row_upper: Array
     #: Which y are integers, if any is.
     integer: Array | None = None
+    #: None where the objective is linear in y. Otherwise no y is an integer.
+    curvature: ConvexTerms | None = None
 
     @cached_property
     def varying(self) -> Array:
@@ -85,7 +88,7 @@ class Inner:
     @cached_property
     def costs_vary(self) -> bool:
         """Whether x enters the costs of y."""
-        return bool(self.cost.indices.any())
+        return bool(self.cost.indices.any()) or (self.curvature is not None and self.curvature.weights_vary)
 
     @cached_property
     def rows_vary(self) -> bool:
@@ -98,6 +101,12 @@ class Inner:
         entered = np.diff(self.shift.indptr) > 0
         entered[self.entry_row[self.varying]] = True
         return entered
+
+    @cached_property
+    def curved(self) -> Array:
+        """For each column, whether the objective has a convex term in it."""
+        width = len(self.lower)
+        return np.zeros(width, bool) if self.curvature is None else self.curvature.touches(width)
 
     @property
     def size(self) -> int:
@@ -140,14 +149,24 @@ class Inner:
         weights = self.offset + cost @ y - shift @ duals
         if len(self.varying):
             weights -= entries @ (duals[self.entry_row[self.varying]] * y[self.entry_column[self.varying]])
+        if (terms := self.curvature) is not None:
+            weights += np.nan_to_num(terms.values(y[terms.column]), posinf=0.0) @ terms.weight
         return weights
 
-    def reduced_cost_map(self, duals: Array) -> Sparse:
-        """The map from a change in t to the change in reduced costs, with the duals held still."""
-        if not len(self.varying):
+    def cost_map(self, y: Array) -> Sparse:
+        """The map from t to the objective's gradient in y. An infinite slope counts as 0."""
+        if (terms := self.curvature) is None:
             return self.cost
+        slopes = np.nan_to_num(terms.slopes(y[terms.column]), posinf=0.0, neginf=0.0)
+        adder = sparse.csr_array((slopes, (terms.column, np.arange(len(slopes)))), shape=(len(y), len(slopes)))
+        return self.cost + adder @ terms.weight
+
+    def reduced_cost_map(self, y: Array, duals: Array) -> Sparse:
+        """The map from a change in t to the change in reduced costs, with y and the duals held still."""
+        if not len(self.varying):
+            return self.cost_map(y)
         weights = duals[self.entry_row[self.varying]]
-        return self.cost - self._gather(self.entry_column, weights, len(self.lower))
+        return self.cost_map(y) - self._gather(self.entry_column, weights, len(self.lower))
 
     def activity_map(self, y: Array) -> Sparse:
         """The map from a change in t to the change in the rows' bodies, with y held still."""
@@ -163,13 +182,13 @@ class Inner:
 
     def rescaled(self, rows: Array, columns: Array) -> "Inner":
         """The same LP with each row multiplied by ``rows``, and y measured in units of ``columns``."""
+        terms = self.curvature
         return replace(
             self,
+            curvature=None if terms is None else replace(terms, factor=terms.factor * columns[terms.column]),
             cost=scaled(self.cost, columns),
             lower=self.lower / columns,
             upper=self.upper / columns,
-            entry_row=self.entry_row,
-            entry_column=self.entry_column,
             entries=scaled(self.entries, rows[self.entry_row] * columns[self.entry_column]),
             shift=scaled(self.shift, rows),
             row_lower=self.row_lower * rows,
@@ -230,4 +249,6 @@ class Program:
         """The class of the problem."""
         if self.inner.integer is not None:
             return Kind.INTEGER_GAME if self.leader is None else Kind.INTEGER_BILEVEL
+        if self.inner.curvature is not None:
+            return Kind.CONVEX_GAME if self.leader is None else Kind.CONVEX_BILEVEL
         return Kind.LP_GAME if self.leader is None else Kind.LP_BILEVEL

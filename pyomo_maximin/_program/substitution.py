@@ -95,8 +95,13 @@ def with_rows(program: Program, matrix: Matrix, lower: Array, upper: Array) -> P
 def relinked(inner: Inner, link: Sparse) -> Inner:
     """The inner problem on other terms, where the old t is ``link`` times the new."""
     shift, row_lower, row_upper = without_constants(inner.shift @ link, inner.row_lower, inner.row_upper)
+    terms = inner.curvature
+    if terms is not None:
+        weight = _tidy(terms.weight @ link)
+        terms = replace(terms, weight=weight).only(np.diff(weight.indptr) > 0) if weight.nnz else None
     return replace(
         inner,
+        curvature=terms,
         offset=inner.offset @ link,
         cost=_tidy(inner.cost @ link),
         entries=_tidy(inner.entries @ link),

@@ -71,7 +71,7 @@ def _response(point: Point, y: Array) -> Array | None:
         return None
     jacobian = point.terms.jacobian
     moves = solve(-dense(inner.activity_map(y)[basis.rows] @ jacobian), False)
-    return (inner.reduced_cost_map(point.duals)[basis.columns] @ jacobian).T @ moves
+    return (inner.reduced_cost_map(y, point.duals)[basis.columns] @ jacobian).T @ moves
 
 
 def _clip_dense(bend: Array) -> tuple[Array, list[Array]]:

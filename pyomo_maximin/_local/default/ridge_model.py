@@ -84,7 +84,7 @@ class RidgeModel:
             self._idle += 1
         if self.blurred:
             self._y = point.y
-        self._prices = point.inner.reduced_cost_map(point.duals)
+        self._prices = point.inner.reduced_cost_map(point.y, point.duals)
         self._block: tuple[Array, Blocks, Array, Array] | None = None
         self._bend()
 

@@ -212,8 +212,7 @@ class _Climb:
         point, outer = self.model.point, self.outer
         span = np.where(outer.upper > outer.lower, outer.upper - outer.lower, np.inf)
         unit = np.minimum(np.maximum(outer.unit, np.abs(point.x)), span)
-        t, y = np.abs(point.terms.t), np.abs(point.y)
-        gross = np.abs(point.inner.offset) + y @ abs(point.inner.cost)
+        t, gross = np.abs(point.terms.t), point.gross
         idle = _IDLE_WEIGHT * abs(point.inner.cost).sum(axis=0)
         slopes = np.maximum(gross + idle, np.abs(point.weights)) @ abs(point.terms.jacobian)
         variations = slopes * unit + row_peaks(self.model.curvature.matrix) * unit**2

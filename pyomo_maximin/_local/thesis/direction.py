@@ -80,7 +80,7 @@ def allowed_gradient(domain: Domain, point: Point, ties: float | None = None) ->
     sides = [(gradient / size, gradient / size)]
     if ties is not None:
         omega, left = Solutions(point, ties), 2 * n + len(active)
-        tilt = point.inner.reduced_cost_map(point.duals)[omega.columns] @ point.terms.jacobian
+        tilt = point.inner.reduced_cost_map(point.y, point.duals)[omega.columns] @ point.terms.jacobian
         blocks += [(0, left, tilt.T / -size), (n, left, omega.matrix)]
         bounds.append(omega.bounds)
         sides.append(omega.row_bounds)
