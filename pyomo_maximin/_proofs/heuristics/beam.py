@@ -1,32 +1,34 @@
-"""Greedy, beam and exchange searches over an integer X, guided by the multipliers.
+"""Greedy, beam and exchange searches over an integer X.
 
-A point grows by one move at a time. The moves that are tried are those with the steepest gradient, and those that
-disturb the present y the most, which matters where Phi is flat. Each round keeps more points and tries more moves.
+Every point that has been solved is kept, by its number of moves. A round adds the most promising moves to the best
+few points of each size, so the best attack of one size is always grown into the next. Then it takes single moves
+from the best points of all, and adds others. Each round keeps more points and tries more moves than the last.
 """
 
-from collections.abc import Generator
+import heapq
+from collections import defaultdict
 from typing import TypeAlias
 
 import numpy as np
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves
-from pyomo_maximin._local.geometry.vertices import stress
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._proofs.heuristics.moves import Effects, Moves
 from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
 from pyomo_maximin._run.history import Step
 
-#: The points kept at each level, and the moves tried from each, round by round.
+#: The points kept of each size, and the moves tried from each, round by round.
 _ROUNDS = (1, 2), (1, 8), (3, 12), (6, 30), (16, 60), (50, 150)
 
 _Moves: TypeAlias = frozenset[int]
 
 
-@serves(Kind.LP_GAME | Kind.INTEGER_GAME)
+@serves(Kind.ANY)
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies where every x is a bounded integer."""
+    """It applies where every x of the outer player's own is a bounded integer."""
     candidates = keeper.shared(candidates_of)
     return None if candidates is None else Plan("beam search", _Beam(keeper, candidates).work())
 
@@ -35,91 +37,117 @@ class _Beam:
     def __init__(self, keeper: Keeper, candidates: Candidates) -> None:
         self._keeper, self._candidates = keeper, candidates
         self._values: dict[_Moves, float] = {}
-        # What a move takes of the budgets, so that cheap ones are tried first.
-        share = np.maximum(candidates.use, 0) / np.maximum(candidates.room, 1e-9)
-        self._expense = share.sum(axis=1) + 1e-3 * share.max(initial=0.0) + 1e-12
+        #: The same points by their number of moves, and those of them that meet the linear rows.
+        self._levels: dict[int, list[_Moves]] = defaultdict(list)
+        self._allowed: dict[_Moves, None] = {}
+        #: The best point of each size, which is the likeliest to be grown, and the order of each one's further moves.
+        self._leaders: dict[int, tuple[_Moves, Point]] = {}
+        self._orders: dict[_Moves, Array] = {}
+        self._at_corner: Effects | None = None
+        self._incumbent: Point | None = None
 
     def work(self) -> Work:
         yield None
+        self._moves = Moves(self._keeper.program, self._candidates)
         yield from self._fill()
         for width, tries in _ROUNDS:
-            level: list[_Moves] = [frozenset()]
-            ends: list[_Moves] = []
-            while level:
-                level = (yield from self._best_children(level, tries))[:width]
-                ends = sorted([*ends, *filter(self._allowed, level)], key=lambda moves: -self._values[moves])[:width]
-            for end in ends[: 1 + width // 3]:
-                yield from self._exchange(end, tries)
+            size = 0
+            while self._levels[size]:
+                for moves in self._best(self._levels[size], width):
+                    yield from self._grow(moves, tries)
+                    yield from self._follow_incumbent(tries)
+                size += 1
+            for moves in self._best(list(self._allowed), 1 + width // 3):
+                yield from self._exchange(moves, tries)
+                yield from self._follow_incumbent(tries)
+
+    def _best(self, points: list[_Moves], count: int) -> list[_Moves]:
+        return heapq.nlargest(count, points, key=self._values.__getitem__)
 
     def _fill(self) -> Work:
         """Spend the whole budget by the first ranking, which takes two solves however large it is."""
         moves: _Moves = frozenset()
         candidates, room, used = self._candidates, self._candidates.room, set()
-        for move in self._order(moves, candidates.none):
+        for move in self._order(moves).tolist():
             if candidates.variable[move] not in used and (candidates.use[move] <= np.maximum(room, 0)).all():
                 used.add(candidates.variable[move])
                 moves, room = moves | {move}, room - candidates.use[move]
-        self._evaluate(moves)
-        yield None
+        yield from self._visit(moves)
 
-    def _best_children(self, level: list[_Moves], tries: int) -> Generator[None, None, list[_Moves]]:
-        children = list(dict.fromkeys(moves | {move} for moves in level for move in self._order(moves, tries)))
-        for child in children:
-            if child not in self._values:
-                self._evaluate(child)
-                yield None
-        return sorted(children, key=lambda child: -self._values[child])
+    def _grow(self, moves: _Moves, tries: int) -> Work:
+        for move in self._order(moves)[:tries].tolist():
+            yield from self._visit(moves | {move})
 
     def _exchange(self, moves: _Moves, tries: int) -> Work:
-        """Drop one move and add another, for as long as that gains."""
-        gained = True
-        while gained:
-            gained = False
-            for dropped in sorted(moves):
-                children = yield from self._best_children([moves - {dropped}], tries)
-                yield None
-                best = next(filter(self._allowed, children), moves)
+        """Add a move, or drop one and add another, for as long as that gains. The least missed is dropped first."""
+        while True:
+            smaller = [moves - {move} for move in sorted(moves)]
+            for rest in smaller:
+                yield from self._visit(rest)
+            for rest in [moves, *self._best(smaller, len(smaller))]:
+                yield from self._grow(rest, tries)
+                near = [rest, *(rest | {move} for move in self._order(rest)[:tries].tolist())]
+                best = max((p for p in near if p in self._allowed), key=self._values.__getitem__, default=moves)
                 if self._values[best] > self._values[moves] + self._keeper.slack:
-                    moves, gained = best, True
+                    moves = best
                     break
+            else:
+                return
+
+    def _follow_incumbent(self, tries: int) -> Work:
+        """Search around an incumbent that another plugin has found."""
+        point = self._keeper.best
+        if point is not None and point is not self._incumbent:
+            self._incumbent, moves = point, frozenset(self._candidates.moves_to(point.x).tolist())
+            if moves not in self._values:
+                self._note(moves, point)
+                yield from self._exchange(moves, max(tries, _ROUNDS[2][1]))
+
+    def _visit(self, moves: _Moves) -> Work:
+        if moves not in self._values:
+            self._solve(moves)
+            yield None
+
+    def _solve(self, moves: _Moves) -> Point:
+        keeper = self._keeper
+        point = keeper.evaluator.solve(self._candidates.x(np.array(list(moves), int)))
+        if moves not in self._values:
+            self._note(moves, point)
+            if moves in self._allowed:
+                self._offer(point)
+        return point
+
+    def _note(self, moves: _Moves, point: Point) -> None:
+        self._values[moves] = point.value
+        self._levels[len(moves)].append(moves)
+        if (self._room(moves) >= 0).all():
+            self._allowed[moves] = None
+        if len(moves) not in self._leaders or point.value > self._leaders[len(moves)][1].value:
+            self._leaders[len(moves)] = moves, point
+
+    def _offer(self, point: Point) -> None:
+        keeper = self._keeper
+        no_reply = point.state is State.INFEASIBLE and keeper.infeasible_x is None and keeper.program.leader is None
+        if (point.value > keeper.threshold or no_reply) and self._candidates.contains(point.x):
+            if no_reply:
+                keeper.note_infeasible(point.x)
+            elif not any(np.array_equal(point.x, kept.x) for kept in keeper.ranking):
+                keeper.accept(Step(point, note="beam search"))
 
     def _room(self, moves: _Moves) -> Array:
         return self._candidates.room - self._candidates.use[list(moves)].sum(axis=0)
 
-    def _allowed(self, moves: _Moves) -> bool:
-        return bool((self._room(moves) >= 0).all())
-
-    def _evaluate(self, moves: _Moves) -> Point:
-        keeper, domain = self._keeper, self._keeper.evaluator.domain
-        point = domain.oracle.at(self._candidates.x(np.array(list(moves), int)))
-        self._values[moves] = point.value
-        matters = point.value > keeper.threshold or (point.state is State.INFEASIBLE and keeper.infeasible_x is None)
-        if matters and self._allowed(moves) and domain.contains(point.terms, 1e-9):
-            if not point.solved:
-                keeper.note_infeasible(point.x)
-            elif not any(np.array_equal(point.x, kept.x) for kept in keeper.ranking):
-                keeper.accept(Step(point, note="beam search"))
-        return point
-
-    def _order(self, moves: _Moves, tries: int) -> list[int]:
-        """The most promising of the moves that may still be added."""
-        candidates = self._candidates
-        variable, step = candidates.variable[:-1], candidates.step[:-1]
-        fits = (candidates.use + candidates.relief[0] - np.minimum(candidates.use, 0) <= self._room(moves)).all(axis=1)
-        free = np.flatnonzero(fits & ~np.isin(variable, variable[list(moves)]))
-        if not len(free):
-            return []
-        point = self._evaluate(moves)
-        if not point.solved:
-            return free[:tries].tolist()
-        rows = point.inner.activity_map(point.y) @ point.terms.jacobian
-        gains = (point.gradient[variable] * step / self._expense)[free]
-        upsets = np.asarray(abs(rows).sum(axis=0)).ravel()[variable] * np.abs(step) / self._expense
-        upsets = (
-            upsets * (stress(self._keeper.program, point)[variable] * step >= 0)
-            if not len(point.inner.varying)
-            else upsets
-        )[free]
-        by_gain = free[np.lexsort((-upsets, -gains))]
-        by_upset = free[np.lexsort((-gains, -upsets))]
-        return list(dict.fromkeys(np.column_stack([by_gain, by_upset]).ravel()[: 2 * tries].tolist()))[:tries]
+    def _order(self, moves: _Moves) -> Array:
+        """The moves that may still be added, the most promising first."""
+        if moves not in self._orders:
+            candidates = self._candidates
+            variable, need = candidates.variable[:-1], np.maximum(candidates.use, 0) + candidates.relief[0]
+            free = np.flatnonzero((need <= self._room(moves)).all(axis=1) & ~np.isin(variable, variable[list(moves)]))
+            if len(free) or not moves:
+                leader, point = self._leaders.get(len(moves), (None, None))
+                point = point if point is not None and leader == moves else self._solve(moves)
+                if point.solved:
+                    free = self._moves.order(point, free, self._at_corner)
+                    self._at_corner = self._at_corner if moves else self._moves.effects(point)
+            self._orders[moves] = free[: _ROUNDS[-1][1]].copy() if moves else free
+        return self._orders[moves]

@@ -11,6 +11,7 @@ from pyomo_maximin._local.geometry.starts import tight_box
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, row_peaks
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import FEASIBLE
 
 #: The most entries of any array that the enumeration holds.
 _BLOCK = 2_000_000
@@ -18,8 +19,6 @@ _BLOCK = 2_000_000
 _MOST_MOVES, _DEEPEST = 100_000, 200
 #: The nodes of each level from which the size of the next is estimated.
 _SAMPLE = 200
-#: Relative to a row's size, as the evaluator has it.
-_ROW_TOLERANCE = 1e-9
 
 
 class Candidates:
@@ -53,7 +52,7 @@ class Candidates:
         size = np.abs(sides) + 0.01 * np.abs(rows).max(axis=1, initial=0.0)
         #: What each move takes from each row, and the room that the rows have at the corner.
         self.use = rows[:, owner].T * self.step[:-1, None]
-        self.room = sides - rows @ self.corner + _ROW_TOLERANCE * size
+        self.room = sides - rows @ self.corner + FEASIBLE * size
         relief = np.zeros((self.none + 1, len(sides)))
         last = ends[counts > 0] - 1
         relief[last] = np.minimum(self.use[last], 0)
@@ -95,6 +94,14 @@ class Candidates:
         """The point that one row of moves leads to."""
         return self.corner + np.bincount(self.variable[moves], self.step[moves], len(self.corner))
 
+    def moves_to(self, x: Array) -> Array:
+        """The moves that lead to a point of the box."""
+        return np.flatnonzero((self.corner[self.variable] + self.step == x[self.variable])[:-1])
+
+    def contains(self, x: Array) -> bool:
+        """Whether a point of the box lies in X."""
+        return bool(self._inside(self.program.terms.at(x).t[None])[0])
+
     def changes(self, moves: Array, base: Array) -> tuple[Sparse, Array]:
         """How t differs from its value after the moves ``base``, as a CSR row for each point, and which lie in X.
 
@@ -113,15 +120,17 @@ class Candidates:
         centre, parts, inside = np.nan_to_num(terms.at(x).t, posinf=0.0, neginf=0.0), [], []
         for first in range(0, len(moves), height := max(_BLOCK // (terms.size + len(outer.row_lower)), 1)):
             t = terms.at_many(x + steps[first : first + height, 1:].toarray())
-            defined = np.isfinite(t).all(axis=1)
-            t[~defined] = centre
-            body, size = t @ outer.rows.T, np.abs(t) @ abs(outer.rows).T + 0.01 * row_peaks(outer.rows)
-            inside.append(
-                defined
-                & (np.maximum(outer.row_lower - body, body - outer.row_upper) <= _ROW_TOLERANCE * size).all(axis=1)
-            )
+            inside.append(self._inside(t))
+            t[~inside[-1]] = centre
             parts.append(sparse.csr_array(t - centre))
         return sparse.vstack(parts, format="csr"), np.concatenate(inside)
+
+    def _inside(self, t: Array) -> Array:
+        """For each row of t, whether it is defined and meets X's rows, relative to their terms."""
+        outer, defined = self.program.outer, np.isfinite(t).all(axis=1)
+        t = np.where(defined[:, None], t, 0.0)
+        body, size = t @ outer.rows.T, np.abs(t) @ abs(outer.rows).T + 0.01 * row_peaks(outer.rows)
+        return defined & (np.maximum(outer.row_lower - body, body - outer.row_upper) <= FEASIBLE * size).all(axis=1)
 
     def _children(self, starts: Array, room: Array) -> tuple[Array, Array]:
         """The pairs of a node and a later move after which the rows can still be met."""
@@ -150,8 +159,9 @@ class Candidates:
 
 
 def candidates_of(keeper: Keeper) -> Candidates | None:
-    """The points of the keeper's X, if every free x is a bounded integer."""
-    program, outer = keeper.program, keeper.program.outer
+    """The points of the keeper's X, if every free x of the outer player's own is a bounded integer."""
+    program = keeper.evaluator.decisions
+    outer = program.outer
     if (outer.free & ~outer.integer).any() or not outer.free.any():
         return None
     lower, upper = tight_box(program, keeper.run.clock)
