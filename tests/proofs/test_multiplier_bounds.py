@@ -8,10 +8,11 @@ import pytest
 from hypothesis import given, settings
 from scipy.optimize import linprog
 
-from pyomo_maximin._program.intervals import term_ranges
+from pyomo_maximin._program.intervals import image, term_ranges
 from pyomo_maximin._reading.model import read
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_bounds
+from pyomo_maximin._single_level.multiplier_bounds.gains import gain_bounds
 from random_games import seeded, seeds
 from reference import new_game
 
@@ -104,3 +105,13 @@ def test_they_are_finite_and_some_optimal_multipliers_meet_them(make, seed):
             for room in (0, 10)
         ]
         assert values[1] == pytest.approx(values[0], rel=1e-6, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_equation_whose_side_has_no_bounds_gets_no_bound_and_no_warning():
+    m, game, lp = new_game()
+    game.x, lp.y = pyo.Var(), pyo.Var(range(2), bounds=(0, 9))
+    lp.meet, lp.cost = pyo.Constraint(expr=lp.y[0] + lp.y[1] == game.x), pyo.Objective(expr=lp.y[0] + 2 * lp.y[1])
+    inner, ranges = read(m).program.inner, (np.array([1, -np.inf]), np.array([1, np.inf]))
+    low, high = gain_bounds(inner, *(image(part, ranges) for part in (inner.cost, inner.entries, inner.shift)))
+    assert (low[0], high[0]) == (-np.inf, np.inf)

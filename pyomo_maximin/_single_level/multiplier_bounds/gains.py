@@ -35,9 +35,11 @@ def gain_bounds(inner: Inner, costs: Bounds, entries: Bounds, shifts: Bounds) ->
     flip = np.where(from_above, -1.0, 1.0)
     at_rest = product(entries, (rest[column], rest[column]))
     side = np.where(np.isfinite(inner.row_lower), inner.row_lower, inner.row_upper)
+    side = np.where(np.isfinite(side), side, 0.0)  # a free row wants nothing
     wanted = [side - shifts[k] - np.bincount(row, at_rest[k], height) for k in (1, 0)]
     sign = _orientation(inner, wanted, np.sign(entries[0] + entries[1]) * flip[column])
-    if (np.where(sign > 0, wanted[1], -wanted[0]) > 0)[np.isfinite(side)].any():
+    sided = np.isfinite(inner.row_lower) | np.isfinite(inner.row_upper)
+    if (np.where(sign > 0, wanted[1], -wanted[0]) > 0)[sided].any():
         return unknown
     a = product(entries, (sign[row] * flip[column],) * 2)
     cost, covers = product(costs, (flip, flip)), a[0] < 0
@@ -93,7 +95,8 @@ def _orientation(inner: Inner, wanted: list[Array], entry_signs: Array) -> Array
     """
     row, column = inner.entry_row, inner.entry_column
     equal = inner.row_lower == inner.row_upper
-    sign = np.where(equal, -np.sign(wanted[0] + wanted[1]), np.where(np.isfinite(inner.row_lower), 1.0, -1.0))
+    leaning = np.sign(np.sign(wanted[0]) + np.sign(wanted[1]))  # the ends of the range may be infinite
+    sign = np.where(equal, -leaning, np.where(np.isfinite(inner.row_lower), 1.0, -1.0))
     known = ~equal[row] & (np.bincount(row)[row] == 1)  # a capacity says nothing about its arc's direction
     row, column, entry_signs = row[~known], column[~known], entry_signs[~known]
     first = np.flatnonzero((column[1:] == column[:-1]) & (np.bincount(column)[column[1:]] == 2))
