@@ -1,0 +1,207 @@
+"""Each free x as a move away from a corner of its box, and what that move does to the follower.
+
+A move *only hurts* if every reply that is open after it was open before it, at no greater cost. Then the follower's
+value cannot fall when the move is made, and a reply that survives it at the same cost stays optimal.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._engines.highs.lp import Highs
+from pyomo_maximin._local.geometry.starts import tight_box
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse, as_upper_limits, row_peaks, scaled
+from pyomo_maximin._program.intervals import image, product
+from pyomo_maximin._program.point import State
+from pyomo_maximin._program.program import Inner, Program
+from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, INTEGRAL
+from pyomo_maximin._run.clock import Clock
+
+#: Only so many of X's rows, the longest, are used to tell which moves can still be made.
+_MOST_ROWS = 40
+
+
+class Moves:
+    """Move k adds ``step[k]`` to ``x[variable[k]]``. The inner data must be affine in x.
+
+    A binary x starts from the end from which its move only hurts. If neither or both ends are such, it starts from
+    the one that X's tightest rows pull toward, so that under a budget every point has few moves.
+    """
+
+    def __init__(self, program: Program, box: Bounds, clock: Clock) -> None:
+        self.program, self._box, self._clock = program, box, clock
+        lower, upper = box
+        self.variable = np.flatnonzero(lower < upper)
+        two_valued = program.outer.integer & (upper - lower == 1)
+        #: X's linear rows that can bind, as ``rows @ x <= limits``.
+        self._rows, self._limits, pulled_up = _binding_rows(program, box)
+        hurts_up, hurts_down = (_only_hurts(program, box, sign) for sign in (1.0, -1.0))
+        from_above = two_valued & np.where(hurts_up == hurts_down, pulled_up, hurts_down)
+        self.corner = np.where(two_valued, np.where(from_above, upper, lower), np.clip(0.0, lower, upper))
+        self.step = np.where(from_above, -1.0, 1.0)[self.variable]
+        #: Whether each move is all that its variable can do, and whether it only hurts.
+        self.binary = two_valued[self.variable]
+        self.hurts = np.where(from_above, hurts_down, hurts_up)[self.variable]
+
+    def x(self, made: Array) -> Array:
+        """The point that these moves lead to."""
+        x = self.corner.copy()
+        x[self.variable[made]] += self.step[made]
+        return x
+
+    @cached_property
+    def inner(self) -> Inner:
+        """The inner problem with t = (1, moves) in place of t = (1, x)."""
+        inner, count, n = self.program.inner, len(self.variable), len(self.corner)
+        rows = np.concatenate([np.arange(n + 1), 1 + self.variable])
+        columns = np.concatenate([np.zeros(n + 1, int), 1 + np.arange(count)])
+        values = np.concatenate([[1.0], self.corner, self.step])
+        change = sparse.csr_array((values, (rows, columns)), shape=(len(inner.offset), 1 + count))
+        change.eliminate_zeros()
+        moved = inner.shift @ change[:, [0]].toarray()[:, 0]
+        shift = scaled(inner.shift @ change, columns=1.0 * (np.arange(1 + count) > 0))
+        shift.eliminate_zeros()
+        return replace(
+            inner,
+            offset=inner.offset @ change,
+            cost=inner.cost @ change,
+            entries=inner.entries @ change,
+            shift=shift,
+            row_lower=inner.row_lower - moved,
+            row_upper=inner.row_upper - moved,
+        )
+
+    @cached_property
+    def budgets(self) -> tuple[Array, Array]:
+        """``use`` and ``room``: no point of X holds a set of binary moves whose ``use[k]`` add up to more.
+
+        What the moves could give back to a row is counted as room from the start.
+        """
+        chosen = np.argsort(-np.diff(self._rows.indptr), kind="stable")[:_MOST_ROWS]
+        rows, limits = self._rows[chosen], self._limits[chosen]
+        use = np.maximum(rows[:, self.variable].toarray().T * (self.step * self.binary)[:, None], 0.0)
+        margin = FEASIBLE * (np.abs(limits) + row_peaks(rows) + abs(rows) @ np.abs(self.corner))
+        return use, limits - image(rows, self._box)[0] + margin
+
+    @cached_property
+    def most(self) -> int:
+        """A bound on the number of binary moves in a point of X."""
+        gain, lp = np.zeros(len(self.corner)), Highs(self._clock)
+        gain[self.variable] = self.step * self.binary
+        lp.load(-gain, self._box, sparse.csc_array(self._rows), (self._limits - np.inf, self._limits))
+        solution = lp.solve()
+        if solution.state is not State.OPTIMAL:
+            return int(self.binary.sum())
+        return int(gain @ (solution.values - self.corner) + INTEGRAL)
+
+
+def moves_of(keeper: Keeper) -> Moves | None:
+    """The moves of the leader's own variables, if some are binary and the inner data is affine in x."""
+    return moves_in(replace(keeper.evaluator.decisions, leader=keeper.program.leader), keeper.run.clock)
+
+
+def moves_in(program: Program, clock: Clock) -> Moves | None:
+    """The same for any problem."""
+    inner = program.inner
+    if any((part.indices > program.terms.n).any() for part in (inner.cost, inner.entries, inner.shift)):
+        return None
+    lower, upper = tight_box(program, clock)
+    if (lower > upper).any() or not (program.outer.integer & (upper - lower == 1)).any():
+        return None
+    return Moves(program, (lower, upper), clock)
+
+
+def _binding_rows(program: Program, box: Bounds) -> tuple[Sparse, Array, Array]:
+    """X's linear rows that cut the box, as upper limits, and which x the tightest of them pull upward."""
+    rows, limits = as_upper_limits(*program.outer.linear_rows())
+    least, most = image(rows, box)
+    binding = most > limits
+    rows, limits, least, most = rows[binding], limits[binding], least[binding], most[binding]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        tightness = np.nan_to_num((most - limits) / (most - least), nan=0.0, posinf=0.0)
+    return rows, limits, (tightness * np.diff(rows.indptr)) @ rows.sign() < 0
+
+
+def _only_hurts(program: Program, box: Bounds, sign: float) -> Array:
+    """For each x, whether moving it in this direction, to the end of its box, only hurts the follower.
+
+    For every y within its bounds, the move must push each row's body toward its only side and must not lower the
+    cost. Its part in a column that it removes does not count.
+    """
+    inner, n = program.inner, program.terms.n
+    removed, helps = _removed_columns(program, box, sign), np.zeros(len(inner.offset), bool)
+
+    def note_rows(row: Array, term: Array, change: Bounds) -> None:
+        eases_upper = (change[0] < 0) & np.isfinite(inner.row_upper[row])
+        helps[term[eases_upper | ((change[1] > 0) & np.isfinite(inner.row_lower[row]))]] = True
+
+    def times_y(slope: Array, column: Array, term: Array) -> Bounds:
+        slope = sign * slope * (removed[column] != term)
+        return product((slope, slope), (inner.lower[column], inner.upper[column]))
+
+    shift, entries, cost = inner.shift.tocoo(), inner.entries.tocoo(), inner.cost.tocoo()
+    note_rows(shift.row, shift.col, (sign * shift.data,) * 2)
+    note_rows(
+        inner.entry_row[entries.row], entries.col, times_y(entries.data, inner.entry_column[entries.row], entries.col)
+    )
+    helps[cost.col[times_y(cost.data, cost.row, cost.col)[0] < 0]] = True
+    return ~helps[1 : n + 1]
+
+
+def _removed_columns(program: Program, box: Bounds, sign: float) -> Array:
+    """For each y, the term whose move removes it as ``(1 - lost) * y`` does, or -1.
+
+    Every entry of the column must vanish, and y = 0 must then be as good as any value, to both players.
+    """
+    inner, width = program.inner, len(program.inner.lower)
+    if not len(inner.varying):
+        return np.full(width, -1)
+    rest = np.zeros(len(inner.offset) - len(box[0]) - 1)
+    low, high = (np.concatenate([[1.0], side, rest]) for side in box)
+    end = np.nan_to_num(high if sign > 0 else low, posinf=0.0, neginf=0.0)
+    by_entry, by_cost = _vanishes_with(inner.entries, end), _vanishes_with(inner.cost, end)
+    term = np.full(width, -1)
+    term[inner.entry_column] = by_entry
+    alike = np.bincount(inner.entry_column, by_entry != term[inner.entry_column], width) == 0
+    never_pays = product(image(inner.cost, (low, high)), (inner.lower, inner.upper))[0] >= 0
+    may_rest = (inner.lower <= 0) & (inner.upper >= 0) & (never_pays | (by_cost == term))
+    if program.leader is not None:
+        may_rest[program.leader.copies[:, 1]] = False
+    return np.where(alike & may_rest, term, -1)
+
+
+def _vanishes_with(data: Sparse, end: Array) -> Array:
+    """For each datum, the one term that it depends on if it is 0 with that term at ``end``, or else -1."""
+    slopes = data[:, 1:]
+    alone = np.diff(slopes.indptr) == 1
+    term = np.full(data.shape[0], -1)
+    term[alone] = 1 + slopes.indices[slopes.indptr[:-1][alone]]
+    return np.where(np.abs(data @ end) <= CANCELLED * (abs(data) @ np.abs(end)), term, -1)
+
+
+class Reply:
+    """Which moves a reply y may not survive at its cost, in a problem whose terms are (1, moves)."""
+
+    def __init__(self, inner: Inner, t: Array, y: Array) -> None:
+        matrix, shift = inner.matrix(t), inner.shift @ t
+        body, change = matrix @ y + shift, inner.activity_map(y).tocoo()
+        margin = FEASIBLE + CANCELLED * (abs(matrix) @ np.abs(y) + abs(inner.shift) @ np.abs(t))
+        height, moving = len(body), change.col > 0
+        #: The room at each row's upper side, and then at its lower side.
+        self._room = np.maximum(np.append(inner.row_upper - body, body - inner.row_lower), 0.0) + np.tile(margin, 2)
+        #: Move ``_move[e]`` takes ``_taken[e]`` from side ``_side[e]``.
+        self._side = (change.row + height * (change.data < 0))[moving]
+        self._move, self._taken = change.col[moving] - 1, np.abs(change.data[moving])
+        #: What each move adds to the cost of y.
+        self.dearer = (y @ inner.cost)[1:]
+
+    def breaking(self, free: Array, most: int) -> Array:
+        """The ``free`` moves that take from a side which up to ``most`` of them may break together."""
+        taken = self._taken * free[self._move]
+        total, largest = np.bincount(self._side, taken, len(self._room)), np.zeros(len(self._room))
+        np.maximum.at(largest, self._side, taken)
+        at_risk = np.minimum(total, most * largest) > self._room
+        return np.bincount(self._move, taken * at_risk[self._side], len(free)) > 0
