@@ -5,6 +5,7 @@ from copy import copy
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves
+from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Program
@@ -58,6 +59,12 @@ def _attempts(keeper: Keeper, shared: Reformulations) -> Work:
     if report.status in (Status.UNBOUNDED, Status.INFEASIBLE):
         shared.explain_infeasibility()
     yield None
+    yield from close_gap(keeper, shared, form)
+
+
+def close_gap(keeper: Keeper, shared: Reformulations, form: Formulation) -> Work:
+    """Solve again a MILP whose bound stayed above its best point's true value, at a tight tolerance."""
+    evaluator = keeper.evaluator
     report, form = (yield from shared.on_highs(form, TIGHT)), copy(form)
     # A point that passes only within the tolerances has now been evaluated, so it may be cut off.
     outer = keeper.program.outer
