@@ -15,10 +15,9 @@ from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
-from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._program.point import Point
 from pyomo_maximin._proofs.heuristics.moves import Effects, Moves
-from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
-from pyomo_maximin._run.history import Step
+from pyomo_maximin._proofs.screening.candidates import candidates_of
 
 #: The points kept of each size, and the moves tried from each, round by round.
 _ROUNDS = (1, 2), (1, 8), (3, 12), (6, 30), (16, 60), (50, 150)
@@ -29,13 +28,17 @@ _Moves: TypeAlias = frozenset[int]
 @serves(Kind.ANY)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where every x of the outer player's own is a bounded integer."""
-    candidates = keeper.shared(candidates_of)
-    return None if candidates is None else Plan("beam search", _Beam(keeper, candidates).work())
+    return None if keeper.shared(candidates_of) is None else Plan("beam search", _work(keeper))
+
+
+def _work(keeper: Keeper) -> Work:
+    yield None
+    yield from _Beam(keeper).work()
 
 
 class _Beam:
-    def __init__(self, keeper: Keeper, candidates: Candidates) -> None:
-        self._keeper, self._candidates = keeper, candidates
+    def __init__(self, keeper: Keeper) -> None:
+        self._keeper, self._moves = keeper, keeper.shared(Moves)
         self._values: dict[_Moves, float] = {}
         #: The same points by their number of moves, and those of them that meet the linear rows.
         self._levels: dict[int, list[_Moves]] = defaultdict(list)
@@ -47,8 +50,6 @@ class _Beam:
         self._incumbent: Point | None = None
 
     def work(self) -> Work:
-        yield None
-        self._moves = Moves(self._keeper.program, self._candidates)
         yield from self._fill()
         for width, tries in _ROUNDS:
             size = 0
@@ -67,7 +68,7 @@ class _Beam:
     def _fill(self) -> Work:
         """Spend the whole budget by the first ranking, which takes two solves however large it is."""
         moves: _Moves = frozenset()
-        candidates, room, used = self._candidates, self._candidates.room, set()
+        candidates, room, used = self._moves.candidates, self._moves.room([]), set()
         for move in self._order(moves).tolist():
             if candidates.variable[move] not in used and (candidates.use[move] <= np.maximum(room, 0)).all():
                 used.add(candidates.variable[move])
@@ -98,7 +99,7 @@ class _Beam:
         """Search around an incumbent that another plugin has found."""
         point = self._keeper.best
         if point is not None and point is not self._incumbent:
-            self._incumbent, moves = point, frozenset(self._candidates.moves_to(point.x).tolist())
+            self._incumbent, moves = point, frozenset(self._moves.moves_to(point).tolist())
             if moves not in self._values:
                 self._note(moves, point)
                 yield from self._exchange(moves, max(tries, _ROUNDS[2][1]))
@@ -109,40 +110,23 @@ class _Beam:
             yield None
 
     def _solve(self, moves: _Moves) -> Point:
-        keeper = self._keeper
-        point = keeper.evaluator.solve(self._candidates.x(np.array(list(moves), int)))
+        point = self._moves.solve(list(moves), "beam search")
         if moves not in self._values:
             self._note(moves, point)
-            if moves in self._allowed:
-                self._offer(point)
         return point
 
     def _note(self, moves: _Moves, point: Point) -> None:
         self._values[moves] = point.value
         self._levels[len(moves)].append(moves)
-        if (self._room(moves) >= 0).all():
+        if (self._moves.room(list(moves)) >= 0).all():
             self._allowed[moves] = None
         if len(moves) not in self._leaders or point.value > self._leaders[len(moves)][1].value:
             self._leaders[len(moves)] = moves, point
 
-    def _offer(self, point: Point) -> None:
-        keeper = self._keeper
-        no_reply = point.state is State.INFEASIBLE and keeper.infeasible_x is None and keeper.program.leader is None
-        if (point.value > keeper.threshold or no_reply) and self._candidates.contains(point.x):
-            if no_reply:
-                keeper.note_infeasible(point.x)
-            elif not any(np.array_equal(point.x, kept.x) for kept in keeper.ranking):
-                keeper.accept(Step(point, note="beam search"))
-
-    def _room(self, moves: _Moves) -> Array:
-        return self._candidates.room - self._candidates.use[list(moves)].sum(axis=0)
-
     def _order(self, moves: _Moves) -> Array:
         """The moves that may still be added, the most promising first."""
         if moves not in self._orders:
-            candidates = self._candidates
-            variable, need = candidates.variable[:-1], np.maximum(candidates.use, 0) + candidates.relief[0]
-            free = np.flatnonzero((need <= self._room(moves)).all(axis=1) & ~np.isin(variable, variable[list(moves)]))
+            free = self._moves.free(list(moves))
             if len(free) or not moves:
                 leader, point = self._leaders.get(len(moves), (None, None))
                 point = point if point is not None and leader == moves else self._solve(moves)

@@ -1,14 +1,16 @@
-"""Judge the moves of an integer X from the follower's present reply, without solving anything."""
+"""Judge the moves of an integer X from the follower's present reply, and offer the points that they lead to."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, row_peaks, scaled
-from pyomo_maximin._program.point import Point
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._program.arrays import Array, Sparse, row_peaks, scaled
+from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._proofs.screening.candidates import Candidates
+from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
+from pyomo_maximin._run.history import Step
 
 
 class Effects(NamedTuple):
@@ -23,60 +25,113 @@ class Effects(NamedTuple):
 
 
 class Moves:
-    """The moves of one problem, with what they take from the budgets."""
+    """The moves of the keeper's problem, which must have `Candidates`."""
 
-    def __init__(self, program: Program, candidates: Candidates) -> None:
-        self._program, self._variable, self._step = program, candidates.variable[:-1], candidates.step[:-1]
-        self._leverage = leverage(program)
-        count = len(self._step)
-        self._selection = sparse.csr_array((self._step, (self._variable, np.arange(count))), (program.terms.n, count))
+    def __init__(self, keeper: Keeper) -> None:
+        candidates, program = keeper.shared(candidates_of), keeper.program
+        assert candidates is not None
+        self.candidates: Candidates = candidates
+        self._keeper, self.variable, self.step = keeper, candidates.variable[:-1], candidates.step[:-1]
         share = np.maximum(candidates.use, 0) / np.maximum(candidates.room, 1e-9)
-        self._expense = share.sum(axis=1) + 1e-3 * share.max(initial=0.0) + 1e-12
+        #: What each move takes of the budgets, so that cheap ones can be preferred.
+        self.expense = share.sum(axis=1) + 1e-3 * share.max(initial=0.0) + 1e-12
+        self._need = np.maximum(candidates.use, 0) + candidates.relief[0]
+        self._forcing = _forcing(program)
+        self._leverage = leverage(program, np.diff(self._forcing.indptr) > 0)
+
+    def room(self, moves: list[int]) -> Array:
+        """What these moves leave of X's linear rows."""
+        return self.candidates.room - self.candidates.use[moves].sum(axis=0)
+
+    def free(self, moves: list[int]) -> Array:
+        """The moves that may be added to these."""
+        taken = np.zeros(len(self.candidates.corner), bool)
+        taken[self.variable[moves]] = True
+        return np.flatnonzero((self._need <= self.room(moves)).all(axis=1) & ~taken[self.variable])
+
+    def solve(self, moves: list[int], source: str) -> Point:
+        """Evaluate the point that these moves lead to. The keeper gets it if it lies in X, and matters."""
+        keeper = self._keeper
+        point = keeper.evaluator.solve(self.candidates.x(np.array(moves, int)))
+        no_reply = point.state is State.INFEASIBLE and keeper.infeasible_x is None and keeper.program.leader is None
+        if (point.value > keeper.threshold or no_reply) and self.candidates.contains(point.x):
+            if no_reply:
+                keeper.note_infeasible(point.x)
+            elif not any(np.array_equal(self.moves_to(kept), self.moves_to(point)) for kept in keeper.ranking):
+                keeper.accept(Step(point, note=source))
+        return point
+
+    def moves_to(self, point: Point) -> Array:
+        """The moves that lead to a point."""
+        return np.flatnonzero(self.candidates.corner[self.variable] + self.step == point.x[self.variable])
 
     def effects(self, point: Point) -> Effects:
-        """With change[i, m] the change that move m makes in the body of row i while y stays still,
+        """The effects of setting each move's variable to its value, at a solved point.
 
-        displacement[m] = sum over i of max(change[i, m] beyond the row's slack, 0) / leverage[i].
+        With change[i, m] the change that move m makes in the body of row i while y stays still,
+
+            displacement[m] = sum over i of (the part of change[i, m] beyond the row's slack) / leverage[i].
+
+        A row in one y forces that y to move, which breaks other rows in turn, and those count too. So a line that
+        is lost through a switch of the follower's is still judged by its flow.
         """
-        inner, count = point.inner, len(self._step)
-        slopes = inner.activity_map(point.y) @ point.terms.jacobian
-        change = sparse.coo_array(slopes @ self._selection)
-        row, move, size = change.row, change.col, np.abs(change.data)
-        below, above = point.row_slacks
-        slack = np.where(change.data > 0, above[row], below[row])
-        return Effects(
-            point.gradient[self._variable] * self._step,
-            np.bincount(move, np.maximum(size - slack, 0) / self._leverage[row], count),
-            np.bincount(move, size * np.isfinite(slack), count),
-        )
+        count = len(self.step)
+        steps = self.candidates.corner[self.variable] + self.step - point.x[self.variable]
+        selection = sparse.csr_array((steps, (self.variable, np.arange(count))), (len(point.x), count))
+        change = sparse.csr_array(point.inner.activity_map(point.y) @ point.terms.jacobian @ selection)
+        broken, toward = _beyond_slack(change, point)
+        displacement = (1 / self._leverage) @ abs(broken)
+        if self._forcing.nnz:
+            later = _beyond_slack(sparse.csr_array(change - point.matrix @ (self._forcing @ broken)), point)[0]
+            displacement = np.maximum(displacement, (1 / self._leverage) @ abs(later))
+        return Effects(point.gradient[self.variable] * steps, displacement, toward)
 
     def order(self, point: Point, free: Array, before: Effects | None) -> Array:
         """The ``free`` moves, best first, by taking the next from each ranking in turn.
 
         Given the effects ``before`` any move, one ranking follows y to where the moves so far have driven it.
         """
-        effects, leader = self.effects(point), self._program.leader
-        slope, displacement, residual = effects
+        leader, (slope, displacement, residual) = self._keeper.program.leader, self.effects(point)
         rankings = [(displacement, slope), (slope, residual), (residual, slope)]
         if before is not None:
             rankings.insert(1, (displacement - before.displacement, displacement))
         if leader is not None:
-            rankings.append((point.terms.gradient(leader.objective)[self._variable] * self._step, displacement))
+            rankings.append((point.terms.gradient(leader.objective)[self.variable] * self.step, displacement))
         # A ranking with nothing to say is left out, unless all are like that.
         rankings = [ranking for ranking in rankings if (ranking[0][free] > 0).any()] or [(slope, residual)]
-        orders = [np.lexsort([(-key / self._expense)[free] for key in ranking[::-1]]) for ranking in rankings]
+        orders = [np.lexsort([(-key / self.expense)[free] for key in ranking[::-1]]) for ranking in rankings]
         merged = np.column_stack(orders).ravel()
         return free[merged[np.sort(np.unique(merged, return_index=True)[1])]]
 
 
-def leverage(program: Program) -> Array:
+def _beyond_slack(change: Sparse, point: Point) -> tuple[Sparse, Array]:
+    """The part of each change that its row has no room for, and each column's total change toward finite sides."""
+    below, above = (np.repeat(slack, np.diff(change.indptr)) for slack in point.row_slacks)
+    broken = change.copy()
+    broken.data = change.data - np.clip(change.data, -below, above)
+    toward = np.abs(change.data) * np.isfinite(np.where(change.data > 0, above, below))
+    return broken, np.bincount(change.indices, toward, change.shape[1])
+
+
+def _forcing(program: Program) -> Sparse:
+    """For the rows in one y that x shifts, the map from a change in their bodies to the same change through that y."""
+    inner = program.inner
+    values = inner.entries @ np.eye(1, program.terms.size)[0]
+    values[inner.varying] = 0.0
+    single = (np.bincount(inner.entry_row, minlength=len(inner.row_lower)) == 1) & inner.entered
+    chosen = single[inner.entry_row] & (values != 0)
+    places = inner.entry_column[chosen], inner.entry_row[chosen]
+    return sparse.csr_array((1 / values[chosen], places), (len(inner.lower), len(inner.row_lower)))
+
+
+def leverage(program: Program, forced: Array | None = None) -> Array:
     """For each inner row, the most that one of the user's units of a y changes it.
 
-    Entries that x can change count only in a row that has no others, since a move may wipe them out.
+    Entries that x can change, and those of the ``forced`` y, count only in a row that has no others.
     """
     inner = program.inner
     sizes = row_peaks(scaled(inner.entries, 1 / program.column_scale[inner.entry_column]))
-    steady = sizes.copy()
+    steady = sizes.copy() if forced is None else sizes * ~forced[inner.entry_column]
     steady[inner.varying] = 0.0
     peaks = np.zeros((2, len(inner.row_lower)))
     np.maximum.at(peaks[0], inner.entry_row, steady)

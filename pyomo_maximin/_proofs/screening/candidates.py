@@ -94,10 +94,6 @@ class Candidates:
         """The point that one row of moves leads to."""
         return self.corner + np.bincount(self.variable[moves], self.step[moves], len(self.corner))
 
-    def moves_to(self, x: Array) -> Array:
-        """The moves that lead to a point of the box."""
-        return np.flatnonzero((self.corner[self.variable] + self.step == x[self.variable])[:-1])
-
     def contains(self, x: Array) -> bool:
         """Whether a point of the box lies in X."""
         return bool(self._inside(self.program.terms.at(x).t[None])[0])

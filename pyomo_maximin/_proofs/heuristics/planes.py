@@ -1,0 +1,142 @@
+"""A master over planes that are guessed, after Sundar et al. (2021).
+
+Suppose that the follower can repair a reply at some price for each unit that y must move. Each solved point k then
+gives a plane,
+
+    value(x) <= value[k] + (the change in the reply's own cost) + price * sum of displacement[k, m] over x's moves m,
+
+and the next point is one at which the least plane is highest. That is an attack which every known reply suffers
+from, such as all the lines into a region, though none of its moves gains anything alone. The planes need not be
+valid, so nothing is claimed, and a local search is enough for the master.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.kinds import Kind
+from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.tolerances import VERIFIED
+from pyomo_maximin._proofs.heuristics.moves import Moves
+from pyomo_maximin._proofs.screening.candidates import candidates_of
+
+#: The most planes, and the most entries in them, before all but the best few are forgotten.
+_MOST_PLANES, _MOST_ENTRIES, _REMEMBERED = 400, 1_000_000, 10
+#: It ends after so many points, or so many masters in a row that give no new one.
+_MOST_POINTS, _MOST_REPEATS = 20_000, 10
+#: The price is this quantile of those that would have foretold each gain. Each master takes a random share of it.
+_QUANTILE, _PRICE_SHARES = 0.9, (0.7, 1.4)
+#: The moves are screened on so many of the lowest planes, and so many of the best are then tried on all.
+_LOWEST, _SHORTLIST = 40, 12
+#: The most exchanges that one master tries from a start.
+_MOST_EXCHANGES = 40
+
+
+@serves(Kind.ANY)
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies where every x of the outer player's own is a bounded integer, and x enters the inner rows."""
+    if not keeper.program.inner.rows_vary or keeper.shared(candidates_of) is None:
+        return None
+    return Plan("a master over guessed planes", _work(keeper))
+
+
+class _Plane(NamedTuple):
+    moves: list[int]
+    value: float
+    #: The plane at the corner, and its two parts for each move.
+    constant: float
+    cost: Array
+    displacement: Array
+
+
+def _work(keeper: Keeper) -> Work:
+    moves, random = keeper.shared(Moves), np.random.default_rng(0)
+    planes: list[_Plane] = []
+    prices: list[float] = []
+    seen: set[frozenset[int]] = set()
+    chosen: list[int] | None = []
+    master, repeats = None, 0
+    while len(seen) < _MOST_POINTS and repeats < _MOST_REPEATS:
+        repeats = repeats + 1 if chosen is None else 0
+        if chosen is not None:
+            seen.add(frozenset(chosen))
+            if (point := moves.solve(chosen, "guessed planes")).solved:
+                planes.append(_plane(keeper, moves, point))
+                prices += [] if master is None else master.price_that_foretells(chosen, point.value)
+        if (best := keeper.best) is not None and (own := frozenset(moves.moves_to(best).tolist())) not in seen:
+            seen.add(own)
+            planes.append(_plane(keeper, moves, best))
+        yield None
+        if not planes:
+            return
+        ranked = sorted(planes, key=lambda plane: -plane.value)
+        if len(planes) > min(_MOST_PLANES, max(_MOST_ENTRIES // len(moves.step), 4 * _REMEMBERED)):
+            planes = ranked = ranked[:_REMEMBERED]
+        price = float(np.quantile(prices[-_MOST_PLANES:], _QUANTILE)) if prices else 1.0
+        master = _Master(moves, planes, price * random.uniform(*_PRICE_SHARES), seen)
+        starts = planes[-1], ranked[min(int(random.exponential(5)), len(ranked) - 1)]
+        ends = [master.search(random.permutation(start.moves)[random.integers(3) :].tolist()) for start in starts]
+        chosen = max(ends, key=lambda end: end[0])[1]
+
+
+def _plane(keeper: Keeper, moves: Moves, point: Point) -> _Plane:
+    leader, own = keeper.program.leader, moves.moves_to(point)
+    weights = point.inner.lagrangian(point.y, 0 * point.duals) if leader is None else leader.objective
+    cost = point.terms.gradient(weights)[moves.variable] * moves.step
+    return _Plane(own.tolist(), point.value, point.value - cost[own].sum(), cost, moves.effects(point).displacement)
+
+
+class _Master:
+    """Maximises the least plane over the points that have not been seen, by greedy steps and exchanges."""
+
+    def __init__(self, moves: Moves, planes: list[_Plane], price: float, seen: set[frozenset[int]]) -> None:
+        self._moves, self._seen, self._planes = moves, seen, planes
+        self._constants = np.array([plane.constant for plane in planes])
+        self._slopes = np.array([plane.cost + price * plane.displacement for plane in planes])
+
+    def search(self, start: list[int]) -> tuple[float, list[int] | None]:
+        """The height and the moves of a good new point near the start, if one is found."""
+        height, best = self._complete(start)
+        failures = 0
+        for _ in range(_MOST_EXCHANGES):
+            if failures >= len(best):
+                break
+            other_height, other = self._complete(best[1:])
+            if other_height > height:
+                height, best, failures = other_height, other, 0
+            else:
+                best, failures = [*best[1:], best[0]], failures + 1
+        return height, best if height > -np.inf else None
+
+    def price_that_foretells(self, chosen: list[int], value: float) -> list[float]:
+        """The price at which the least plane would have met this value, if there is a positive one."""
+        plane = self._planes[self._heights(chosen).argmin()]
+        gain, displacement = value - plane.constant - plane.cost[chosen].sum(), plane.displacement[chosen].sum()
+        return [gain / displacement] if displacement > 0 and gain > VERIFIED * abs(value) else []
+
+    def _heights(self, chosen: list[int]) -> Array:
+        return self._constants + self._slopes[:, chosen].sum(axis=1)
+
+    def _complete(self, chosen: list[int]) -> tuple[float, list[int]]:
+        """Add the move that lifts the least plane most for its expense, while one fits. Returns the best new point."""
+        moves, heights, best = self._moves, self._heights(chosen), (-np.inf, chosen)
+        if frozenset(chosen) not in self._seen and (moves.room(chosen) >= 0).all():
+            best = heights.min(), chosen
+        while len(free := moves.free(chosen)):
+            if len(free) > _SHORTLIST:
+                lowest = np.argsort(heights)[:_LOWEST]
+                lifts = (heights[lowest, None] + self._slopes[lowest]).min(axis=0) - heights.min()
+                free = free[np.argpartition(-(lifts / moves.expense)[free], _SHORTLIST)[:_SHORTLIST]]
+            lifts = (heights[:, None] + self._slopes[:, free]).min(axis=0) - heights.min()
+            if lifts.max() < 0 and best[0] > -np.inf:
+                break
+            order = free[np.argsort(-lifts / moves.expense[free], kind="stable")].tolist()
+            move = next((move for move in order if frozenset([*chosen, move]) not in self._seen), None)
+            chosen = [*chosen, order[0] if move is None else move]
+            heights = heights + self._slopes[:, chosen[-1]]
+            if move is not None and heights.min() >= best[0] and (moves.room(chosen) >= 0).all():
+                best = heights.min(), chosen
+        return best
