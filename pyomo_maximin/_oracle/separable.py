@@ -1,0 +1,160 @@
+"""Minimise a sum of convex functions of one column each, over linear rows.
+
+1. Try the last optimum's active rows and bounds: `active_set.finish`.
+2. Otherwise replace each function by segments, short ones near a centre and ever longer ones beyond, and solve that
+   LP. It has the same feasible y, so the simplex method alone decides feasibility, whatever is singular.
+3. Its basis names active rows and bounds on which Newton's system is regular. Try those.
+4. Otherwise move the centres to its solution, shorten the segments, and go to 2.
+
+The segments are columns of one warm LP, so a new grid changes only their bounds and costs.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._engines.highs.lp import Highs, Solution
+from pyomo_maximin._oracle.active_set import Guess, Separable, finish
+from pyomo_maximin._program.arrays import Array, Sparse, cone
+from pyomo_maximin._program.convex_terms import ConvexTerms, Shape
+from pyomo_maximin._program.point import State
+from pyomo_maximin._program.tolerances import FEASIBLE, VERIFIED
+from pyomo_maximin._run.clock import Clock
+
+#: The ends of the segments on each side of a centre, in units of the shortest. The last goes on without end.
+_ENDS = np.array([0.0, 1, 4, 16, 64, 256, 1024])
+#: The most grids for one problem, the factor on the shortest segment after each, and after an unbounded LP.
+_MOST_GRIDS, _SHRINK, _WIDEN = 60, 1 / 8, 32
+#: A slope may be this many times the largest at the centres. A steeper one would hide the others from HiGHS.
+_STEEPEST = 1e6
+#: A y that only a falling function has led this far has no optimum.
+_RUNAWAY = 1e13
+#: The corrections of a guess, from the last optimum and from a basis.
+_WARM_CORRECTIONS, _CORRECTIONS = 2, 4
+#: A matrix with at most so many places is held dense for Newton's method.
+_DENSE = 20_000
+
+
+class SeparableSolver:
+    """Solves a run of problems that share their functions and the pattern of their CSC matrix."""
+
+    def __init__(self, terms: ConvexTerms, clock: Clock) -> None:
+        self._terms, self._clock, self.highs = terms, clock, Highs(clock)
+        self._last: Guess | None = None
+        #: How often in a row the last optimum has been no help.
+        self._misses = 0
+        self._loaded: Array | None = None
+        self._widened: tuple[Sparse, Array] | None = None
+
+    def solve(self, problem: Separable) -> Solution:
+        """The optimum with its duals, or why there is none. Raise OutOfTime if the time limit passes first."""
+        self._clock.check()
+        if (problem.bounds[0] > problem.bounds[1]).any():
+            return Solution(State.INFEASIBLE)
+        small = np.prod(problem.matrix.shape) <= _DENSE
+        matrix = problem.matrix.toarray() if small else problem.matrix.tocsr()
+        by_row = Separable(problem.cost, problem.terms, problem.weights, problem.bounds, matrix, problem.sides)
+        if self._last is not None and (self._misses < 3 or not self._misses % 8):
+            if solution := self._finish(by_row, self._last, _WARM_CORRECTIONS):
+                self._misses, self._clock.lp_solves = 0, self._clock.lp_solves + 1
+                return solution
+        self._misses += 1
+        return self._on_grids(problem, by_row)
+
+    def _finish(self, problem: Separable, guess: Guess, corrections: int) -> Solution | None:
+        with self._clock.timing("lp"):
+            found = finish(problem, guess, corrections)
+        if found is None:
+            return None
+        if not self._terms.quadratic and np.abs(found[0].y[self._terms.column]).max() > _RUNAWAY:
+            return Solution(State.UNBOUNDED)
+        self._last = found[0]
+        return Solution(State.OPTIMAL, found[0].y, found[1])
+
+    def _on_grids(self, problem: Separable, by_row: Separable) -> Solution:
+        column, (height, width) = self._terms.column, problem.matrix.shape
+        centre, shortest = self._first_grid(problem)
+        has_ray = None
+        for _ in range(_MOST_GRIDS):
+            solution = self._solve_segments(problem, centre, shortest)
+            if solution.state is State.UNBOUNDED:
+                has_ray = self._has_ray(problem) if has_ray is None else has_ray
+                if has_ray or shortest.max() > _RUNAWAY:
+                    return solution
+                shortest = _WIDEN * shortest
+                continue
+            if solution.state is not State.OPTIMAL:
+                return solution
+            y = np.clip(solution.values[:width], *problem.bounds)
+            guess = self._guess(by_row, y)
+            if exact := self._finish(by_row, guess, _CORRECTIONS):
+                return exact
+            # Where Newton's method cannot end, as at the cusp of a root, the segments themselves become exact.
+            finest, moved = VERIFIED * np.maximum(np.abs(centre), 0.1), np.abs(y[column] - centre)
+            if (np.maximum(shortest, moved / _ENDS[2]) <= finest).all():
+                self._last = guess
+                return Solution(State.OPTIMAL, y, solution.duals[:height])
+            centre, shortest = y[column], np.maximum(np.maximum(moved / 4, _SHRINK * shortest), finest / 2)
+        return Solution(State.UNDEFINED)
+
+    def _first_grid(self, problem: Separable) -> tuple[Array, Array]:
+        """Each term's centre and shortest segment: at the last optimum, or else where its argument is nearest to 0."""
+        terms = self._terms
+        lower, upper = (side[terms.column] for side in problem.bounds)
+        centre = np.clip(-terms.constant / terms.factor if self._last is None else self._last.y[terms.column], lower, upper)
+        size = np.where(terms.shape == Shape.EXP, 4 / np.abs(terms.factor), np.maximum(np.abs(centre), 4.0))
+        return centre, np.maximum(np.minimum(size, upper - lower), VERIFIED) / 32
+
+    def _solve_segments(self, problem: Separable, centre: Array, shortest: Array) -> Solution:
+        """The LP in which y = centre + the sum of its segments, each of which costs the slope at its middle."""
+        terms, (lower, upper) = self._terms, problem.bounds
+        ends = np.clip(centre + np.append(-_ENDS[:0:-1], _ENDS)[:, None] * shortest, lower[terms.column], upper[terms.column])
+        lengths, half = np.diff(ends, axis=0), len(_ENDS) - 1
+        with np.errstate(all="ignore"):
+            slopes = np.where(lengths > 0, problem.weighted(terms.slopes((ends[1:] + ends[:-1]) / 2)), 0.0)
+        cap = min(_STEEPEST * max(np.abs(problem.cost).max(), np.abs(slopes[half - 1 : half + 1]).max()), 1e100)
+        lengths[[0, -1]] = np.where(lengths[[0, -1]] > 0, np.inf, 0.0)
+        leftward = (np.arange(len(lengths)) < half)[:, None]
+        cost = np.append(problem.cost, np.clip(slopes, -cap, cap))
+        bounds = np.append(lower, np.where(leftward, -lengths, 0.0)), np.append(upper, np.where(leftward, 0.0, lengths))
+        sides = np.append(problem.sides[0], centre), np.append(problem.sides[1], centre)
+        if self.highs.loaded and self._loaded is not None and np.array_equal(self._loaded, problem.matrix.data):
+            self.highs.change_bounds(np.arange(len(cost)), *bounds)
+            self.highs.change_row_bounds(*sides)
+            self.highs.change_costs(cost)
+        else:
+            self.highs.load(cost, bounds, self._with_segments(problem.matrix), sides)
+            self._loaded = problem.matrix.data
+        return self.highs.solve()
+
+    def _with_segments(self, matrix: Sparse) -> Sparse:
+        """The matrix with a row and the segments' columns for each term."""
+        if self._widened is None:
+            count, marked = len(self._terms.column), matrix.copy()
+            marked.data = 2.0 + np.arange(len(matrix.data))  # so that each entry can be found again
+            own = sparse.csc_array((np.ones(count), (np.arange(count), self._terms.column)), (count, matrix.shape[1]))
+            segments = sparse.hstack([-sparse.eye_array(count)] * (2 * len(_ENDS) - 2))
+            widened = sparse.block_array([[marked, None], [own, segments]], format="csc")
+            places = np.flatnonzero(widened.data > 1)
+            self._widened = widened, places[np.argsort(widened.data[places])]
+        widened, places = self._widened
+        widened.data[places] = matrix.data
+        return widened
+
+    def _guess(self, problem: Separable, y: Array) -> Guess:
+        """The last LP's basic columns are free, and its rows that are not basic are active."""
+        (height, width), (low, high) = problem.matrix.shape, problem.sides
+        free, body = np.zeros(width, bool), problem.matrix @ y
+        side = np.where(body - low <= high - body, 1, -1) * (np.isfinite(low) | np.isfinite(high))
+        if (basis := self.highs.basic_variables()) is not None:
+            free[basis[(basis >= 0) & (basis < width)]] = True
+            side[-1 - basis[(basis < 0) & (basis >= -height)]] = 0
+        return Guess(y, free, side)
+
+    def _has_ray(self, problem: Separable) -> bool:
+        """Whether the linear costs fall along a ray on which no function outgrows them."""
+        box = self._terms.ray_bounds(*(np.sign(side) for side in cone(*problem.bounds)), problem.weights > 0)
+        lp = Highs(self._clock)
+        lp.load(problem.cost, box, problem.matrix, cone(*problem.sides))
+        ray = lp.solve()
+        gain = -problem.cost * ray.values if ray.state is State.OPTIMAL else np.zeros(0)
+        return bool(gain.sum() > FEASIBLE * np.abs(gain).sum())

@@ -1,0 +1,158 @@
+"""LPs in which each convex term is replaced by a piecewise linear function through some points of its column.
+
+Tangents lie below a convex function, so their LP's value is at most Phi at every x in X. Chords lie above it between
+their end points, and the column is confined to those. So their LP's value is at least Phi wherever it is feasible.
+Both need the weights not to be negative.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._program.arrays import Array, Bounds, scaled
+from pyomo_maximin._program.convex_terms import ConvexTerms, Shape
+from pyomo_maximin._program.program import Inner
+from pyomo_maximin._program.tolerances import NEGLIGIBLE
+
+#: A bound further away than so many times the size of a column's points is loose, and gets no point.
+_LOOSE = 100
+#: Around a new point, tangents are added at these shares of the way to its neighbours.
+_BESIDE = np.array([0.02, 0.15, 0.5])
+
+
+class _Segments(NamedTuple):
+    """A convex, piecewise linear function: its slope between each two ends, and its value at one finite end."""
+
+    ends: Array
+    slopes: Array
+    anchor: float
+    value: float
+
+
+class Grid:
+    """For each convex term of an inner problem, sorted points of its column."""
+
+    def __init__(self, inner: Inner) -> None:
+        self._inner, terms = inner, inner.curvature
+        self._terms = [] if terms is None else [terms.only(np.array([k])) for k in range(len(terms.column))]
+        self.points = [np.zeros(0) for _ in self._terms]
+
+    def add(self, y: Array, beside: Array = _BESIDE[:0]) -> bool:
+        """Add a solution's points, and others at these shares of the way to their neighbours. Returns if any is new."""
+        news = False
+        for k, term in enumerate(self._terms):
+            old, point = self.points[k], float(y[term.column[0]])
+            close = NEGLIGIBLE * max(abs(point), float(np.ptp(old)) / _LOOSE if len(old) else 0.0)
+            if not (np.abs(old - point) <= close).any():
+                left, right = old[old < point][-1:], old[old > point][:1]
+                near = point + np.outer(np.append(left, right) - point, beside).ravel()
+                self._insert(k, np.append(point, near[np.abs(near - point) > _LOOSE * close]))
+                news |= len(self.points[k]) > len(old)
+        return news
+
+    def refine(self, y: Array) -> bool:
+        """Add tangents at a solution and around it. Returns whether that is news."""
+        if not all(map(len, self.points)):
+            self.surround(y)
+            self.add(y, _BESIDE)
+            return True
+        return self.add(y, _BESIDE)
+
+    def surround(self, y: Array, reach: float = 1.0) -> None:
+        """Add points on both sides of a solution: at its bounds, or ``reach`` times its size away if they are loose."""
+        for k, term in enumerate(self._terms):
+            j = term.column[0]
+            size = max(np.abs(np.append(self.points[k], y[j])).max(), 1.0)
+            bounds = np.array([self._inner.lower[j], self._inner.upper[j]])
+            step = reach * (size if term.shape[0] != Shape.EXP else 1 / abs(term.factor[0]))
+            ends = np.where(np.abs(bounds) <= _LOOSE * size, bounds, y[j] + step * np.array([-1.0, 1.0]))
+            with np.errstate(all="ignore"):  # a pole, or a value out of all proportion, is approached in steps
+                wild = ~(np.abs(term.values(ends)) <= _LOOSE**3 * (1 + np.abs(term.values(y[[j]]))))
+            pole = wild & term.steep[0] & (term.arguments(ends) < term.arguments(y[[j]]))
+            ends = np.where(pole, ends + (y[j] - ends) / (1 + reach), ends)
+            ends = np.where(wild & ~pole, y[j] + np.clip(ends - y[j], -step, step), ends)
+            self._insert(k, np.clip(ends, *bounds))
+
+    def _insert(self, k: int, points: Array) -> None:
+        self.points[k] = np.union1d(self.points[k], points[np.isfinite(self._terms[k].values(points))])
+
+    @property
+    def box(self) -> Bounds:
+        """The bounds to which the chords confine y."""
+        lower, upper = self._inner.lower.copy(), self._inner.upper.copy()
+        for term, points in zip(self._terms, self.points, strict=True):
+            j = term.column[0]
+            lower[j], upper[j] = max(lower[j], points[0]), min(upper[j], points[-1])
+        return lower, upper
+
+    def chords(self) -> Inner:
+        """The LP that lies above. Every term needs a point."""
+        functions = []
+        for term, points in zip(self._terms, self.points, strict=True):
+            values = term.values(points)
+            least = int(np.abs(values).argmin())
+            functions.append(_Segments(points, np.diff(values) / np.diff(points), points[least], values[least]))
+        lower, upper = self.box
+        return _with_segments(replace(self._inner, lower=lower, upper=upper), functions)
+
+    def tangents(self) -> Inner:
+        """The LP that lies below. A term without points gets some near the 0 of its argument."""
+        inner = self._inner
+        if inner.curvature is None:
+            return inner
+        if not all(map(len, self.points)):
+            y, terms = np.zeros(len(inner.lower)), inner.curvature
+            y[terms.column] = (terms.steep - terms.constant) / terms.factor
+            self.refine(np.clip(y, inner.lower, inner.upper))
+        return _with_segments(inner, [_tangents(*pair, inner) for pair in zip(self._terms, self.points, strict=True)])
+
+
+def _tangents(term: ConvexTerms, points: Array, inner: Inner) -> _Segments:
+    """The greatest of the tangents. Those at p and q meet at p + (q - p) (f'(q) - chord) / (f'(q) - f'(p))."""
+    lower, upper = inner.lower[term.column], inner.upper[term.column]
+    if lower[0] == upper[0]:
+        return _Segments(lower, np.zeros(0), lower[0], np.nan_to_num(term.values(lower), posinf=0.0)[0])
+    points = points[np.isfinite(term.slopes(points))]
+    values, slopes, gaps = term.values(points), term.slopes(points), np.diff(points)
+    with np.errstate(all="ignore"):
+        shares = np.clip(np.nan_to_num((slopes[1:] - np.diff(values) / gaps) / np.diff(slopes), nan=0.5), 0, 1)
+    least = int(np.abs(values).argmin())
+    return _Segments(np.concatenate([lower, points[:-1] + shares * gaps, upper]), slopes, points[least], values[least])
+
+
+def _with_segments(inner: Inner, functions: list[_Segments]) -> Inner:
+    """Each term gets a column for each segment, and the row ``y - sum of segments = anchor``.
+
+    A segment to the left of the anchor runs down from 0, and one to its right runs up.
+    """
+    terms, (height, width) = inner.curvature, (len(inner.row_lower), len(inner.lower))
+    assert terms is not None
+    count, size = len(functions), len(inner.offset)
+    owner = np.repeat(np.arange(count), [len(function.slopes) for function in functions])
+    anchors, values = np.array([(function.anchor, function.value) for function in functions]).T
+    left = np.concatenate([function.ends[:-1] for function in functions])
+    right = np.concatenate([function.ends[1:] for function in functions])
+    start = np.clip(anchors[owner], left, right)
+
+    rows = np.concatenate([inner.entry_row, height + np.arange(count), height + owner])
+    columns = np.concatenate([inner.entry_column, terms.column, width + np.arange(len(owner))])
+    signs, order = np.repeat([1.0, -1.0], [count, len(owner)]), np.lexsort((rows, columns))
+    links = sparse.csr_array((signs, (np.arange(len(signs)), np.zeros(len(signs), int))), shape=(len(signs), size))
+    costs = scaled(terms.weight[owner], np.concatenate([function.slopes for function in functions]))
+    costs.eliminate_zeros()
+    return replace(
+        inner,
+        curvature=None,
+        offset=inner.offset + values @ terms.weight,
+        cost=sparse.vstack([inner.cost, costs], format="csr"),
+        lower=np.append(inner.lower, left - start),
+        upper=np.append(inner.upper, right - start),
+        entry_row=rows[order],
+        entry_column=columns[order],
+        entries=sparse.vstack([inner.entries, links], format="csr")[order],
+        shift=sparse.vstack([inner.shift, sparse.csr_array((count, size))], format="csr"),
+        row_lower=np.append(inner.row_lower, anchors),
+        row_upper=np.append(inner.row_upper, anchors),
+    )
