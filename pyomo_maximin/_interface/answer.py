@@ -54,7 +54,7 @@ def answer_at(reading: Reading, point: Point, clock: Clock) -> Answer:
     if point.solved:
         size = point.size
         point = on_own_scale(reading, point, clock)
-    values = list(zip(reading.x, _numbers(point.x, program.outer.integer), strict=True))
+    values = list(zip(reading.x, _numbers(point.x[: len(reading.x)], program.outer.integer), strict=True))
     multipliers = {}
     if point.solved:
         values += zip(reading.y, _numbers(reading.user_y(point.y), program.inner.integer), strict=True)
@@ -105,7 +105,9 @@ def _kept_objective(reading: Reading) -> Any:
 
 def _numbers(values: Array, integer: Array | None) -> list[float]:
     numbers = (values + 0.0).tolist()
-    return numbers if integer is None else [round(v) if whole else v for v, whole in zip(numbers, integer, strict=True)]
+    return (
+        numbers if integer is None else [round(v) if whole else v for v, whole in zip(numbers, integer, strict=False)]
+    )
 
 
 def load(reading: Reading, answer: Answer) -> None:

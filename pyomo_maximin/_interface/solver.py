@@ -16,10 +16,10 @@ from pyomo_maximin._errors import LOGGER
 from pyomo_maximin._interface.answer import answer_at, load, register, store, write
 from pyomo_maximin._interface.audit import audit
 from pyomo_maximin._interface.options import CONFIG, resolve, search_options
+from pyomo_maximin._interface.pipeline import solve_reading
 from pyomo_maximin._interface.results import build_results, history_row
 from pyomo_maximin._modelling.blocks import FirstStageBlockData
 from pyomo_maximin._modelling.suffixes import import_suffixes
-from pyomo_maximin._proofs.leader_forms import NO_REPLY
 from pyomo_maximin._reading.integer_follower import first_integer, refuse_jumps, require_multipliers
 from pyomo_maximin._reading.model import Reading, read
 from pyomo_maximin._run.clock import Clock, OutOfTime
@@ -27,10 +27,7 @@ from pyomo_maximin._run.history import Record
 from pyomo_maximin._run.log import Log, describe_x
 from pyomo_maximin._run.options import Options
 from pyomo_maximin._run.run import Run
-from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Reason, Status
-from pyomo_maximin._search.choose import search
-from pyomo_maximin._search.lead import lead
-from pyomo_maximin._two_stage.rounds import plan_against_worst_case
+from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status
 
 
 @SolverFactory.register("maximin", doc="Max-min problems whose inner problem is an LP")
@@ -86,7 +83,7 @@ class MaximinSolver:
                 config.method,
                 config.search if "search" in run.options.given else "default",
             )
-            outcome = _search(reading, run)
+            outcome = solve_reading(reading, run)
         except OutOfTime:
             outcome = Outcome.of(TIME_LIMIT)
         except KeyboardInterrupt:
@@ -131,20 +128,6 @@ class MaximinSolver:
 @cache
 def _version() -> str:
     return metadata.version("pyomo-maximin")
-
-
-def _search(reading: Reading, run: Run) -> Outcome:
-    """Send the problem to the solver of its class."""
-    program = reading.program
-    if program.outer.first_stage is not None:
-        return plan_against_worst_case(program, run)
-    if reading.bilevel and "search" not in run.options.given:
-        run = replace(run, options=replace(run.options, search="global"))
-    if program.leader is not None:
-        return lead(program, run)
-    outcome = search(program, run)
-    # To a leader, a follower who has no optimum gives no reply.
-    return Outcome.of(NO_REPLY) if reading.bilevel and outcome.reason is Reason.NEVER_BOUNDED else outcome
 
 
 def _check_integer_follower(reading: Reading, options: Options) -> None:

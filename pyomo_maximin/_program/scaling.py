@@ -1,5 +1,7 @@
 """Scale factors, so that HiGHS's absolute tolerances mean the same whatever the user's units."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -45,6 +47,25 @@ def outer_units(
     unit = np.maximum(unit, np.abs(np.clip(0.0, lower, upper)))
     span = upper - lower
     return np.where((span > 0) & (span <= 100 * np.maximum(unit, 1)), span / 2, unit)
+
+
+def typical_units(terms: Terms, outer: Outer, inner: Inner) -> Array:
+    """`outer_units` for a problem in the user's units."""
+    sums: list[tuple[Sparse, Array | float]] = [
+        (inner.cost, 0.0),
+        (inner.entries, 0.0),
+        (inner.shift, finite_size(inner.row_lower, inner.row_upper)),
+        (outer.rows, finite_size(outer.row_lower, outer.row_upper)),
+    ]
+    return outer_units(terms, sums, outer.lower, outer.upper, outer.start)
+
+
+def with_scale(program: Program, rows: Array, columns: Array) -> Program:
+    """The problem with these factors on the user's inner rows, and these units for the user's y."""
+    if np.array_equal(rows, program.row_scale) and np.array_equal(columns, program.column_scale):
+        return program
+    inner = program.inner.rescaled(rows / program.row_scale, columns / program.column_scale)
+    return replace(program, inner=inner, row_scale=rows, column_scale=columns)
 
 
 def equilibrate(terms: Terms, outer: Outer, inner: Inner) -> tuple[Array, Array]:
@@ -113,7 +134,9 @@ def cost_in_use(program: Program, point: Point | None) -> float:
     """
     unit = np.ones(program.terms.size)
     unit[1 : program.terms.n + 1] = np.where(program.outer.integer, 1.0, program.outer.unit)
-    costs = abs(scaled(program.inner.cost, columns=unit))
+    inner = program.inner
+    prices = inner.cost if inner.curvature is None else sparse.vstack([inner.cost, inner.curvature.unit_costs], "csr")
+    costs = abs(scaled(prices, columns=unit))
     size = float(costs.data.min(initial=np.inf))
     if point is not None and (paid := np.abs(point.y) * (point.cost != 0)).any():
         size = max(size, float(np.abs(point.cost) @ paid / paid.sum()))

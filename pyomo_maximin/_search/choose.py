@@ -20,6 +20,7 @@ from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.options import Options
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Outcome, Status
+from pyomo_maximin._search.feasibility import is_always_feasible
 from pyomo_maximin._search.multistart import multistart
 from pyomo_maximin._search.restarts import restart
 from pyomo_maximin._search.split import prove_in_parts
@@ -35,7 +36,12 @@ def search(program: Program, run: Run) -> Outcome:
     if stop := contradiction(program):
         return Outcome.of(stop)
     if program.inner.integer is not None:
-        program = pushed_to_bounds(program)
+        pushed = pushed_to_bounds(program)
+        # At the bound the follower may have no move, and that x is then forbidden unless it wins.
+        if (pushed.outer.free != program.outer.free).any() and (
+            options.inner_infeasible == "win" or is_always_feasible(pushed, run.clock)
+        ):
+            program = pushed
         if has_whole_vertices(program):
             return _through_relaxation(program, run)
     if options.settings.method == "cutting_plane":

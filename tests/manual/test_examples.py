@@ -36,7 +36,8 @@ def graph(weights, nodes):
 
 
 def test_every_example_has_a_test():
-    assert [path.name for path in EXAMPLES.glob("*.*") if f"test_{path.stem}" not in globals()] == []
+    tests = "".join(path.read_text(encoding="utf-8") for path in Path(__file__).parents[1].rglob("test_*.py"))
+    assert [path.name for path in EXAMPLES.glob("*.*") if f"def test_{path.stem}" not in tests] == []
 
 
 def test_thesis():

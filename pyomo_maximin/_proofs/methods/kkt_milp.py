@@ -17,7 +17,7 @@ from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_boun
 _LARGEST = 1e4
 
 
-@serves(Kind.LP_BILEVEL)
+@serves(Kind.LP_BILEVEL | Kind.CONVEX_BILEVEL)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where the KKT form is linear, and every slack and multiplier has a bound."""
     form = keeper.shared(kkt_form)

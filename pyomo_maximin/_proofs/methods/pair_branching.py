@@ -15,7 +15,7 @@ from pyomo_maximin._proofs.leader_forms import check_report, heed_rays, kkt_form
 from pyomo_maximin._run.status import Status
 
 
-@serves(Kind.LP_BILEVEL)
+@serves(Kind.LP_BILEVEL | Kind.CONVEX_BILEVEL)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where the KKT form is linear but for its pairs."""
     form = keeper.shared(kkt_form)

@@ -17,8 +17,8 @@ from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.substitution import Substitution
 from pyomo_maximin._program.tolerances import HIGHS, TIGHT
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
+from pyomo_maximin._proofs.polytopes.auxiliaries import plain_polytope
 from pyomo_maximin._proofs.polytopes.budgets import in_vertices
-from pyomo_maximin._proofs.polytopes.presolve import presolved
 from pyomo_maximin._single_level.forms import Forms
 from pyomo_maximin._single_level.vertex_form import vertex_form
 
@@ -26,7 +26,7 @@ from pyomo_maximin._single_level.vertex_form import vertex_form
 @serves(Kind.LP_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where continuous x enter only the right-hand sides, linearly, and the multipliers have bounds."""
-    change = keeper.shared(presolved)
+    change = keeper.shared(plain_polytope)
     if change is None or change.program.outer.integer.any() or not change.program.linear:
         return None
     description = "a MILP on the vertices of X: Phi is convex, because x is in the right-hand sides alone"

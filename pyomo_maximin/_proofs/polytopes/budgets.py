@@ -15,10 +15,13 @@ from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._program.arrays import Array, Sparse, scaled
 from pyomo_maximin._program.program import Outer, Program
 from pyomo_maximin._program.substitution import Substitution, substitute, with_rows
-from pyomo_maximin._proofs.polytopes.presolve import SAME, presolved
+from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING
+from pyomo_maximin._proofs.polytopes.auxiliaries import plain_polytope
 
 #: With more fractional values for one share than this, binaries describe the vertices badly.
 _MOST_FRACTIONS = 8
+#: A smaller share of a range than this is lost in a MILP's tolerances, so another way must prove it.
+_LEAST_FRACTION = 1e-4
 
 
 class _Budget(NamedTuple):
@@ -36,7 +39,7 @@ class _Budget(NamedTuple):
 
 def in_vertices(keeper: Keeper) -> Substitution | None:
     """The keeper's problem in binaries, where Phi is convex and X is a budget set."""
-    simple = keeper.shared(presolved)
+    simple = keeper.shared(plain_polytope)
     return None if simple is None or (binary := _at_vertices(simple.program)) is None else simple.then(binary)
 
 
@@ -65,10 +68,8 @@ def _at_vertices(program: Program) -> Substitution | None:
     for budget in budgets:
         inside = np.isin(owner, list(budget.members))
         whole = budget.whole @ of_share
-        rows.append(
-            (whole + sparse.csr_array(1.0 * (inside & (level == 1))[None]), -np.inf, np.floor(budget.high + SAME))
-        )
-        rows.append((whole + sparse.csr_array(1.0 * inside[None]), np.ceil(budget.low - SAME), np.inf))
+        rows.append((whole + sparse.csr_array(1.0 * (inside & (level == 1))[None]), -np.inf, np.floor(budget.high)))
+        rows.append((whole + sparse.csr_array(1.0 * inside[None]), np.ceil(budget.low), np.inf))
         if not any(other.members > budget.members for other in budgets):
             nested = (other for other in budgets if other.members <= budget.members and other.fractions - {0.0})
             count = sum(1 + (other.members < budget.members) for other in nested)
@@ -94,11 +95,17 @@ def _budgets(outer: Outer) -> tuple[list[_Budget], Array] | None:
         unit = np.copysign(abs(values[0]), known or (1.0 if np.isfinite(high[i]) else -1.0))
         direction[columns] = np.where(direction[columns] == 0, np.sign(values / unit), direction[columns])
         whole = wholes[[i]] / unit
-        if np.abs(np.append(values * direction[columns] / unit - 1, whole.data - np.round(whole.data))).max() > SAME:
+        if (
+            np.abs(np.append(values * direction[columns] / unit - 1, whole.data - np.round(whole.data))).max()
+            > FEASIBLE
+        ):
             return None
         whole.data = np.round(whole.data)
         at_origin = values / span[columns] @ np.where(direction > 0, outer.lower, outer.upper)[columns]
         sides = np.sort((np.array([low[i], high[i]]) - at_origin) / unit)
+        with np.errstate(invalid="ignore"):
+            exact = np.abs(sides - np.round(sides)) <= ROUNDING * (np.abs(sides) + abs(at_origin / unit))
+        sides = np.where(exact, np.round(sides), sides)
         budgets.append(_Budget(frozenset(columns.tolist()), whole, *sides))
     innermost = np.full(len(span), -1)
     for number, budget in enumerate(budgets):
@@ -109,7 +116,7 @@ def _budgets(outer: Outer) -> tuple[list[_Budget], Array] | None:
 
 
 def _fractions(budgets: list[_Budget], n: int) -> list[set[float]] | None:
-    """For each share, the fractional parts that it may have at a vertex."""
+    """For each share, the fractional parts that it may have at a vertex. None if they are many, or tiny."""
     fractional = [budget for budget in budgets if budget.fractions - {0.0}]
     found: list[set[float]] = [set() for _ in range(n)]
     for budget in budgets:
@@ -117,12 +124,13 @@ def _fractions(budgets: list[_Budget], n: int) -> list[set[float]] | None:
         for k in budget.members:
             left = budget.fractions
             for other in (other for other in nested if k not in other.members):
-                left |= {_fraction(mine - theirs) for mine in left for theirs in other.fractions}
+                left |= {_fraction(round(mine - theirs, 12)) for mine in left for theirs in other.fractions}
                 if len(left) > _MOST_FRACTIONS:
                     return None
             found[k] |= left
-    return found if max(map(len, found)) <= _MOST_FRACTIONS else None
+    tiny = any(0 < min(fraction, 1 - fraction) < _LEAST_FRACTION for own in found for fraction in own)
+    return None if tiny or max(map(len, found)) > _MOST_FRACTIONS else found
 
 
 def _fraction(number: float) -> float:
-    return 0.0 if abs(number - round(number)) <= SAME else round(float(number) % 1, 13)
+    return float(f"{number % 1:.13g}") % 1

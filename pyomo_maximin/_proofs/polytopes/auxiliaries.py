@@ -12,12 +12,10 @@ from pyomo_maximin._program.convexity import is_convex
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.substitution import Substitution, fix, substitute, with_rows
-
-#: Two numbers are the same to this share of their size.
-SAME = 1e-9
+from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, ROUNDING
 
 
-def presolved(keeper: Keeper) -> Substitution | None:
+def plain_polytope(keeper: Keeper) -> Substitution | None:
     """The keeper's problem on a finite box, without defined variables, absolute values or needless rows.
 
     None unless Phi is convex in the continuous x, and X is a bounded polyhedron.
@@ -36,7 +34,7 @@ def presolved(keeper: Keeper) -> Substitution | None:
         return None
     matrix, low, high = outer.linear_rows()
     least, most = image(matrix, (outer.lower, outer.upper))
-    noise = 1e-3 * SAME * (most - least + np.abs(most))
+    noise = ROUNDING * (most - least + np.abs(most))
     low, high = np.where(least >= low - noise, -np.inf, low), np.where(most <= high + noise, np.inf, high)
     outer = replace(outer, row_lower=low, row_upper=high).only(np.isfinite(low) | np.isfinite(high))
     return replace(change, program=replace(change.program, outer=outer))
@@ -59,7 +57,7 @@ def _without_definitions(program: Program) -> Substitution | None:
         for k in np.argsort(uses[columns], kind="stable").tolist() if not defined[columns].any() else ():
             others, j = np.arange(len(columns)) != k, columns[k]
             reach = low[i] - ends[:, others].sum(axis=1)[::-1]
-            noise = SAME * np.abs(np.nan_to_num(reach, posinf=0.0, neginf=0.0)).max()
+            noise = FEASIBLE * np.abs(np.nan_to_num(reach, posinf=0.0, neginf=0.0)).max()
             if (
                 not (outer.integer[j] or touched[j])
                 and ends[0, k] - noise <= reach[0]
@@ -95,7 +93,7 @@ def _without_absolute_values(program: Program) -> Substitution | None:
         if outer.integer[j] or slopes[0] * slopes[1] >= 0:
             continue
         centre, (fall, rise) = (levels[0] - levels[1]) / (slopes[0] - slopes[1]), np.sort(slopes)
-        if abs(slopes[0] * centre - levels[0]) > SAME * abs(levels[0]) or not lower[j] < centre < upper[j]:
+        if abs(slopes[0] * centre - levels[0]) > FEASIBLE * abs(levels[0]) or not lower[j] < centre < upper[j]:
             continue
         # From here on, j is the step up and s the step down.
         room = min(upper[j] - centre, upper[s] / rise), min(centre - lower[j], upper[s] / -fall)
@@ -116,9 +114,9 @@ def _cleaned(change: Substitution, before: Program) -> Substitution:
     rows, n = outer.rows.copy(), before.terms.n
     gross = abs(before.outer.rows[:, 1 : n + 1])
     peaks, size = row_peaks(gross @ abs(change.matrix)), gross @ np.abs(change.origin)
-    rows.data[np.abs(rows.data) <= 1e-14 * np.repeat(peaks, np.diff(rows.indptr))] = 0.0
+    rows.data[np.abs(rows.data) <= CANCELLED * np.repeat(peaks, np.diff(rows.indptr))] = 0.0
     rows.eliminate_zeros()
-    low, high = (np.where(np.abs(side) <= 1e-14 * size, 0.0, side) for side in (outer.row_lower, outer.row_upper))
+    low, high = (np.where(np.abs(side) <= CANCELLED * size, 0.0, side) for side in (outer.row_lower, outer.row_upper))
     return replace(
         change, program=replace(change.program, outer=replace(outer, rows=rows, row_lower=low, row_upper=high))
     )

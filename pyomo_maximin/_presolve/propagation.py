@@ -1,0 +1,160 @@
+"""Rows as intervals: the range of each row's body, and the bounds that the rows put on their variables."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_maximin._program.arrays import Array, Bounds, rounded_inward
+from pyomo_maximin._program.intervals import image, product, term_ranges
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import CANCELLED
+from pyomo_maximin._single_level.multiplier_bounds.breakpoints import sum_of_others
+
+#: The most passes over the rows, and the most entries in all passes together.
+_PASSES, _WORK = 30, 3_000_000
+
+
+@dataclass(frozen=True)
+class IntervalRows:
+    """``lower <= sum of a * v <= upper``, where each entry a lies between ``least`` and ``most``.
+
+    The variables v are the terms t, and after them, for inner rows, the y.
+    """
+
+    row: Array
+    column: Array
+    least: Array
+    most: Array
+    lower: Array
+    upper: Array
+    box: Bounds
+    integer: Array
+
+    @classmethod
+    def outer(cls, program: Program) -> "IntervalRows":
+        """The rows of X."""
+        outer, entries = program.outer, program.outer.rows.tocoo()
+        return cls(
+            row=entries.row,
+            column=entries.col,
+            least=entries.data,
+            most=entries.data,
+            lower=outer.row_lower,
+            upper=outer.row_upper,
+            box=term_ranges(program.terms, outer.lower, outer.upper).values,
+            integer=np.pad(outer.integer, (1, program.terms.size - program.terms.n - 1)),
+        )
+
+    @classmethod
+    def inner(cls, program: Program) -> "IntervalRows":
+        """The inner rows over the box of x. The entries of ``shift`` come first, and then those of the matrix."""
+        inner, terms, shift = program.inner, cls.outer(program), program.inner.shift.tocoo()
+        least, most = image(inner.entries, terms.box)
+        return cls(
+            row=np.append(shift.row, inner.entry_row),
+            column=np.append(shift.col, program.terms.size + inner.entry_column),
+            least=np.append(shift.data, least),
+            most=np.append(shift.data, most),
+            lower=inner.row_lower,
+            upper=inner.row_upper,
+            box=(np.append(terms.box[0], inner.lower), np.append(terms.box[1], inner.upper)),
+            integer=np.append(
+                terms.integer, np.zeros(len(inner.lower), bool) if inner.integer is None else inner.integer
+            ),
+        )
+
+    @cached_property
+    def _parts(self) -> Bounds:
+        return product((self.least, self.most), (self.box[0][self.column], self.box[1][self.column]))
+
+    @cached_property
+    def bodies(self) -> Bounds:
+        """The range of each row's body over the box."""
+        low, high = (np.bincount(self.row, part, len(self.lower)) + 0.0 for part in self._parts)
+        return low, high
+
+    @cached_property
+    def gross(self) -> Array:
+        """The size of each row's finite terms over the box, to which the rounding error of `bodies` is proportional."""
+        sizes = np.nan_to_num(np.abs(self._parts), posinf=0.0).max(axis=0, initial=0.0)
+        return np.bincount(self.row, sizes, len(self.lower)) + 0.0
+
+    def within(self, lower: Array, upper: Array) -> "IntervalRows":
+        """The same rows over another box."""
+        return replace(self, box=(lower, upper))
+
+    def tightened(self, movable: Array, falls: Array | bool = False, rises: Array | bool = False) -> "IntervalRows":
+        """The rows over a box that is narrowed, in its ``movable`` variables, as far as propagation goes.
+
+        Every feasible point lies in that box, unless some variables may be moved for free. One that ``falls`` is
+        lowered until a row needs it, and one that ``rises`` is raised. The box then holds each point, so moved.
+        """
+        rows = self
+        for _ in range(int(np.clip(_WORK // max(len(self.row), 1), 1, _PASSES))):
+            (old_low, old_high), (low, high) = rows.box, rows._implied(falls, rises)
+            low, high = rounded_inward(low, high, self.integer)
+            low, high = (
+                np.where(movable, np.maximum(low, old_low), old_low),
+                np.where(movable, np.minimum(high, old_high), old_high),
+            )
+            if (low > high).any():  # there is no feasible point, which is for the search to report
+                break
+            rows = rows.within(low, high)
+            if not ((np.abs(low) < np.abs(old_low) / 2) | (np.abs(high) < np.abs(old_high) / 2)).any():
+                break
+        return rows
+
+    def _implied(self, falls: Array | bool, rises: Array | bool) -> Bounds:
+        """One pass. With the rest of its row in [r, R], an entry a v must lie in [lower - R, upper - r].
+
+        Its row holds, whatever the rest, once a v is above lower - r and below upper - R.
+        """
+        row, a = self.row, self.least
+        rest = sum_of_others(self._parts[0], row, -np.inf), sum_of_others(self._parts[1], row, np.inf)
+        known, positive = (a == self.most) & (a != 0), a > 0
+
+        def quotient(side: Array, others: Array, outward: float) -> Array:
+            """(side - others) / a, erring in the direction of a v that is given. It is NaN for a missing side."""
+            with np.errstate(all="ignore"):
+                error = np.where(others == np.round(others), 0.0, CANCELLED * np.abs(others))
+                return np.where(np.isfinite(side[row]), (side[row] - others + outward * error) / a, np.nan)
+
+        def extreme(ufunc: np.ufunc, start: float, values: Array, chosen: Array) -> Array:
+            found = np.full(len(self.integer), start)
+            ufunc.at(found, self.column[chosen], values[chosen])
+            return found
+
+        floor, cap = quotient(self.lower, rest[1], -1), quotient(self.upper, rest[0], 1)
+        low = extreme(np.fmax, -np.inf, np.where(positive, floor, cap), known)
+        high = extreme(np.fmin, np.inf, np.where(positive, cap, floor), known)
+        if np.any(falls) or np.any(rises):
+            enough, spare = quotient(self.lower, rest[0], 1), quotient(self.upper, rest[1], -1)
+            unknown = ~known & ((a != 0) | (self.most != 0))
+            needed = extreme(
+                np.fmax, -np.inf, np.where(unknown, np.inf, np.where(positive, enough, spare)), known | unknown
+            )
+            allowed = extreme(
+                np.fmin, np.inf, np.where(unknown, -np.inf, np.where(positive, spare, enough)), known | unknown
+            )
+            needed, allowed = (
+                np.where(self.integer, np.ceil(needed), needed),
+                np.where(self.integer, np.floor(allowed), allowed),
+            )
+            # A variable that no row and no bound holds has no place to stop.
+            needed, allowed = np.maximum(needed, self.box[0]), np.minimum(allowed, self.box[1])
+            high = np.where(falls & (needed > -np.inf), np.minimum(high, np.maximum(needed, low)), high)
+            low = np.where(rises & (allowed < np.inf), np.maximum(low, np.minimum(allowed, high)), low)
+        return low, high
+
+
+def free_moves(program: Program, rows: IntervalRows, ties: Array) -> Bounds:
+    """Which variables of the inner rows the follower is glad to lower at every x, and which to raise.
+
+    Those among ``ties`` count if the follower is only indifferent.
+    """
+    size, inner = program.terms.size, program.inner
+    least, most = image(inner.cost, (rows.box[0][:size], rows.box[1][:size]))
+    falls = ((least > 0) | (ties & (least == 0))) & ~inner.curved
+    rises = ((most < 0) | (ties & (most == 0))) & ~inner.curved & ~falls
+    return np.pad(falls, (size, 0)), np.pad(rises, (size, 0))
