@@ -14,6 +14,7 @@ from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._proofs.heuristics import ascent, beam, piece_search, relaxed_follower
 from pyomo_maximin._proofs.methods import (
+    block_trees,
     budget_set,
     dual_milp,
     enumeration,
@@ -47,6 +48,7 @@ PLUGINS: list[Plugin] = [
     single_lp.plan,
     enumeration.plan,
     vertex_list.plan,
+    block_trees.plan,
     plane_branching.plan,
     budget_set.plan,
     polytope_milp.plan,
