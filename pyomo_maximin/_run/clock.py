@@ -1,9 +1,20 @@
-"""The time limit and the counters of one solve."""
+"""The time limit and the counters of one solve, and the resources that its engines may use."""
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from time import perf_counter
+
+from pyomo_maximin._run.cores import Cores
+
+#: A solve returns within so many seconds of its limit, or within this share of the limit if that is more.
+_OVERRUN, _OVERRUN_SHARE = 2.0, 0.1
+#: The same after Ctrl-C, which may itself take a moment to arrive.
+_OVERRUN_ON_INTERRUPT = 1.5
+#: The parts of that overrun after which points are no longer evaluated, and the last steps are left undone.
+_FOR_POINTS, _FOR_LAST_STEPS = 0.4, 0.7
+#: Where the limit was noticed late, they still get this many seconds for each such part.
+_WHEN_LATE = 0.7
 
 
 class OutOfTime(Exception):
@@ -20,6 +31,17 @@ class Clock:
         #: The simplex iterations of the hardest LP so far.
         self.most_pivots = 0
         self.seconds = {"reading": 0.0, "evaluating": 0.0, "lp": 0.0}
+        self.cores = Cores()
+        #: The engine that the user has chosen for MILPs, if any.
+        self.mip_solver: str | None = None
+        self._interrupted_at = self._noticed_at = math.inf
+        self._regular_limit: float | None = None
+
+    def spawn(self, time_limit: float | None = None) -> "Clock":
+        """A clock that starts now, with the same cores and engine."""
+        clock = Clock(time_limit)
+        clock.cores, clock.mip_solver = self.cores, self.mip_solver
+        return clock
 
     @property
     def elapsed(self) -> float:
@@ -36,6 +58,10 @@ class Clock:
         if perf_counter() - self._start >= self.time_limit:
             raise OutOfTime
 
+    def note_interrupt(self) -> None:
+        """Ctrl-C was pressed, so any overtime counts from now."""
+        self._interrupted_at = min(self._interrupted_at, self.elapsed)
+
     @contextmanager
     def timing(self, part: str) -> Iterator[None]:
         """Charge the enclosed work to one part of ``seconds``."""
@@ -46,10 +72,26 @@ class Clock:
             self.seconds[part] += perf_counter() - start
 
     @contextmanager
-    def overtime(self) -> Iterator[None]:
-        """Lift the limit for work without which there is no answer to return."""
-        limit, self.time_limit = self.time_limit, math.inf
+    def overtime(self, part: float = _FOR_POINTS) -> Iterator[None]:
+        """Allow a short grace past the limit or Ctrl-C, to evaluate a point in hand. Then OutOfTime is raised."""
+        limit, regular = self.time_limit, self._regular_limit
+        end = self._regular_limit = limit if regular is None else regular
+        overrun = max(_OVERRUN, _OVERRUN_SHARE * end)
+        if self._interrupted_at < end:
+            end, overrun = self._interrupted_at, _OVERRUN_ON_INTERRUPT
+        self.time_limit = end + part * overrun
+        if (now := self.elapsed) > end:
+            self._noticed_at = min(self._noticed_at, now)
+            self.time_limit = max(self.time_limit, self._noticed_at + part * _WHEN_LATE)
+        if regular is not None:
+            self.time_limit = max(self.time_limit, limit)
         try:
             yield
         finally:
-            self.time_limit = limit
+            self.time_limit, self._regular_limit = limit, regular
+
+    @contextmanager
+    def last_steps(self) -> Iterator[None]:
+        """A longer grace, for work that adds to an answer in hand. If that passes, or on Ctrl-C, it is left undone."""
+        with suppress(OutOfTime, KeyboardInterrupt), self.overtime(_FOR_LAST_STEPS):
+            yield

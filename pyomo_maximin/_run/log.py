@@ -1,7 +1,11 @@
 """The log that ``tee=True`` prints."""
 
 import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from time import perf_counter
 
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.program import Program
@@ -9,11 +13,15 @@ from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.history import Record
 from pyomo_maximin._run.status import Outcome
 
+#: The name of the thread that speaks up once the log has been silent for so many seconds.
+HEARTBEAT, _LONGEST_SILENCE = "maximin log", 4.0
+
 
 def describe_x(program: Program, x: Array, most: int = 8) -> str:
     """The first few variables with their values."""
-    shown = ", ".join(f"{name} = {value:.8g}" for name, value in zip(program.outer.names[:most], x, strict=False))
-    return shown + (f", ... ({len(x)} variables)" if len(x) > most else "")
+    named = [(name, value) for name, value in zip(program.outer.names, x, strict=False) if name]
+    shown = ", ".join(f"{name} = {value:.8g}" for name, value in named[:most])
+    return shown + (f", ... ({len(named)} variables)" if named[most:] else "")
 
 
 def relative_gap(value: float, bound: float) -> float:
@@ -27,16 +35,47 @@ class Log:
     def __init__(self, tee: bool = False, path: str | None = None) -> None:
         self.enabled, self._tee, self._path = tee or path is not None, tee, path
         self._last_progress, self._last_turn, self._in_tree = 0.0, 0.0, False
+        self._lock, self._spoke_at = threading.RLock(), perf_counter()
+        #: The nodes, the value and the bound as they last stood.
+        self._standing: tuple[int, float, float] | None = None
         if path is not None:
             Path(path).write_text("", encoding="utf-8")
 
     def say(self, text: str) -> None:
         """Print a line."""
-        if self._tee:
-            print(text, flush=True)
-        if self._path is not None:
-            with open(self._path, "a", encoding="utf-8") as file:
-                print(text, file=file)
+        with self._lock:
+            self._spoke_at = perf_counter()
+            if self._tee:
+                print(text, flush=True)
+            if self._path is not None:
+                with open(self._path, "a", encoding="utf-8") as file:
+                    print(text, file=file)
+
+    @contextmanager
+    def heartbeat(self, clock: Clock) -> Iterator[None]:
+        """A context in which a line appears at least every five seconds, whatever is running."""
+        if not self.enabled:
+            yield
+            return
+        over = threading.Event()
+
+        def beat() -> None:
+            while not over.wait(max(self._spoke_at + _LONGEST_SILENCE - perf_counter(), 0.0)):
+                with self._lock:
+                    if perf_counter() < self._spoke_at + _LONGEST_SILENCE:
+                        continue
+                    if self._standing is None or not self._in_tree:
+                        self.say(f"Still working, after {clock.elapsed:.0f} s and {clock.lp_solves} LP solves")
+                    else:
+                        self.progress(*self._standing, clock.elapsed, "still working", final=True)
+
+        thread = threading.Thread(target=beat, name=HEARTBEAT, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            over.set()
+            thread.join()
 
     def opening(self, program: Program, version: str, method: str, search: str) -> None:
         """Describe the problem as it was read."""
@@ -61,7 +100,8 @@ class Log:
                 f"The leader uses {program.leader.dependent(program.terms.n).sum()} y and multipliers, which count as "
                 f"outer below"
             )
-        self.say(f"Outer: {len(outer.names)} variables ({outer.integer.sum()} integer), {len(outer.row_names)} rows")
+        named = sum(map(bool, outer.names))
+        self.say(f"Outer: {named} variables ({outer.integer.sum()} integer), {len(outer.row_names)} rows")
         self.say(
             f"Inner: {len(inner.lower)} variables{whole}, {len(inner.row_lower)} rows, {len(inner.entry_row)} nonzeros"
         )
@@ -100,10 +140,15 @@ class Log:
             self._last_turn = seconds
             self.say(f"Proving by {description}")
 
+    def dropped(self, description: str, reason: str) -> None:
+        """Say why a way to prove has given up. The description's part after a colon says why it had applied."""
+        self.say(f"Dropped {description.partition(':')[0]}: {reason.rstrip('.')}.")
+
     def progress(
         self, nodes: int, value: float, bound: float, seconds: float, remark: str = "", *, final: bool = False
     ) -> None:
         """Print a line of the proof's table, at most once a second. The value and the bound have the user's sign."""
+        self._standing = nodes, value, bound
         if final or seconds >= self._last_progress + 1:
             self._last_progress = seconds
             line = f"{nodes:9} {value:17.9e} {bound:17.9e} {relative_gap(value, bound):9.2e} {seconds:8.2f}"

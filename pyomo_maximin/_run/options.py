@@ -35,5 +35,8 @@ class Options:
     seed: int = 0
     executor: Executor | None = None
     inner_infeasible: str = "forbidden"
-    #: The names of those that the user set, even if to their defaults.
+    threads: int | None = None
+    mip_solver: str | None = None
+    #: The names of those that the user set, even if to their defaults. ``search='auto'`` is not among them, and
+    #: leaves `search` at 'local'.
     given: frozenset[str] = frozenset()

@@ -1,0 +1,96 @@
+"""Who runs on which core.
+
+Python code runs on the thread that called `solve`. An engine runs on a thread of its own, as a job. A job that holds a
+spare core runs all the time. Any other runs only in its plugin's turns, while the calling thread waits for it.
+"""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Protocol
+
+
+class Running(Protocol):
+    """What the schedule needs to know of a job."""
+
+    @property
+    def done(self) -> bool:
+        """Whether it has ended."""
+
+    def wait(self, seconds: float) -> None:
+        """Return when it ends, or after so many seconds."""
+
+    def halt(self) -> None:
+        """Ask it to end, without waiting."""
+
+
+@dataclass
+class Turn:
+    """One step of a plugin."""
+
+    #: The job on a spare core for which the plugin is waiting, if that is all that it has to do.
+    awaits: Running | None = None
+
+
+class Cores:
+    """The cores of one solve. ``threads`` is the user's cap."""
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = threads
+        #: Under a cap, the threads of the linear algebra. The engines have the rest.
+        self.for_arrays = max((threads or 1) // 2, 1)
+        #: Whether a job that cannot be paused must share the calling thread's core, so that the cap holds.
+        self.strict = threads is not None
+        self._jobs: list[Running] = []
+        self._on_spare: list[Running] = []
+        self._turns = threading.local()
+
+    @property
+    def spare(self) -> int:
+        """How many jobs may run beside the calling thread."""
+        return min(available() - 1, available() if self.threads is None else self.threads - self.for_arrays)
+
+    def enlist(self, job: Running) -> None:
+        """Remember a job, so that it does not outlive the solve."""
+        self._jobs = [*(other for other in self._jobs if not other.done), job]
+
+    def halt_all(self) -> None:
+        """Ask every job to end."""
+        for job in self._jobs:
+            job.halt()
+
+    def take_spare(self, job: Running) -> bool:
+        """Give the job a spare core until it ends, if there is one. Returns whether it has one."""
+        self._on_spare = [other for other in self._on_spare if not other.done]
+        if job not in self._on_spare and len(self._on_spare) < self.spare:
+            self._on_spare.append(job)
+        return job in self._on_spare
+
+    @property
+    def current(self) -> Turn | None:
+        """The innermost step of a plugin that is under way."""
+        return getattr(self._turns, "current", None)
+
+    @contextmanager
+    def turn(self) -> Iterator[Turn]:
+        """A step in which the plugin need not wait for its job, because the caller has other work."""
+        enclosing, self._turns.current = self.current, Turn()
+        try:
+            yield self._turns.current
+        finally:
+            self._turns.current = enclosing
+
+    def leave(self, job: Running) -> bool:
+        """Leave the job running on a spare core, for the schedule to come back to. Returns whether that can be done."""
+        turn = self.current
+        if turn is None or turn.awaits is not None or not self.take_spare(job):
+            return False
+        turn.awaits = job
+        return True
+
+
+def available() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
