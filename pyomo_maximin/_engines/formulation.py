@@ -1,6 +1,7 @@
 """A single-level problem in arrays, from which HiGHS, SCIP and Pyomo models are all made."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -43,6 +44,28 @@ class Formulation:
         self.rows: tuple[Rows, ...] = ()
         self.products = np.zeros((0, 3), int)
         self.pairs = np.zeros((0, 2), int)
+
+    @classmethod
+    def of_milp(
+        cls, *, gain: Array, bounds: tuple[Array, Array], matrix: Sparse, sides: tuple[Array, Array], integer: Array
+    ) -> "Formulation":
+        """A MILP with no x. Its columns follow the constant one."""
+        form, entries = cls(Terms(0, ()), np.ones(1), 1.0), matrix.tocoo()
+        form.add_columns("one", np.ones(1), np.ones(1))
+        for group in "x", "term":
+            form.add_columns(group, np.zeros(0), np.zeros(0))
+        columns = form.add_columns("y", *bounds, integer)
+        form.gain[columns] = gain
+        form.add_rows("feasibility", *sides, (entries.row, columns[entries.col], entries.data))
+        return form
+
+    def without_links(self) -> "Formulation":
+        """The MILP in which the terms and products are columns like any other."""
+        plain, n = copy(self), self.terms.n
+        plain.terms, plain.unit = Terms(n, ()), self.unit[: n + 1]
+        plain.products, plain.pairs = self.products[:0], self.pairs[:0]
+        plain.columns = self.columns | {"term": np.zeros(0, int)}
+        return plain
 
     @property
     def linear(self) -> bool:

@@ -29,7 +29,7 @@ class Request:
     gap: Gap
     #: A value that some x is known to reach.
     incumbent: float = -np.inf
-    #: The nodes after which to pause with ITERATION_LIMIT, for SCIP. It does not resume well from a time limit.
+    #: None asks for a run to the end. A number asks for one turn, which on SCIP has at most so many nodes.
     nodes: int | None = None
     #: The x that reaches the incumbent, for an engine that can start from it.
     start: Array | None = None
@@ -37,6 +37,8 @@ class Request:
     heuristics: bool = True
     #: Whether a large LP hangs on a few integers, so that plain branching beats heuristics and strong branching.
     few_integers: bool = False
+    #: SCIP and Gurobi stop at the first solution of this value, and call it OPTIMAL.
+    enough: float = np.inf
 
 
 @dataclass(frozen=True)

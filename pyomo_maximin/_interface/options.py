@@ -11,6 +11,7 @@ from typing import Any
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
 
+from pyomo_maximin._engines.choice import ENGINES
 from pyomo_maximin._local.driver import METHODS
 from pyomo_maximin._local.thesis.line import RULES
 from pyomo_maximin._run.options import Options, Settings
@@ -117,7 +118,7 @@ _declare("step_factor", None, _number(float, 0, strict=True), "The factor on a s
 _declare("bundle_size", None, _number(int, 3), "The most planes that the bundle holds.")
 _declare("central", None, _flag, "Try the centre of the region that is left, not its highest point.")
 
-_declare("search", "local", _one_of(["local", "multistart", "global"]), "How much of X to search.")
+_declare("search", "auto", _one_of(["auto", "local", "multistart", "global"]), "How much of X to search.")
 _declare("gap", 1e-6, _number(float, 0), "The relative gap at which a global or integer search stops.")
 _declare("dual_bound", None, _number(float, 0), "A bound on the size of the inner rows' multipliers.")
 _declare("keep", 1, _number(int, 1), "How many of the worst distinct integer x to list in `worst_cases`.")
@@ -131,6 +132,8 @@ _declare(
     "Whether an x with an infeasible inner LP is forbidden, or is the outer player's win.",
 )
 
+_declare("mip_solver", None, _one_of(ENGINES), "The engine for MILPs: `'highs'`, `'scip'` or `'gurobi'`.")
+_declare("threads", None, _number(int, 1), "The most cores that the solve may use at a time.")
 _declare("time_limit", None, _number(float, 0, infinite=True), "Seconds for the whole call. Also `timelimit`.")
 _declare("tee", False, _flag, "Print the log.")
 _declare("load_solutions", True, _flag, "Load the answer into the model, or else leave it in `results.solution`.")
@@ -169,9 +172,10 @@ def resolve(*layers: Mapping[str, Any]) -> Any:
 def search_options(config: Any) -> Options:
     """The options that the search sees."""
     given = frozenset(name for name in config if any(item is config.get(name) for item in config.user_values()))
-    return Options(
-        method_settings(config), given=given, **{f.name: config[f.name] for f in fields(Options) if f.name in config}
-    )
+    chosen = {f.name: config[f.name] for f in fields(Options) if f.name in config}
+    if config.search == "auto":
+        given, chosen = given - {"search"}, chosen | {"search": Options.search}
+    return Options(method_settings(config), given=given, **chosen)
 
 
 def method_settings(config: Any) -> Settings:

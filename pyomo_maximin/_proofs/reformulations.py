@@ -1,17 +1,15 @@
 """What the plugins that solve a single-level form share: the forms, and the check of an engine's report."""
 
-import importlib
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
-from types import ModuleType
 
 import numpy as np
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Work, announce, heed_limits
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._engines.highs.milp import grow_milp, solve_milp
+from pyomo_maximin._engines.mip import engine_for, grow_milp, solve_milp, tree_for
 from pyomo_maximin._engines.report import Gap, Report, Request
 from pyomo_maximin._errors import missing_extra
 from pyomo_maximin._local.geometry.relaxation import EMPTY, NEVER_BOUNDED, NEVER_FEASIBLE
@@ -20,6 +18,7 @@ from pyomo_maximin._program.derived import recession_lp
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.tolerances import HIGHS, SCIP
+from pyomo_maximin._proofs.scip_turns import linking_engine
 from pyomo_maximin._run.status import Status
 from pyomo_maximin._single_level.conditions import outer_form
 from pyomo_maximin._single_level.forms import Forms, without_objective
@@ -54,11 +53,12 @@ class Reformulations:
     def on_highs(self, form: Formulation, tolerance: float, floor: float = -np.inf) -> Generator[None, None, Report]:
         """Solve a linear form in turns, and return the last report. The form omits only values up to ``floor``."""
         forms, keeper = self.forms, self._keeper
-        announce(keeper, "HiGHS", form, tolerance)
+        engine = engine_for(form, keeper.run.clock) or "HiGHS"
+        announce(keeper, engine, form, tolerance)
         request = Request(keeper.gap, start=None if keeper.best is None else keeper.best.x)
         with closing(grow_milp(form, tolerance, request, self._keeper.run.clock)) as reports:
             for report in reports:
-                self.check(replace(report, bound=max(report.bound, floor)), "HiGHS")
+                self.check(replace(report, bound=max(report.bound, floor)), engine)
                 yield None
                 if forms is not self.forms:
                     break
@@ -86,20 +86,15 @@ class Reformulations:
         if form.linear:
             report = solve_milp(form, HIGHS, request, clock)
         else:
-            report = scip.Tree(form, SCIP, clock).grow(request) if (scip := self.scip()) else Report(Status.FAILED)
+            report = tree_for(form, SCIP, clock).grow(request) if self.scip() else Report(Status.FAILED)
         heed_limits(self._keeper, report)
         return report
 
-    def scip(self) -> ModuleType | None:
-        """SCIP's adapter. Without SCIP, the keeper is told why the proof needs it."""
-        try:
-            importlib.import_module("pyscipopt")
-        except ImportError:
+    def scip(self) -> str | None:
+        """The name of SCIP, or of the engine in its place. Without one, the keeper is told why the proof needs it."""
+        if (engine := linking_engine(self._keeper)) is None:
             self._keeper.missing = missing_extra("pyscipopt", "global", self.forms.why_scip())
-            return None
-        from pyomo_maximin._engines.scip import tree
-
-        return tree
+        return engine
 
     def explain_infeasibility(self) -> None:
         """No x gives the inner LP an optimum. Say why, if the oracle agrees."""

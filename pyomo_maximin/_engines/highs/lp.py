@@ -1,16 +1,24 @@
 """One HiGHS instance, fed in arrays, with every return status checked."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import highspy
 import numpy as np
+from scipy import sparse
 
+from pyomo_maximin._engines.choice import adapter
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.job import Job
+from pyomo_maximin._engines.report import Gap, Request
 from pyomo_maximin._program.arrays import Array, Sparse
 from pyomo_maximin._program.point import State
-from pyomo_maximin._program.tolerances import FEASIBLE
+from pyomo_maximin._program.tolerances import FEASIBLE, NEGLIGIBLE
 from pyomo_maximin._run.clock import Clock, OutOfTime
+from pyomo_maximin._run.status import Status
 
 _Model = highspy.HighsModelStatus
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
@@ -21,6 +29,9 @@ _LARGEST_COST = 45
 _LARGEST_ENTRY = 1e15
 #: With at most so many columns, a MILP is solved sooner by branching alone.
 _SMALL_MILP = 300
+#: Ctrl-C cannot reach a run on the calling thread, so one that takes more seconds than this goes on as a job.
+#: So does, from its start, a MILP or an LP without a basis that has more nonzeros than the next.
+_BRIEF, _LARGE = 0.6, 20_000
 
 # HiGHS's worker threads do not survive a fork, and a child would wait for them for ever.
 if hasattr(os, "register_at_fork"):
@@ -34,6 +45,22 @@ _STATES = {
 }
 #: The work that `Highs.attempt` allows. An LP that needs more is in numerical trouble.
 _INTERIOR_STEPS, _CLEANING_PIVOTS = 150, 1000
+
+
+@contextmanager
+def own_workers(clock: Clock) -> Iterator[None]:
+    """HiGHS starts its workers at a thread's first run, and later runs share them. Under a cap there are none."""
+    if clock.cores.threads is not None:
+        highspy.Highs.resetGlobalScheduler(True)
+        first = highspy.Highs()
+        first.setOptionValue("output_flag", False)
+        first.setOptionValue("threads", 1)
+        first.addVar(0.0, 1.0)
+        first.run()
+    try:
+        yield
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
 
 
 @dataclass(frozen=True)
@@ -50,15 +77,18 @@ class Highs:
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
+        self._open()
+        self._cost = np.zeros(0)
+        self._row_bounds = np.zeros(0), np.zeros(0)
+        self._prefer_primal = self._integer = self._wide = self._slow = False
+        #: HiGHS sees the costs times this.
+        self.cost_scale = 1.0
+
+    def _open(self) -> None:
         self.engine = highspy.Highs()
         self.set(output_flag=False, small_matrix_value=1e-12)
         self._tolerate(FEASIBLE)
-        self._cost = np.zeros(0)
-        self._row_bounds = np.zeros(0), np.zeros(0)
-        self._accepted = False
-        self._prefer_primal = self._integer = self._wide = False
-        #: HiGHS sees the costs times this.
-        self.cost_scale = 1.0
+        self._accepted = self._warm = False
 
     def set(self, **options: Any) -> None:
         """Set HiGHS options."""
@@ -98,7 +128,8 @@ class Highs:
                 *(*bounds, *row_bounds, *structure, kinds),
             )
         )
-        if self._accepted and basis is not None and basis.valid:
+        self._warm = self._accepted and basis is not None and basis.valid
+        if self._warm:
             self.engine.setBasis(basis)
 
     @property
@@ -188,15 +219,48 @@ class Highs:
 
     def run(self, seconds: float = np.inf) -> Any:
         """Run HiGHS within those seconds and the time that is left, and return its model status."""
-        self._clock.check()
-        # HiGHS's limit counts all the LP runs of an instance together, but each MILP run starts its own clock.
-        self.set(time_limit=min(self._clock.remaining, seconds) + (0.0 if self._integer else self.engine.getRunTime()))
-        with self._clock.timing("lp"):
-            self.engine.run()
-        return self.engine.getModelStatus()
+        clock, engine = self._clock, self.engine
+        clock.check()
+        end = min(clock.time_limit, clock.elapsed + seconds)
+        if not self._slow and (self._warm or engine.getNumNz() <= _LARGE):
+            self._allow(min(seconds := end - clock.elapsed, _BRIEF))
+            with clock.timing("lp"):
+                engine.run()
+            self._warm = not self._integer
+            if (status := engine.getModelStatus()) != _Model.kTimeLimit or seconds <= _BRIEF:
+                return status
+            self._slow = self._integer  # an LP goes on from its basis, but a MILP has to start again
+            clock.check()
+        self._allow(end - clock.elapsed)
+        self._run_as_job()
+        self._warm = not self._integer
+        return engine.getModelStatus()
 
-    def solve(self) -> Solution:
-        """Solve the LP. Raise OutOfTime if the time limit passes first."""
+    def _allow(self, seconds: float) -> None:
+        """HiGHS's limit counts all the LP runs of an instance together, but each MILP run starts its own clock."""
+        self.set(time_limit=max(seconds, 0.0) + (0.0 if self._integer else self.engine.getRunTime()))
+
+    def _run_as_job(self) -> None:
+        clock, engine = self._clock, self.engine
+
+        def call() -> None:
+            with own_workers(clock):
+                engine.run()
+
+        job = Job(clock, call, lambda: engine.setOptionValue("time_limit", 0.0))
+        try:
+            job.finish()
+        finally:
+            if not job.done:  # the instance stays with the job
+                self._open()
+        if job.error is not None:
+            raise job.error
+
+    def solve(self, target: float = -np.inf) -> Solution:
+        """Solve the LP or MILP. Raise OutOfTime if the time limit passes first.
+
+        A MILP may stop at the first solution that costs at most ``target``. That one need not be optimal.
+        """
         if not self._accepted:
             return Solution(State.UNDEFINED)
         self._clock.lp_solves += 1
@@ -205,7 +269,7 @@ class Highs:
             met = (lower <= FEASIBLE).all() and (upper >= -FEASIBLE).all()
             return Solution(State.OPTIMAL if met else State.INFEASIBLE, np.zeros(0), np.zeros(len(lower)))
         if self._integer:
-            return self._solve_exactly()
+            return self._solve_elsewhere(target) or self._solve_exactly(target)
         self.set(simplex_strategy=_PRIMAL_SIMPLEX if self._prefer_primal else _DUAL_SIMPLEX)
         status = self.run()
         self._clock.most_pivots = max(self._clock.most_pivots, self.pivots)
@@ -231,14 +295,39 @@ class Highs:
         self._clock.check()
         return self._solution() if status == _Model.kOptimal else Solution(State.UNDEFINED)
 
-    def _solve_exactly(self) -> Solution:
-        """Solve a MILP with no gap. It has no duals, so they are 0."""
-        self.set(
-            mip_rel_gap=0.0, mip_abs_gap=FEASIBLE, mip_feasibility_tolerance=FEASIBLE, dual_feasibility_tolerance=1e-7
+    def _solve_elsewhere(self, target: float) -> Solution | None:
+        """Solve the MILP on the engine that the user has chosen. None leaves it to HiGHS, as does any doubt."""
+        clock = self._clock
+        if clock.mip_solver in (None, "highs"):
+            return None
+        lp = self.engine.getLp()
+        held, shape = lp.a_matrix_, (lp.num_row_, lp.num_col_)
+        layout = sparse.csc_array if held.format_ == highspy.MatrixFormat.kColwise else sparse.csr_array
+        form = Formulation.of_milp(
+            gain=-np.array(lp.col_cost_),
+            bounds=(np.array(lp.col_lower_), np.array(lp.col_upper_)),
+            matrix=layout((np.array(held.value_), np.array(held.index_, int), np.array(held.start_, int)), shape),
+            sides=(np.array(lp.row_lower_), np.array(lp.row_upper_)),
+            integer=np.array([kind == highspy.HighsVarType.kInteger for kind in lp.integrality_]),
         )
+        request = Request(Gap(0.0, FEASIBLE), enough=-target * self.cost_scale)
+        report = adapter(clock.mip_solver)(form, FEASIBLE, clock).grow(request)
+        if report.status is Status.TIME_LIMIT:
+            raise OutOfTime
+        if report.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if report.status is Status.OPTIMAL and report.solutions:
+            return Solution(State.OPTIMAL, report.solutions[0][1:], np.zeros(lp.num_row_))
+        return Solution(State.INFEASIBLE) if report.status is Status.INFEASIBLE else None
+
+    def _solve_exactly(self, target: float) -> Solution:
+        """Solve a MILP with no gap. It has no duals, so they are 0."""
+        self.set(mip_rel_gap=0.0, mip_abs_gap=FEASIBLE, objective_target=target * self.cost_scale)
+        self.set(mip_feasibility_tolerance=FEASIBLE, dual_feasibility_tolerance=NEGLIGIBLE)
         self.use_sub_mips(self.engine.getNumCol() > _SMALL_MILP)
         self.engine.clearSolver()
-        if (status := self.run()) not in (_Model.kOptimal, _Model.kTimeLimit):
+        if (status := self.run()) not in (_Model.kOptimal, _Model.kObjectiveTarget, _Model.kTimeLimit):
+            self.set(objective_target=-np.inf)
             status = self._second_opinion()
         if status == _Model.kUnboundedOrInfeasible and self._cost.any():
             cost = self._cost
@@ -247,7 +336,7 @@ class Highs:
             self.change_costs(cost)
         if status == _Model.kTimeLimit:
             raise OutOfTime
-        if status != _Model.kOptimal:
+        if status not in (_Model.kOptimal, _Model.kObjectiveTarget):
             return Solution(_STATES.get(status, State.UNDEFINED))
         return Solution(
             State.OPTIMAL, np.array(self.engine.getSolution().col_value), np.zeros(len(self._row_bounds[0]))
@@ -287,7 +376,7 @@ class Highs:
             status = self.engine.getModelStatus()
             if status in _STATES and self.engine.getBasis().valid:
                 return status
-            for tolerance in FEASIBLE, 1e-7:
+            for tolerance in FEASIBLE, NEGLIGIBLE:
                 self._tolerate(tolerance)
                 self.engine.clearSolver()
                 if (status := self.run()) in (*_STATES, _Model.kTimeLimit):

@@ -8,6 +8,8 @@ import numpy as np
 from pyscipopt import SCIP_PARAMSETTING, SCIP_RESULT, Conshdlr
 
 from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.interrupts import Watch
+from pyomo_maximin._engines.job import TURN
 from pyomo_maximin._engines.report import Gap, Referee, Report, Request
 from pyomo_maximin._engines.scip.tree import Tree
 from pyomo_maximin._run.clock import Clock
@@ -18,12 +20,15 @@ _TURN = 500
 
 
 class LazyTree(Tree):
-    """The search of a linear form under a referee, who keeps the incumbent."""
+    """The search of a linear form under a referee, who keeps the incumbent.
+
+    The referee solves inner problems and calls the user's callback, so this search runs on the calling thread.
+    """
 
     def __init__(self, form: Formulation, referee: Referee, tolerance: float, clock: Clock) -> None:
         super().__init__(form, tolerance, clock)
         model = self._model
-        self._handler = _Handler(self._items[1:], referee, self._scale)
+        self._handler = _Handler(self._items[1:], referee, self._scale, clock)
         model.includeConshdlr(self._handler, "lazy", "", sepapriority=1, enfopriority=-1, chckpriority=-1, sepafreq=1)
         model.addPyCons(model.createCons(self._handler, "lazy"))
         # SCIP must not reason from the rows that it can see, and each solution of its own would cost an inner solve.
@@ -44,10 +49,7 @@ class LazyTree(Tree):
     def turns(self) -> Generator[Report, None, None]:
         """Report as `branch_and_cut` does."""
         while True:
-            self._handler.pass_cutoff()
-            report = self.grow(Request(Gap(0.0, 0.0), nodes=_TURN))
-            if self._handler.error is not None:
-                raise self._handler.error
+            report = self._grow_here()
             if report.status in (Status.OPTIMAL, Status.INFEASIBLE):
                 yield Report(Status.OPTIMAL, self._handler.unresolved, nodes=report.nodes)
                 return
@@ -59,15 +61,30 @@ class LazyTree(Tree):
             if report.status is not Status.ITERATION_LIMIT:
                 return
 
+    def _grow_here(self) -> Report:
+        handler, clock = self._handler, self._clock
+        clock.check()
+        handler.pass_cutoff()
+        self._set_limits(Request(Gap(0.0, 0.0), nodes=_TURN))
+        handler.pause_at = clock.elapsed + TURN
+        with Watch(clock, holding=True) as handler.watch:
+            try:
+                with clock.timing("lp"):
+                    self._model.optimizeNogil()
+            except Exception:  # PySCIPOpt raises plain Exceptions, as when the LP solver gives up
+                return Report(Status.FAILED)
+        return self._report()
+
 
 class _Handler(Conshdlr):
     """Accepts no solution. Each is cut off, or falls to the cutoff that it has raised."""
 
-    def __init__(self, items: list[Any], referee: Referee, scale: float) -> None:
-        self._items, self.referee, self._scale = items, referee, scale
+    def __init__(self, items: list[Any], referee: Referee, scale: float, clock: Clock) -> None:
+        self._items, self.referee, self._scale, self._clock = items, referee, scale, clock
         self._passed = self.unresolved = -np.inf
         #: An exception cannot cross SCIP, so it waits here.
-        self.error: BaseException | None = None
+        self.watch = Watch(clock)
+        self.pause_at = np.inf
 
     def pass_cutoff(self) -> None:
         if self.referee.cutoff > self._passed:
@@ -81,13 +98,14 @@ class _Handler(Conshdlr):
     def _separate(self, complete: bool) -> bool:
         """Add the referee's cuts. Returns whether there were any."""
         model, variables = self.model, self._variables
-        try:
-            cuts = (
-                None if self.error else self.referee.cuts(np.array([1.0, *(v.getLPSol() for v in variables)]), complete)
-            )
-        except (Exception, KeyboardInterrupt) as error:
-            self.error, cuts = error, None
+        cuts = None
+        if self.watch.error is None:
+            values = np.array([1.0, *(v.getLPSol() for v in variables)])
+            cuts = self.watch.call(lambda: self.referee.cuts(values, complete))
+        if self.watch.error is not None:
             model.interruptSolve()
+        elif self._clock.elapsed > self.pause_at:
+            model.setParam("limits/totalnodes", 1)
         self.pass_cutoff()
         for coefficients, limit in zip(*cuts, strict=True) if cuts else ():
             row, columns = (

@@ -1,6 +1,7 @@
 """A Formulation on SCIP, which handles all of its links."""
 
 import math
+import signal
 import threading
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
@@ -12,18 +13,22 @@ from pyscipopt import quicksum
 from pyscipopt.scip import buildGenExprObj
 
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._engines.interrupts import PAUSED_THREAD
+from pyomo_maximin._engines.interrupts import Watch
+from pyomo_maximin._engines.job import THREAD_NAME, Job
 from pyomo_maximin._engines.report import Report, Request, objective
 from pyomo_maximin._engines.scip.terms import TermBuilder
+from pyomo_maximin._engines.search import Search
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.intervals import product
 from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.log import HEARTBEAT
 from pyomo_maximin._run.status import Status
 
 _STATUSES = {
     "optimal": Status.OPTIMAL,
     "gaplimit": Status.OPTIMAL,
     "duallimit": Status.OPTIMAL,
+    "primallimit": Status.OPTIMAL,
     "infeasible": Status.INFEASIBLE,
     "unbounded": Status.UNBOUNDED,
     "inforunbd": Status.UNBOUNDED,
@@ -31,52 +36,75 @@ _STATUSES = {
     "timelimit": Status.TIME_LIMIT,
     "userinterrupt": Status.INTERRUPTED,
 }
+#: On a spare core, a turn is ended after so many seconds, because SCIP shows its progress only between turns.
+_LONGEST_TURN = 2.0
 
 
-class Tree:
-    """A spatial branch and bound that can be paused and resumed. ``tolerance`` is for rows and integrality."""
+class Tree(Search):
+    """A spatial branch and bound. It is paused by node limits, because it does not resume well from a time limit."""
+
+    name = "SCIP"
 
     def __init__(self, form: Formulation, tolerance: float, clock: Clock) -> None:
-        self.form, self.tolerance, self._clock = form, tolerance, clock
+        super().__init__(form, tolerance, clock)
         self._model = pyscipopt.Model()
         self._model.hideOutput()
         self._model.setParam("numerics/feastol", tolerance)
+        self._model.setParam("misc/catchctrlc", False)  # it would replace the program's own handler
         # This check loops for ever at a node whose LP is unbounded. The oracle checks each answer instead.
         with suppress(KeyError):  # an older SCIP has no such check
             self._model.setParam("constraints/fixedvar/enabled", False)
         terms = TermBuilder(self._model, form)
         self._items, self._scale = _build(self._model, form, terms, clock)
-        #: Why this tree's bounds and verdicts prove nothing, if they do not.
         self.doubt = terms.doubt
-        self._started, self._best = False, -math.inf
+        self._best, self._bound, self._nodes, self._started_at = -math.inf, math.inf, 0, 0.0
 
-    def grow(self, request: Request) -> Report:
-        """Go on until the gap closes or a limit is reached. Only points that are new are reported."""
-        model, scale, done = self._model, self._scale, self._nodes()
+    def _set_limits(self, request: Request) -> None:
+        model, scale = self._model, self._scale
         model.setParam("limits/gap", request.gap.relative / 4)
         model.setParam("limits/absgap", request.gap.absolute / 4 / scale)
-        model.setParam("limits/totalnodes", -1 if request.nodes is None else done + request.nodes)
+        model.setParam("limits/totalnodes", -1 if request.nodes is None else self._nodes + request.nodes)
         if np.isfinite(request.incumbent):
             # The cutoff lies below the incumbent, so that a run that loses it in error shows as infeasible.
             known = request.incumbent / scale
             model.setObjlimit(known - 1e-3 * max(abs(known), 1.0))
             model.setParam("limits/dual", known + request.gap.at(request.incumbent) / 2 / scale)
-        self._clock.check()
+        if np.isfinite(request.enough):
+            model.setParam("limits/primal", request.enough / scale)
         model.setParam("limits/time", min(model.getSolvingTime() + self._clock.remaining, 1e20))
-        # SCIP swaps the process's handler for its own, and runs that overlap would not put it back.
-        model.setParam("misc/catchctrlc", threading.current_thread() is threading.main_thread())
-        self._started = True
-        try:
-            with self._clock.timing("lp"), _quiet():
-                model.optimizeNogil()
-        except Exception:  # PySCIPOpt raises plain Exceptions, as when the LP solver gives up
-            return Report(Status.FAILED)
+
+    def _start(self, request: Request) -> Job:
+        model, self._started_at = self._model, self._clock.elapsed
+        self._set_limits(request)
+        # SCIP's derivatives number each thread that they meet, and crash at the 64th.
+        return Job(
+            self._clock, model.optimizeNogil, lambda: model.setParam("limits/time", 0.0), lasting=True, hush=_quiet
+        )
+
+    def _pause(self) -> None:
+        """End the turn after the present node. Presolve and the root are never cut short."""
+        self._model.setParam("limits/totalnodes", self._nodes + 1)
+
+    def _look_in(self) -> None:
+        in_turns = self._model.getParam("limits/totalnodes") >= 0
+        if in_turns and self._clock.elapsed > self._started_at + _LONGEST_TURN:
+            self._pause()
+
+    def _so_far(self) -> Report:
+        return Report(Status.ITERATION_LIMIT, self._bound)
+
+    def _collect(self, job: Job) -> Report:
+        # PySCIPOpt raises plain Exceptions, as when the LP solver gives up.
+        return self._report() if job.error is None else Report(Status.FAILED)
+
+    def _report(self) -> Report:
+        model, done = self._model, self._nodes
         status = _STATUSES.get(model.getStatus(), Status.FAILED)
         bounds = {Status.INFEASIBLE: -math.inf, Status.UNBOUNDED: math.inf, Status.FAILED: math.inf}
         fresh = [found for found in model.getSols()[:3] if self._read(model.getSolObjVal(found)) > self._best]
         self._best, solutions = self._value(), [self._columns(found) for found in fresh]
-        bound = bounds.get(status, self._read(model.getDualbound()))
-        return Report(status, bound, list(map(self.form.x, solutions)), self._nodes() - done, solutions)
+        self._bound, self._nodes = bounds.get(status, self._read(model.getDualbound())), int(model.getNTotalNodes())
+        return Report(status, self._bound, list(map(self.form.x, solutions)), self._nodes - done, solutions)
 
     def _columns(self, solution: Any) -> Array:
         """A solution's columns. Those of terms and products, which have no variable, are left at 1."""
@@ -87,9 +115,6 @@ class Tree:
                 for item, plain in zip(self._items, is_variable, strict=True)
             ]
         )
-
-    def _nodes(self) -> int:
-        return int(self._model.getNTotalNodes()) if self._started else 0
 
     def _value(self) -> float:
         model = self._model
@@ -102,10 +127,14 @@ class Tree:
 def _quiet() -> AbstractContextManager[Any]:
     """SCIP and its LP solver write their numerical troubles to standard error, whatever the verbosity.
 
-    The descriptor belongs to the whole process, so it is moved only while no other thread could write to it.
+    The descriptor belongs to the whole process, so it is moved only while this thread waits for SCIP, and neither
+    another thread nor a signal handler of the program's could write to it.
     """
-    alone = sum(thread.name != PAUSED_THREAD for thread in threading.enumerate()) == 1
-    return redirect_fd(2, synchronize=False) if alone else nullcontext()
+    alone = sum(thread.name not in (THREAD_NAME, HEARTBEAT) for thread in threading.enumerate()) == 1
+    handlers = (signal.getsignal(number) for number in range(1, min(signal.NSIG, 32)))
+    if not alone or any(callable(handler) and not Watch.is_plain(handler) for handler in handlers):
+        return nullcontext()
+    return redirect_fd(2, synchronize=False)
 
 
 def _build(model: Any, form: Formulation, terms: TermBuilder, clock: Clock) -> tuple[list[Any], float]:

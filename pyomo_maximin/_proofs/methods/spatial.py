@@ -1,7 +1,7 @@
-"""Spatial branch and bound on SCIP, over the dual and the KKT reformulations."""
+"""Spatial branch and bound on SCIP or Gurobi, over the dual and the KKT reformulations."""
 
+from contextlib import closing
 from functools import partial
-from importlib.util import find_spec
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._proofs.heuristics.ascent import search_further
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
 from pyomo_maximin._proofs.reformulations import Reformulations
-from pyomo_maximin._proofs.scip_turns import take_turns
+from pyomo_maximin._proofs.scip_turns import linking_engine, take_turns, why_unproved
 from pyomo_maximin._run.status import Status
 from pyomo_maximin._single_level.forms import Forms
 
@@ -28,28 +28,31 @@ def plan(keeper: Keeper) -> Plan | None:
     if program.inner.integer is not None:
         return None
     structured = keeper.shared(Reformulations).forms.may_be_linear or is_convex(program)
-    seconds = milp_seconds(program) * (_LAST_RESORT if structured else 1) if find_spec("pyscipopt") else np.inf
-    return Plan("spatial branch and bound on SCIP, which takes any model", _work(keeper), seconds)
+    engine = linking_engine(keeper)
+    seconds = milp_seconds(program) * (_LAST_RESORT if structured else 1) if engine else np.inf
+    return Plan(f"spatial branch and bound on {engine or 'SCIP'}, which takes any model", _work(keeper), seconds)
 
 
 def _work(keeper: Keeper) -> Work:
     shared, forms = keeper.shared(Reformulations), None
     shared.rescale()
-    if not shared.scip():
-        return
+    if not (engine := shared.scip()):
+        return "SCIP is not installed"
     if shared.forms.may_be_linear and not shared.forms.unbounded and shared.forms.dual.linear:
         yield LAST  # SCIP would only solve the same MILP as HiGHS
     while forms is not shared.forms and not keeper.obstacle:
         forms = shared.forms
-        for report in take_turns(keeper, forms.for_scip(), partial(_stricter, forms)):
-            shared.check(report, "SCIP")
-            if report.status is Status.INFEASIBLE:
-                shared.explain_infeasibility()
-            yield None
-            if forms is not shared.forms:
-                break
+        with closing(take_turns(keeper, forms.for_scip(), partial(_stricter, forms))) as reports:
+            for report in reports:
+                shared.check(report, engine)
+                if report.status is Status.INFEASIBLE:
+                    shared.explain_infeasibility()
+                yield None
+                if forms is not shared.forms:
+                    break
     if keeper.obstacle:  # there will be no proof, so the point should at least be a good one
         yield from search_further(keeper)
+    return why_unproved(keeper)
 
 
 def _stricter(forms: Forms, form: Formulation) -> Formulation | None:

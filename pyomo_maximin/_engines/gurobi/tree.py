@@ -1,0 +1,170 @@
+"""A Formulation on Gurobi. Pairs are SOS1 constraints, and products and polynomial terms are bilinear rows."""
+
+import math
+import weakref
+from contextlib import AbstractContextManager
+from typing import Any
+
+import gurobipy
+import numpy as np
+from gurobipy import GRB
+
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.gurobi import licence
+from pyomo_maximin._engines.job import Job
+from pyomo_maximin._engines.report import Report, Request, objective
+from pyomo_maximin._engines.search import Search
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.tolerances import NEGLIGIBLE
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.status import Status
+
+_STATUSES = {
+    GRB.OPTIMAL: Status.OPTIMAL,
+    GRB.USER_OBJ_LIMIT: Status.OPTIMAL,
+    GRB.INFEASIBLE: Status.INFEASIBLE,
+    GRB.UNBOUNDED: Status.UNBOUNDED,
+    GRB.INF_OR_UNBD: Status.UNBOUNDED,
+    GRB.TIME_LIMIT: Status.ITERATION_LIMIT,
+    GRB.INTERRUPTED: Status.ITERATION_LIMIT,
+}
+#: On a spare core, a turn is ended after so many seconds, because the progress is read only between turns.
+_LONGEST_TURN = 2.0
+
+
+class _Model:
+    """Owns a model and its environment. A job holds it too, so that neither is freed while Gurobi runs."""
+
+    def __init__(self) -> None:
+        environment = licence.borrow()
+        self.model = gurobipy.Model(env=environment)
+        weakref.finalize(self, self._free, self.model, environment).atexit = False
+
+    @staticmethod
+    def _free(model: Any, environment: Any) -> None:
+        model.dispose()
+        licence.give_back(environment)
+
+    def optimize(self) -> None:
+        self.model.optimize()
+        if self.model.Status == GRB.INF_OR_UNBD and self.model.Params.DualReductions:
+            self.model.Params.DualReductions = 0
+            self.model.optimize()
+
+    def halt(self) -> None:
+        self.model.terminate()
+
+
+class Tree(Search):
+    """Gurobi goes on where it was stopped, but for presolve and the root, which it may have to start again."""
+
+    name = "Gurobi"
+
+    def __init__(self, form: Formulation, tolerance: float, clock: Clock) -> None:
+        super().__init__(form, tolerance, clock)
+        self._owner = _Model()
+        self._model = model = self._owner.model
+        gain, self._scale = objective(form)
+        self._columns = _build(model, form, gain, clock)
+        model.Params.FeasibilityTol = model.Params.IntFeasTol = tolerance
+        model.Params.OptimalityTol, model.Params.NonConvex = NEGLIGIBLE, 2
+        if clock.cores.threads is not None:
+            model.Params.Threads = max(clock.cores.spare, 1)
+        self._best, self._bound, self._nodes = -math.inf, math.inf, 0
+        #: When the turn began, and for how long it is safe from a pause. That doubles while no node gets done.
+        self._started_at, self._safe_for, self._in_turns = 0.0, 0.1, False
+
+    @staticmethod
+    def licensed() -> AbstractContextManager[None]:
+        return licence.licensed()
+
+    def _start(self, request: Request) -> Job:
+        form, settings, scale = self.form, self._model.Params, self._scale
+        settings.MIPGap = min(request.gap.relative / 4, GRB.INFINITY)
+        settings.MIPGapAbs = min(request.gap.absolute / 4 / scale, GRB.INFINITY)
+        settings.TimeLimit = min(self._clock.remaining, GRB.INFINITY)
+        if np.isfinite(request.incumbent):
+            settings.BestBdStop = (request.incumbent + request.gap.at(request.incumbent) / 2) / scale
+        if np.isfinite(request.enough):
+            settings.BestObjStop = request.enough / scale
+        if request.start is not None and not self._started_at:
+            whole = form.columns["x"][form.integer[form.columns["x"]]]
+            self._model.setAttr("Start", [self._columns[j] for j in whole], request.start[whole - 1].tolist())
+        self._started_at, self._in_turns = self._clock.elapsed, request.nodes is not None
+        return Job(self._clock, self._owner.optimize, self._owner.halt)
+
+    def _pause(self) -> None:
+        if self._clock.elapsed > self._started_at + self._safe_for:
+            self._model.terminate()
+
+    def _look_in(self) -> None:
+        if self._in_turns and self._clock.elapsed > self._started_at + _LONGEST_TURN:
+            self._pause()
+
+    def _so_far(self) -> Report:
+        return Report(Status.ITERATION_LIMIT, self._bound)
+
+    def _collect(self, job: Job) -> Report:
+        model = self._model
+        if job.error is not None:
+            if refusal := licence.refusal(job.error, model):
+                raise refusal from job.error
+            return Report(Status.FAILED)
+        status = _STATUSES.get(model.Status, Status.FAILED)
+        if status is Status.ITERATION_LIMIT and not self._clock.remaining:
+            status = Status.TIME_LIMIT
+        done, self._nodes = self._nodes, int(self._read("NodeCount", 0))
+        self._safe_for = 0.1 if self._nodes > max(done, 1) else 2 * (self._clock.elapsed - self._started_at)
+        bound = self._read("ObjBound", math.inf) if model.IsMIP or model.NumQConstrs else math.inf
+        if model.Status == GRB.OPTIMAL and not math.isfinite(bound):
+            bound = model.ObjVal
+        known = abs(bound) < GRB.INFINITY and status not in (Status.UNBOUNDED, Status.FAILED)
+        self._bound = -math.inf if status is Status.INFEASIBLE else self._scale * bound if known else math.inf
+        solutions = []
+        if model.SolCount and model.ObjVal > self._best:
+            self._best, solutions = model.ObjVal, [np.array(model.getAttr("X", self._columns))]
+        return Report(status, self._bound, list(map(self.form.x, solutions)), max(self._nodes - done, 0), solutions)
+
+    def _read(self, attribute: str, otherwise: float) -> float:
+        try:
+            return float(self._model.getAttr(attribute))
+        except (AttributeError, gurobipy.GurobiError):
+            return otherwise
+
+
+def _build(model: Any, form: Formulation, gain: Array, clock: Clock) -> list[Any]:
+    """Fill the model, and return a variable for each column."""
+    kinds = np.where(form.integer, GRB.INTEGER, GRB.CONTINUOUS)
+    every = model.addMVar(len(gain), lb=form.lower, ub=form.upper, obj=gain, vtype=kinds)
+    model.ModelSense = GRB.MAXIMIZE
+    matrix, (lower, upper) = form.stacked()
+    matrix, equal = matrix.tocsr(), lower == upper
+    for sense, side, rows in ("=", lower, equal), (">", lower, ~equal), ("<", upper, ~equal):
+        if (rows := np.flatnonzero(rows & np.isfinite(side))).size:
+            model.addMConstr(matrix[rows], every, sense, side[rows])
+    columns = every.tolist()
+
+    def variable_for(expression: Any) -> Any:
+        variable = model.addVar(lb=-GRB.INFINITY)
+        model.addConstr(variable == expression)
+        return variable
+
+    def define(k: int, operation: str, u: Any, v: Any) -> Any:
+        """Tie column k to the product u v, or to the power u ** v, and return the term."""
+        clock.check()
+        factors = [u, v] if operation == "product" else [u] * v
+        while len(factors) > 2:
+            factors[:2] = [variable_for(factors[0] * factors[1])]
+        term = float(form.unit[k]) * columns[k]
+        model.addConstr(term == math.prod(factors))
+        return term
+
+    if form.terms.levels:
+        form.terms.symbolic([float(form.unit[j]) * columns[j] for j in form.columns["x"]], define)
+    for p, k, j in form.products.tolist():
+        clock.check()
+        model.addConstr(columns[p] == columns[k] * columns[j])
+    for first, second in form.pairs.tolist():
+        model.addSOS(GRB.SOS_TYPE1, [columns[first], columns[second]], [1, 2])
+    model.update()
+    return columns

@@ -1,0 +1,178 @@
+"""A Formulation on HiGHS's branch and bound. Its links are left out, so only a linear one is solved exactly."""
+
+import threading
+from dataclasses import replace
+from typing import Any
+
+import highspy
+import numpy as np
+
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.highs.lp import own_workers
+from pyomo_maximin._engines.highs.relaxation import load
+from pyomo_maximin._engines.job import Job
+from pyomo_maximin._engines.report import Report, Request, objective
+from pyomo_maximin._engines.search import Search
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.tolerances import NEGLIGIBLE
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.status import Status
+
+_Model = highspy.HighsModelStatus
+_STATUSES = {
+    _Model.kOptimal: Status.OPTIMAL,
+    _Model.kInfeasible: Status.INFEASIBLE,
+    _Model.kUnbounded: Status.UNBOUNDED,
+    _Model.kUnboundedOrInfeasible: Status.UNBOUNDED,
+    _Model.kTimeLimit: Status.TIME_LIMIT,
+    _Model.kInterrupt: Status.INTERRUPTED,
+}
+_LOOK_IN = highspy.cb.HighsCallbackType.kCallbackMipInterrupt
+#: The seconds that a run with a start goes without HiGHS's own heuristics.
+_WITHOUT_HEURISTICS = 1.5
+#: The most nodes, and the most of the time that is left, that may go into completing a start.
+_START_NODES, _START_SHARE = 500, 0.2
+
+
+class Tree(Search):
+    """HiGHS cannot resume a run. So between its turns it waits inside a callback.
+
+    Each callback takes Python's lock, which is slow while the calling thread is busy. So it is switched on only when
+    there is something to say, and switches itself off. HiGHS makes none in a root LP or a sub-MIP.
+    """
+
+    name = "HiGHS"
+
+    def __init__(self, form: Formulation, tolerance: float, clock: Clock) -> None:
+        super().__init__(form, tolerance, clock)
+        gain, scale = objective(form)
+        self._highs = load(form, gain, clock)
+        self._highs.set(
+            mip_feasibility_tolerance=tolerance,
+            primal_feasibility_tolerance=tolerance,
+            dual_feasibility_tolerance=NEGLIGIBLE,
+        )
+        self._scale = scale / self._highs.cost_scale
+        self._status, self._bound, self._nodes, self._reported = Status.FAILED, np.inf, 0, 0
+        self._solutions: list[Array] = []
+        self._heuristics_from, self._halted, self._awake = np.inf, False, threading.Event()
+
+    def _start(self, request: Request) -> Job:
+        highs, gap = self._highs, request.gap
+        highs.set(mip_rel_gap=gap.relative / 2, mip_abs_gap=gap.absolute / 2 / self._scale)
+        columns = self.form.columns["x"][self.form.integer[self.form.columns["x"]]]
+        start = None if request.start is None or not len(columns) else request.start[columns - 1]
+        if start is not None:  # sub-MIPs take most of a short run, and are wasted on one that starts from the optimum
+            highs.use_sub_mips(False)
+            self._heuristics_from = self._clock.elapsed + _WITHOUT_HEURISTICS
+        if request.few_integers or not request.heuristics:
+            highs.use_sub_mips(False)
+            self._heuristics_from = np.inf
+            highs.set(mip_allow_restart=False)
+        if request.few_integers:
+            highs.set(mip_pscost_minreliable=0, mip_heuristic_effort=0.0)
+        self._awake.set()
+        return Job(self._clock, lambda: self._run(columns, start), self._halt)
+
+    def _run(self, columns: Array, start: Array | None) -> None:
+        highs, engine = self._highs, self._highs.engine
+        if not highs.loaded:
+            return
+        with own_workers(self._clock):
+            engine.cbMipInterrupt.subscribe(self._answer, False)
+            if start is not None:
+                self._start_from(columns.astype(np.int32), start)
+            engine.cbMipInterrupt.clear()
+            engine.cbMipInterrupt.subscribe(self._answer, True)
+            engine.cbMipImprovingSolution.subscribe(lambda e: self._solutions.append(np.array(e.data_out.mip_solution)))
+            for presolve in "choose", "off":  # presolve can mistake unbounded for infeasible
+                highs.set(presolve=presolve, time_limit=0.0 if self._halted else self._clock.remaining)
+                engine.run()
+                self._status = _STATUSES.get(engine.getModelStatus(), Status.FAILED)
+                if self._status is not Status.INFEASIBLE:
+                    break
+                engine.clearSolver()
+            engine.clearCallbacks()
+
+    def _start_from(self, columns: Array, start: Array) -> None:
+        """Give HiGHS the integer x, with values for the other integers if a short search finds them.
+
+        Left to itself it would give that search the whole time limit, and show its bounds as the problem's own.
+        """
+        form, highs, engine = self.form, self._highs, self._highs.engine
+        if form.integer.sum() == len(columns) and np.array_equal(start, np.round(start)):
+            engine.setSolution(len(columns), columns, start)
+            return
+        lower, upper = form.lower[columns], form.upper[columns]
+        held = np.clip(np.round(start), lower, upper)
+        highs.change_bounds(columns, held, held)
+        highs.set(mip_max_nodes=_START_NODES, time_limit=_START_SHARE * self._clock.remaining)
+        engine.run()
+        solution = engine.getSolution() if self._has_solution() else None
+        highs.change_bounds(columns, lower, upper)
+        highs.set(mip_max_nodes=highspy.kHighsIInf)
+        engine.clearSolver()
+        if solution is not None:
+            self._solutions.append(np.array(solution.col_value))
+            engine.setSolution(solution)
+
+    def _answer(self, event: Any) -> None:
+        """The callback. Its user data says whether the run is on the whole problem."""
+        self._highs.engine.stopCallback(_LOOK_IN)  # before the flags are read, so that no request is missed
+        if event.user_data:
+            self._nodes, self._bound = event.data_out.mip_node_count, -self._scale * event.data_out.mip_dual_bound
+        if self._clock.elapsed > self._heuristics_from:
+            self._heuristics_from = np.inf
+            self._highs.use_sub_mips(True)
+        if not self._awake.is_set() and (job := self._job) is not None:
+            job.rest()
+            self._awake.wait()
+            job.resting.clear()
+        if self._halted:
+            self._highs.engine.startCallback(_LOOK_IN)
+            event.interrupt()
+
+    def _look_in(self) -> None:
+        self._highs.engine.startCallback(_LOOK_IN)
+
+    def _pause(self) -> None:
+        if not self._halted:
+            self._awake.clear()
+            self._look_in()
+
+    def _resume(self) -> None:
+        self._awake.set()
+
+    def _halt(self) -> None:
+        self._halted = True
+        self._highs.engine.setOptionValue("time_limit", 0.0)  # presolve reads this, and makes no callbacks
+        self._look_in()
+        self._awake.set()
+
+    def _has_solution(self) -> bool:
+        return bool(
+            self._highs.engine.getInfo().primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+        )
+
+    def _so_far(self) -> Report:
+        """What is new since the last report."""
+        solutions = [self._solutions.pop(0) for _ in range(len(self._solutions))][::-1]
+        seen = self._nodes
+        nodes, self._reported = max(seen - self._reported, 0), max(seen, self._reported)
+        bound = self._bound if self._bound > -np.inf else np.inf
+        return Report(Status.ITERATION_LIMIT, bound, [self.form.x(values) for values in solutions], nodes, solutions)
+
+    def _collect(self, job: Job) -> Report:
+        if job.error is not None:
+            raise job.error
+        status, engine = self._status, self._highs.engine
+        info = engine.getInfo()
+        if self._has_solution():
+            self._solutions[-1:] = [np.array(engine.getSolution().col_value)]
+        self._bound, self._nodes = np.inf, info.mip_node_count
+        if not self.form.integer.any():
+            self._bound = -self._scale * info.objective_function_value if status is Status.OPTIMAL else np.inf
+        elif status in (Status.OPTIMAL, Status.TIME_LIMIT, Status.INTERRUPTED) and info.valid and self._nodes >= 0:
+            self._bound = -self._scale * info.mip_dual_bound
+        report = replace(self._so_far(), status=status)
+        return replace(report, bound=-np.inf) if status is Status.INFEASIBLE else report
