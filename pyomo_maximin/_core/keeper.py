@@ -92,7 +92,10 @@ class Keeper:
         return self._shared[build]
 
     def offer(self, x: Array, source: str, *, polish: bool = True) -> Point | None:
-        """Evaluate a candidate, at a limit too, record it, and ascend from it. Returns its point if it is allowed."""
+        """Evaluate a candidate, record it, and ascend from it. Returns its point if it is allowed.
+
+        It has a short grace past the time limit, after which it raises OutOfTime.
+        """
         if self.stop:
             return None
         with self.run.clock.overtime():
@@ -127,7 +130,7 @@ class Keeper:
                 self.end(stop)
 
     def _rank(self, point: Point) -> None:
-        integer = self.program.outer.integer
+        integer = self.evaluator.decisions.outer.integer
         same = [other for other in self.ranking if np.array_equal(other.x[integer], point.x[integer])]
         if not same or point.value > same[0].value:
             others = [other for other in self.ranking if other not in same]
@@ -166,9 +169,9 @@ class Keeper:
             self.nodes + nodes, sign * value + 0.0, sign * bound + 0.0, self.run.clock.elapsed, remark, final=final
         )
 
-    def child(self, program: Program) -> "Keeper":
+    def child(self, program: Program, evaluator: Evaluator | None = None) -> "Keeper":
         """The keeper of a derived problem with the same values, which seeks only its best point."""
-        child = Keeper(program, self.run.aside(keep=1), self._gap)
+        child = Keeper(program, self.run.aside(keep=1), self._gap, evaluator)
         child.derived = True
         return child
 
@@ -176,6 +179,8 @@ class Keeper:
         """End the search without an optimum."""
         if stop.status is Status.OPTIMAL:
             raise ValueError("Only a bound that meets the incumbent makes it optimal.")
+        if stop.status is Status.TIME_LIMIT and self.obstacle and not self.stop:
+            stop = stop._replace(message=f"{stop.message} {self.obstacle.message}")
         self.stop = self.stop or stop
 
     def outcome(self) -> Outcome:

@@ -5,6 +5,7 @@ from functools import wraps
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._engines.choice import ENGINES, for_milps
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.report import Report
 from pyomo_maximin._program.kinds import Kind
@@ -12,8 +13,8 @@ from pyomo_maximin._program.program import Inner
 from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT
 
 #: The work itself. It offers points and bounds to the keeper, and yields wherever it can be paused: the share of
-#: the work that is done, or None if it cannot tell. It returns early if it finds that it does not apply after all.
-Work: TypeAlias = Generator[float | None, None, None]
+#: the work that is done, or None if it cannot tell. To give up it returns, with the reason as a clause for the log.
+Work: TypeAlias = Generator[float | None, None, Any]
 #: Yielded in place of a share, to wait until every other way to prove has given up.
 LAST = -1.0
 
@@ -27,6 +28,9 @@ class Plan(NamedTuple):
     #: For a way to prove, its estimated seconds. They come from sizes alone, so that the first choice is always
     #: the same. A heuristic has none, and yields about once for each inner solve.
     seconds: float | None = None
+    #: A heuristic with this waits until the search has lasted so many seconds, or a tenth of the time limit, and
+    #: then has its first turn at once. So small problems never pay for it.
+    after: float = 0.0
 
 
 #: Looks at the keeper's problem, quickly, and returns None where it does not apply.
@@ -49,7 +53,8 @@ def serves(kinds: Kind) -> Callable[[_Planner], _Planner]:
 
 def solve_seconds(inner: Inner) -> float:
     """A rough time for one warm solve of the inner problem."""
-    return (1.5e-4 + 2.5e-7 * inner.size) * (1 if inner.integer is None else 30)
+    harder = (1 if inner.integer is None else 30) * (1 if inner.curvature is None else 5)
+    return (1.5e-4 + 2.5e-7 * inner.size) * harder
 
 
 def heed_limits(keeper: Keeper, report: Report) -> None:
@@ -61,5 +66,6 @@ def heed_limits(keeper: Keeper, report: Report) -> None:
 
 def announce(keeper: Keeper, engine: str, form: Formulation, tolerance: float) -> None:
     """Say in the log what an engine is about to solve."""
+    engine = (engine == "HiGHS" and ENGINES[for_milps(keeper.run.clock)]) or engine
     size = f"{len(form.lower)} variables and {sum(len(rows.lower) for rows in form.rows)} rows"
     keeper.run.log.say(f"{engine} on the {form.name}: {size}, tolerance {tolerance:g}")

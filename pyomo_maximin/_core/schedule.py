@@ -1,7 +1,10 @@
 """Share the time among the plugins that apply, by their estimated work.
 
-The way to prove that is expected to end first has the turn. One that cannot tell its progress is expected to need
-its estimate, and more the longer it runs. So a method that stalls gives way, and none is ever lost.
+The way to prove that is expected to end first has the turn. One that cannot tell its progress, or makes none, is
+expected to need its estimate, and more the longer it runs. So a method that stalls gives way, and none is ever lost.
+
+The heuristics earn time as the proofs spend it, at a rate that grows as a proof recedes. A plugin whose engine runs
+on a spare core needs no turns but to report, so the others have the calling thread meanwhile.
 """
 
 import itertools
@@ -13,27 +16,45 @@ import numpy as np
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import LAST, Plan, Plugin, Work, solve_seconds
+from pyomo_maximin._engines.job import TURN
 from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._run.cores import Running
+from pyomo_maximin._run.log import relative_gap
 from pyomo_maximin._run.status import Status
 
 #: A method that has not ended after t seconds is expected to need this many times t more.
 _PESSIMISM = 3
 #: The most times t that a slow rate of progress may add to that.
 _DOUBT = 12
-#: The heuristics' share of the time, and the most estimated seconds that they take before any proof starts.
-_HEURISTIC_SHARE, _LONGEST_OPENING = 0.1, 0.04
-#: Heuristics rest while a proof is sure to end within so many seconds.
-_SOON = 20.0
+#: Before any proof starts, the heuristics take this share of the quickest estimate, up to so many estimated seconds.
+_OPENING_SHARE, _LONGEST_OPENING = 0.1, 0.04
+#: The seconds that they earn for each second of proving: where a proof is sure to end soon, where it is young or
+#: may end, where it is far off, and where it cannot end within the time limit.
+_RESTING, _MODEST, _EVEN, _AMPLE = 0.04, 0.15, 1.0, 2.0
+#: In seconds: what counts as soon, and as young. A young proof that is sure to end soon is not interrupted at all.
+_SOON, _YOUNG = 20.0, 2.0
+#: A proof that cannot tell its progress is far off while the relative gap is above this.
+_WIDE_GAP = 0.2
 #: A measured rate of progress is trusted after so many seconds. An opening that is slower than estimated ends then.
 _WARM_UP = 0.3
+#: With no proof left, the heuristics end once this many times the time to their last gain has passed, or `_YOUNG`.
+_PATIENCE = 4
+
+_UNEXPLAINED = "it ended without a bound that meets a verified point"
 
 
 @dataclass(eq=False)
 class _Task:
     plan: Plan
+    #: Its seconds on any core, and what they were when its share last grew.
     spent: float = 0.0
+    advanced: float = 0.0
     share: float | None = None
     pessimism: float = _PESSIMISM
+    started: bool = False
+    #: The job on a spare core that it is waiting for, and when it last had a step.
+    awaits: Running | None = None
+    stepped_at: float = 0.0
 
     @property
     def left(self) -> float | None:
@@ -43,6 +64,11 @@ class _Task:
         return self.spent * (1 - self.share) / self.share
 
     @property
+    def stalled(self) -> float:
+        """The seconds for which it has shown no progress, beyond those that one step may take."""
+        return max(self.spent - self.advanced - _YOUNG / 2, 0.0)
+
+    @property
     def expected(self) -> float:
         estimate = self.plan.seconds or 0.0
         if self.share == LAST:
@@ -50,71 +76,154 @@ class _Task:
         if self.share is None:
             return estimate + self.pessimism * self.spent
         # Early progress can mislead, so a method that looks slow is still tried again now and then.
-        return estimate * (1 - self.share) if self.left is None else min(self.left, estimate + _DOUBT * self.spent)
+        needs = estimate * (1 - self.share) if self.left is None else min(self.left, estimate + _DOUBT * self.spent)
+        return needs + self.pessimism * self.stalled
 
 
 def schedule(keeper: Keeper, plugins: Iterable[Plugin]) -> Work:
-    """Run the plugins until the keeper stops or every way to prove has given up."""
+    """Run the plugins until the keeper stops or every way to prove has given up.
+
+    Under a time limit the heuristics then go on for as long as they gain, unless this search is a step of another.
+    """
     with ExitStack() as stack:
         tasks = [_Task(plan) for plugin in plugins if (plan := plugin(keeper))]
         for task in tasks:
             stack.callback(task.plan.work.close)
-        yield from _Schedule(keeper, tasks).turns()
+        return (yield from _Schedule(keeper, tasks).turns())
 
 
 class _Schedule:
     def __init__(self, keeper: Keeper, tasks: list[_Task]) -> None:
-        self._keeper, self._tasks = keeper, tasks
+        self._keeper, self._clock = keeper, keeper.run.clock
         self._heuristics = [task for task in tasks if task.plan.seconds is None]
         self._proofs = [task for task in tasks if task.plan.seconds is not None]
         self._last: _Task | None = None
+        self._began = self._clock.elapsed
+        self._reason: str | None = None
+        #: The seconds that the proofs have had, and those that the heuristics have earned and not yet spent.
+        self._proving = self._credit = 0.0
 
     def turns(self) -> Work:
+        """Returns the reason of the last way to prove that gave up."""
+        keeper = self._keeper
+        yield from self._open()
+        while self._proofs and not keeper.stop:
+            self._advance()
+            leader = min(self._proofs, key=lambda task: task.expected, default=None)
+            yield leader.share if leader and leader.share != LAST else None
+        outermost = self._clock.cores.current is None and not keeper.derived
+        if outermost and np.isfinite(self._clock.time_limit) and not keeper.missing:
+            yield from self._search_on()
+        return self._reason
+
+    def _open(self) -> Work:
+        """The heuristics' opening is counted in steps, so that a small problem always takes the same path."""
         keeper = self._keeper
         quickest = min((task.expected for task in self._proofs), default=0.0)
-        for task in (
-            self._proofs if 0 < quickest < np.inf else ()
-        ):  # so that two that both stall share the time unequally
+        # So that two that both stall share the time unequally.
+        for task in self._proofs if 0 < quickest < np.inf else ():
             task.pessimism *= min(task.expected / quickest, 100) ** 0.5
-        opening = min(_HEURISTIC_SHARE * quickest, _LONGEST_OPENING) / solve_seconds(keeper.program.inner)
-        for task in self._heuristics.copy() if quickest else ():
-            for _ in range(1 + int(opening)):
-                if task in self._heuristics and not keeper.stop and task.spent < _WARM_UP:
+        steps = min(_OPENING_SHARE * quickest, _LONGEST_OPENING) / solve_seconds(keeper.program.inner)
+        for task in [task for task in self._heuristics if quickest and not task.plan.after]:
+            for _ in range(1 + int(steps)):
+                if task in self._heuristics and not keeper.stop and task.spent < _WARM_UP and not task.awaits:
                     self._step(task)
                     yield None
-        while self._proofs and not keeper.stop:
-            leader = min(self._proofs, key=lambda task: task.expected)
-            self._step(self._heuristic_due(leader) or leader)
-            yield leader.share if leader in self._proofs and leader.share != LAST else None
+        if self._clock.remaining < quickest < np.inf:  # the proof's first step alone may take long
+            self._credit = min(_OPENING_SHARE * self._clock.remaining, _YOUNG)
 
-    def _heuristic_due(self, leader: _Task) -> _Task | None:
+    def _search_on(self) -> Work:
+        keeper, clock = self._keeper, self._clock
+        value, gained_at = keeper.cutoff, clock.elapsed - self._began
+        if self._heuristics and not keeper.stop:
+            keeper.run.log.say("No way to prove is left. The heuristics go on while they gain.")
+        while self._heuristics and not keeper.stop and clock.elapsed - self._began < max(_PATIENCE * gained_at, _YOUNG):
+            self._advance()
+            if keeper.cutoff > value:
+                value, gained_at = keeper.threshold, clock.elapsed - self._began
+            yield None
+
+    def _advance(self) -> None:
+        """Give one plugin a step, or wait for an engine if that is all that there is to do."""
+        if task := self._next():
+            self._step(task)
+            return
+        job = next(task.awaits for task in (*self._proofs, *self._heuristics) if task.awaits)
+        if not self._clock.cores.leave(job):  # else the enclosing schedule has other work
+            self._clock.check()
+            job.wait(min(TURN / 2, self._clock.remaining))
+
+    def _next(self) -> _Task | None:
+        clock = self._clock
+        now = clock.elapsed
+        for task in *self._proofs, *self._heuristics:
+            if task.awaits and (task.awaits.done or now > task.stepped_at + TURN):
+                return task
+        wait = _OPENING_SHARE * clock.time_limit if self._proofs else 0.0
+        ready = [t for t in self._heuristics if not t.awaits and now - self._began >= min(t.plan.after, wait)]
+        if due := next((task for task in ready if task.plan.after and not task.started), None):
+            return due
+        heuristic = min(ready, key=lambda task: task.spent, default=None)
+        if not self._proofs:
+            return heuristic
+        leader = min(self._proofs, key=lambda task: task.expected)
+        if not leader.awaits:
+            return heuristic if heuristic and self._credit > 0 else leader
+        if heuristic or leader.spent < _YOUNG:
+            return heuristic
+        idle = (task for task in self._proofs if not task.awaits and task.expected < np.inf)
+        return min(idle, key=lambda task: task.expected, default=None)
+
+    def _rate(self, task: _Task) -> float:
         """While the proof may not end in time, a good point is what the user will get."""
-        remaining = self._keeper.run.clock.remaining
-        if not self._heuristics or (leader.share is not None and leader.expected < min(_SOON, remaining / 2)):
-            return None
-        proving = sum(task.spent for task in self._tasks if task.plan.seconds is not None)
-        searching = sum(task.spent for task in self._tasks) - proving
-        share = 1.0 if leader.share is not None and leader.expected > 2 * remaining else _HEURISTIC_SHARE
-        due = proving > _WARM_UP and searching < share * proving
-        return min(self._heuristics, key=lambda task: task.spent) if due else None
+        keeper, remaining = self._keeper, self._clock.remaining
+        young = self._proving < min(_YOUNG, self._clock.time_limit / 4)
+        if task.share is not None and task.share != LAST and not task.stalled:
+            needs = task.expected if task.left is None else task.left
+            if needs < min(_SOON, remaining / 2):
+                return 0.0 if young else _RESTING
+            return _AMPLE if needs > 2 * remaining else _EVEN if needs > remaining else _MODEST
+        if (task.plan.seconds or 0.0) > remaining:
+            return _EVEN
+        return _EVEN if not young and relative_gap(keeper.value, keeper.bound) > _WIDE_GAP else _MODEST
 
     def _step(self, task: _Task) -> None:
-        keeper = self._keeper
-        clock, log, is_proof = keeper.run.clock, keeper.run.log, task in self._proofs
-        if 0 < (task.plan.seconds or 0) < np.inf and task is not self._last:
-            estimate = f", estimated at {task.plan.seconds:,.1f} s" if not task.spent else ", resumed"
-            log.turn(task.plan.description + estimate, clock.elapsed, first=not task.spent)
+        keeper, clock, log = self._keeper, self._clock, self._keeper.run.log
+        is_proof, reports = task.plan.seconds is not None, task.awaits is not None
+        if 0 < (task.plan.seconds or 0) < np.inf and task is not self._last and not reports:
+            estimate = ", resumed" if task.started else f", estimated at {task.plan.seconds:,.1f} s"
+            log.turn(task.plan.description + estimate, clock.elapsed, first=not task.started)
             self._last = task
         clock.check()
-        start = clock.elapsed
-        try:
-            task.share = next(task.plan.work)
-        except StopIteration:
-            (self._proofs if is_proof else self._heuristics).remove(task)
-        task.spent += clock.elapsed - start
-        if task.plan.seconds and log.enabled and not keeper.derived:
+        start, share, task.started = clock.elapsed, task.share, True
+        with clock.cores.turn() as turn:
+            try:
+                task.share = next(task.plan.work)
+            except StopIteration as end:
+                self._drop(task, end.value)
+        now = clock.elapsed
+        task.spent += now - (task.stepped_at if reports else start)
+        task.awaits, task.stepped_at = turn.awaits, now
+        if task.share is not None and (share is None or task.share > share):
+            task.advanced = task.spent
+        if is_proof:
+            self._proving += now - start
+            self._credit += self._rate(task) * min(now - start, max(self._proving - _WARM_UP, 0.0))
+        elif not any(proof.awaits for proof in self._proofs):
+            self._credit -= now - start
+        if log.enabled and not keeper.derived and self._last is not None:
             remark = f"{task.share:.1%} done, about {task.left:.0f} s left" if task.share and task.left else ""
-            keeper.report(remark=remark)
+            keeper.report(remark=remark if is_proof else "")
+
+    def _drop(self, task: _Task, reason: str | None) -> None:
+        keeper = self._keeper
+        if task.plan.seconds is None:
+            self._heuristics.remove(task)
+            return
+        self._proofs.remove(task)
+        self._reason = reason or self._reason
+        if not keeper.stop and (reason or 0 < task.plan.seconds < np.inf):
+            keeper.run.log.dropped(task.plan.description, reason or _UNEXPLAINED)
 
 
 def delegate(keeper: Keeper, child: Keeper, back: Callable[[Array], Array], plugins: Iterable[Plugin]) -> Work:

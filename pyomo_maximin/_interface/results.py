@@ -8,6 +8,7 @@ from pyomo.core import maximize, minimize
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
 from pyomo_maximin._modelling import pyomo_private
+from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._reading.model import Reading
 from pyomo_maximin._run.history import Record
@@ -24,6 +25,8 @@ _SOLVER_STATUS = {
     Status.INTERRUPTED: SolverStatus.aborted,
     Status.FAILED: SolverStatus.error,
 }
+#: A wider relative gap than this is not one that a user would settle for.
+_TOLERABLE_GAP = 0.05
 
 
 def history_row(program: Program, record: Record) -> dict[str, Any]:
@@ -40,17 +43,33 @@ def history_row(program: Program, record: Record) -> dict[str, Any]:
     } | ({} if record.bound is None else {"bound": program.sign * record.bound + 0.0})
 
 
-def _advice(program: Program | None, outcome: Outcome) -> str:
+def _unbounded_decisions(program: Program) -> list[str]:
+    """The outer player's own variables that lack a bound. One on a multiplier or a y would change the answer."""
+    outer = program.outer
+    loose = np.isinf(outer.upper - outer.lower) & _own(program)
+    return [outer.names[k] for k in np.flatnonzero(loose)]
+
+
+def _own(program: Program) -> Array:
+    """Which outer variables the user has declared, and the outer player decides."""
+    named = np.array([bool(name) for name in program.outer.names], bool)
+    return named if program.leader is None else named & ~program.leader.dependent(program.terms.n)
+
+
+def _advice(program: Program | None, outcome: Outcome, run: Run) -> str:
     """What would help a solve that ran out of time."""
     if program is None:
         return "It passed while the model was being read, so raise time_limit."
     if not outcome.exact:
         return "Raise time_limit, or solve again from the point returned." if outcome.point else "Raise time_limit."
     helps = ["a longer time_limit"]
-    if outcome.point is not None and math.isfinite(outcome.bound):
-        helps.append(f"gap={1.05 * relative_gap(outcome.point.value, outcome.bound):.2g}, which is met already")
-    if len(loose := np.flatnonzero(np.isinf(program.outer.upper - program.outer.lower))):
-        helps.append(f"bounds on {program.outer.names[loose[0]]} and any other x that lacks them")
+    bound, value = outcome.bounds or (outcome.bound, -math.inf if outcome.point is None else outcome.point.value)
+    if run.options.gap < (gap := relative_gap(value, bound)) <= _TOLERABLE_GAP:
+        helps.append(f"gap={1.05 * gap:.2g}, if that is close enough")
+    if loose := _unbounded_decisions(program):
+        helps.append(f"bounds on {loose[0]} and any other x that lacks them")
+    if run.clock.cores.threads == 1:
+        helps.append("threads=2")
     if program.inner.integer is not None or program.leader is not None:
         return f"What would help: {'; '.join(helps)}."
     if program.inner.rows_vary and outcome.details.get("dual_bound") is None:
@@ -58,7 +77,7 @@ def _advice(program: Program | None, outcome: Outcome) -> str:
     return f"What would help: {'; '.join(helps)}; or search='multistart', which seeks no proof."
 
 
-def _verdict(program: Program | None, outcome: Outcome, conflict: list[str]) -> str:
+def _verdict(program: Program | None, outcome: Outcome, conflict: list[str], run: Run) -> str:
     """Why the solve ended, any infeasible x that it met, and what was and was not proved."""
     lines = [outcome.message]
     if program is not None and outcome.infeasible_x is not None and len(outcome.infeasible_x):
@@ -67,7 +86,7 @@ def _verdict(program: Program | None, outcome: Outcome, conflict: list[str]) -> 
             "see results.solver.infeasible_x."
         )
     if outcome.status is Status.TIME_LIMIT:
-        lines.append(_advice(program, outcome))
+        lines.append(_advice(program, outcome, run))
     assumed = outcome.details.get("dual_bound")
     proved = "Proved" if assumed is None else f"Proved, provided that dual_bound={assumed:g} is valid"
     if isinstance(outcome.point, Win):
@@ -98,7 +117,7 @@ def build_results(reading: Reading | None, outcome: Outcome, run: Run) -> tuple[
     program, conflict = reading.program if reading else None, []
     if reading and isinstance(outcome.point, Win):
         conflict = list(dict.fromkeys(reading.rows[row].name for row in outcome.point.rows))
-    verdict = _verdict(program, outcome, conflict)
+    verdict = _verdict(program, outcome, conflict, run)
     results = SolverResults()
     solver, problem = results.solver, results.problem
     solver.name = "maximin"
@@ -140,11 +159,10 @@ def build_results(reading: Reading | None, outcome: Outcome, run: Run) -> tuple[
             unprinted["gap"] = 0.0
         problem.sense = maximize if (program.sign > 0) == (program.outer.first_stage is None) else minimize
         problem.number_of_objectives = 1
-        copies = 0 if program.leader is None else int(program.leader.dependent(program.terms.n).sum())
-        problem.number_of_variables = len(program.outer.names) - copies + len(program.inner.lower)
+        problem.number_of_variables = int(_own(program).sum()) + len(program.inner.lower)
         problem.number_of_constraints = len(program.outer.row_names) + len(program.inner.row_lower)
         unprinted["history"] = [history_row(program, record) for record in run.history]
-        if program.outer.integer.any():
+        if (program.outer.integer & _own(program)).any():
             cases = [outcome.point] if isinstance(outcome.point, Win) else outcome.ranking
             unprinted["worst_cases"] = [
                 {"value": program.sign * p.value + 0.0, "x": program.outer.by_name(p.x)} for p in cases

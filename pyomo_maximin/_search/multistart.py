@@ -1,10 +1,8 @@
 """Independent local runs from many starts, in this process or on an Executor."""
 
-import math
-import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Executor, Future, TimeoutError
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,6 +15,7 @@ from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._run.history import Record, Step
+from pyomo_maximin._run.lease import Lease, lease
 from pyomo_maximin._run.options import Options, Settings
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status, Stop
@@ -35,14 +34,14 @@ class _Result(NamedTuple):
     history: Sequence[Record] = ()
 
 
-#: One local run from an x, and the same as a task that takes a start and a deadline.
+#: One local run from an x, and the same as a task that takes a start and a clock, or a worker's lease.
 Climb: TypeAlias = Callable[[Program, Run, Array], Outcome]
-_Task: TypeAlias = Callable[[Start, float], _Result]
+_Task: TypeAlias = Callable[[Start, Clock | Lease], _Result]
 
 
-def run_from(climb: Climb, program: Program, settings: Settings, start: Start, deadline: float) -> _Result:
-    """A worker's task. The deadline is a time of day, because a task may wait in a queue."""
-    clock = Clock(max(deadline - time.time(), 0.0))
+def run_from(climb: Climb, program: Program, settings: Settings, start: Start, limit: Clock | Lease) -> _Result:
+    """One start, here or in a worker."""
+    clock = limit.clock() if isinstance(limit, Lease) else limit
     try:
         x = place(program, start, clock)
     except OutOfTime:
@@ -89,28 +88,27 @@ def _in_turn(task: _Task, starts: list[Start], clock: Clock) -> Generator[_Resul
         if not clock.remaining:
             return
         try:
-            yield task(start, time.time() + clock.remaining)
+            yield task(start, clock.spawn(clock.remaining))
         except Exception as error:
             yield _lost(error)
 
 
 def _on_executor(task: _Task, starts: list[Start], clock: Clock, executor: Executor) -> Generator[_Result, None, None]:
     """In the order of the starts, so that the answer does not depend on which worker is faster."""
-    deadline, futures = time.time() + clock.remaining, []
-    try:
+    futures: list[Future[_Result]] = []
+    with ExitStack() as stack:
+        stack.callback(lambda: [future.cancel() for future in futures])
+        terms = stack.enter_context(lease(clock))
         for start in starts:
             if clock.remaining:
-                futures.append(_submit(executor, task, start, deadline))
+                futures.append(_submit(executor, task, start, terms))
         for future in futures:
-            patience = None if math.isinf(deadline) else max(deadline + _GRACE - time.time(), 0.0)
+            patience = None if np.isinf(clock.time_limit) else max(clock.time_limit + _GRACE - clock.elapsed, 0.0)
             try:
                 yield future.result(patience)
             except Exception as error:
                 late = isinstance(error, TimeoutError) and not clock.remaining
                 yield _Result(Outcome.of(TIME_LIMIT)) if late else _lost(error)
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 def _submit(executor: Executor, *task: Any) -> Future[_Result]:
