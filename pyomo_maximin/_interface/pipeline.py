@@ -4,14 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._presolve.presolve import Presolved, presolve, rescaled
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import INTEGRAL, VERIFIED
 from pyomo_maximin._proofs.leader_forms import NO_REPLY
 from pyomo_maximin._reading.model import Reading
 from pyomo_maximin._run.run import Run
-from pyomo_maximin._run.status import Outcome, Reason
+from pyomo_maximin._run.status import Outcome, Reason, Status
 from pyomo_maximin._search.choose import search
 from pyomo_maximin._search.conflict import Win, win_at
 from pyomo_maximin._search.lead import lead
@@ -35,7 +37,7 @@ def solve_reading(reading: Reading, run: Run) -> Outcome:
         return Outcome.of(NO_REPLY)
     if outcome.point is not None and presolved.program is not reading.program:
         outcome = replace(outcome, point=_as_written(presolved, outcome.point, run))
-    return outcome
+    return _confirmed(reading.program, outcome, run)
 
 
 def _by_class(program: Program, run: Run) -> Outcome:
@@ -54,3 +56,34 @@ def _as_written(presolved: Presolved, point: Point, run: Run) -> Point:
 def _scaled_at(program: Program, x: Array) -> Program:
     outer = replace(program.outer, lower=x, upper=x, start=np.asarray(x))
     return rescaled(replace(program, outer=outer)).program
+
+
+def _confirmed(program: Program, outcome: Outcome, run: Run) -> Outcome:
+    """Withhold a proof whose y meets the rows only on their common scale, and not on that of their terms at this x."""
+    point = outcome.point
+    if outcome.status is not Status.OPTIMAL or point is None or not _misses_a_row(program, point):
+        return outcome
+    own = _scaled_at(program, point.x)
+    with run.clock.overtime():
+        again = Oracle(own.terms, own.inner, run.clock).at(point.x)
+    allowed = max(run.options.gap, INTEGRAL) * point.size
+    if again.solved and (program.leader is not None or abs(again.value - point.value) <= allowed):
+        return outcome
+    message = (
+        "The proof is withheld: at the best x an inner row holds only within a tolerance that far larger numbers in "
+        "it have set. Give the inner variables close bounds, or a big-M a smaller value."
+    )
+    return replace(outcome, status=Status.STALLED, message=message, bound=np.inf, bounds=None)
+
+
+def _misses_a_row(program: Program, point: Point) -> bool:
+    """Whether a row is missed by a clear share of its terms. A continuous x is known only to a share of its unit."""
+    inner, outer, t = program.inner, program.outer, point.terms.t
+    if not point.solved:
+        return False
+    body, sizes = point.matrix @ point.y + inner.shift @ t, np.abs(t)
+    sizes[1 : len(point.x) + 1] += np.where(outer.integer, 0.0, outer.unit / 100)
+    terms = (
+        abs(point.matrix) @ (np.abs(point.y) + VERIFIED * np.abs(point.y).max(initial=0.0)) + abs(inner.shift) @ sizes
+    )
+    return bool((np.maximum(inner.row_lower - body, body - inner.row_upper) > INTEGRAL * terms).any())

@@ -116,7 +116,10 @@ def _newton(problem: Separable, magnitudes: Matrix, guess: Guess) -> tuple[Array
         reduced = problem.cost + problem.by_column(terms.slopes(own)) - duals[rows] @ active
         missed = sides - active @ y
         if solve is None or not terms.quadratic:
-            if step_number and (np.abs(reduced) <= ROUNDING * _gradient_size(problem, magnitudes, y, duals))[free].all():
+            if (
+                step_number
+                and (np.abs(reduced) <= ROUNDING * _gradient_size(problem, magnitudes, y, duals))[free].all()
+            ):
                 break
             bends = problem.by_column(terms.bends(own))[free]
             bends[curved & (bends == 0)] = CANCELLED * (bends.max(initial=0.0) or 1.0)  # y**4 is flat at 0

@@ -100,14 +100,18 @@ class SeparableSolver:
         """Each term's centre and shortest segment: at the last optimum, or else where its argument is nearest to 0."""
         terms = self._terms
         lower, upper = (side[terms.column] for side in problem.bounds)
-        centre = np.clip(-terms.constant / terms.factor if self._last is None else self._last.y[terms.column], lower, upper)
+        centre = np.clip(
+            -terms.constant / terms.factor if self._last is None else self._last.y[terms.column], lower, upper
+        )
         size = np.where(terms.shape == Shape.EXP, 4 / np.abs(terms.factor), np.maximum(np.abs(centre), 4.0))
         return centre, np.maximum(np.minimum(size, upper - lower), VERIFIED) / 32
 
     def _solve_segments(self, problem: Separable, centre: Array, shortest: Array) -> Solution:
         """The LP in which y = centre + the sum of its segments, each of which costs the slope at its middle."""
         terms, (lower, upper) = self._terms, problem.bounds
-        ends = np.clip(centre + np.append(-_ENDS[:0:-1], _ENDS)[:, None] * shortest, lower[terms.column], upper[terms.column])
+        ends = np.clip(
+            centre + np.append(-_ENDS[:0:-1], _ENDS)[:, None] * shortest, lower[terms.column], upper[terms.column]
+        )
         lengths, half = np.diff(ends, axis=0), len(_ENDS) - 1
         with np.errstate(all="ignore"):
             slopes = np.where(lengths > 0, problem.weighted(terms.slopes((ends[1:] + ends[:-1]) / 2)), 0.0)

@@ -7,12 +7,14 @@ from scipy import sparse
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._local.geometry.starts import tight_box
-from pyomo_maximin._program.arrays import as_upper_limits, row_peaks
+from pyomo_maximin._presolve.propagation import IntervalRows
+from pyomo_maximin._program.arrays import Bounds, as_upper_limits, row_peaks
 from pyomo_maximin._program.convexity import is_convex
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.substitution import Substitution, fix, substitute, with_rows
-from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, ROUNDING
+from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, NEGLIGIBLE, ROUNDING
+from pyomo_maximin._run.clock import Clock
 
 
 def plain_polytope(keeper: Keeper) -> Substitution | None:
@@ -23,7 +25,7 @@ def plain_polytope(keeper: Keeper) -> Substitution | None:
     program = keeper.program
     if not is_convex(program):
         return None
-    box = tight_box(program, keeper.run.clock)
+    box = _finite_box(program, keeper.run.clock)
     identity = sparse.eye_array(program.terms.n, format="csr")
     change = substitute(program, np.zeros(program.terms.n), identity, box, program.outer.integer)
     for step in _without_fixed, _without_definitions, _without_absolute_values:
@@ -38,6 +40,15 @@ def plain_polytope(keeper: Keeper) -> Substitution | None:
     low, high = np.where(least >= low - noise, -np.inf, low), np.where(most <= high + noise, np.inf, high)
     outer = replace(outer, row_lower=low, row_upper=high).only(np.isfinite(low) | np.isfinite(high))
     return replace(change, program=replace(change.program, outer=outer))
+
+
+def _finite_box(program: Program, clock: Clock) -> Bounds:
+    """The box, with each missing bound from propagation, which is exact, unless an LP gives a far better one."""
+    outer, n, by_lp = program.outer, program.terms.n, np.array(tight_box(program, clock))
+    movable = np.pad(np.isinf(outer.upper - outer.lower), (1, program.terms.size - n - 1))
+    exact = np.array(IntervalRows.outer(program).tightened(movable).box)[:, 1 : n + 1]
+    lower, upper = np.where(np.isclose(exact, by_lp, rtol=NEGLIGIBLE, atol=0.0), exact, by_lp)
+    return lower, upper
 
 
 def _without_fixed(program: Program) -> Substitution | None:

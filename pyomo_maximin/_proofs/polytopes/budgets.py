@@ -104,7 +104,7 @@ def _budgets(outer: Outer) -> tuple[list[_Budget], Array] | None:
         at_origin = values / span[columns] @ np.where(direction > 0, outer.lower, outer.upper)[columns]
         sides = np.sort((np.array([low[i], high[i]]) - at_origin) / unit)
         with np.errstate(invalid="ignore"):
-            exact = np.abs(sides - np.round(sides)) <= ROUNDING * (np.abs(sides) + abs(at_origin / unit))
+            exact = np.abs(sides - np.round(sides)) <= FEASIBLE * np.abs(sides) + ROUNDING * abs(at_origin / unit)
         sides = np.where(exact, np.round(sides), sides)
         budgets.append(_Budget(frozenset(columns.tolist()), whole, *sides))
     innermost = np.full(len(span), -1)
