@@ -1,0 +1,1 @@
+"""Rows that leave nothing to decide after x. Each must hold at its own worst x."""
