@@ -1,28 +1,25 @@
-"""The master problem: the plan whose worst known scenario is best, with a copy of y for each scenario."""
+"""Solve the master problem: the plan that meets the robust rows, and whose worst known scenario is best."""
 
 from copy import copy
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_maximin._engines.formulation import Entries
 from pyomo_maximin._engines.highs.milp import has_ray, load, solve_milp
 from pyomo_maximin._engines.report import Gap, Report, Request
 from pyomo_maximin._errors import import_extra
-from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._program.intervals import image, term_ranges
+from pyomo_maximin._program.arrays import Array, Bounds, row_peaks
 from pyomo_maximin._program.point import State
-from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.tolerances import HIGHS, TIGHT
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
-from pyomo_maximin._single_level.conditions import add_feasibility, outer_form, row_bodies
-from pyomo_maximin._single_level.forms import make_linear
+from pyomo_maximin._two_stage.master_form import MasterForm
 from pyomo_maximin._two_stage.stages import Scenario, Stages
 
 #: A master in which a smaller share of the columns is integer spends its time in LPs.
 _FEW_INTEGERS = 0.05
+#: The most branches on integers that an engine has left nearly whole.
+_MOST_BRANCHES = 32
 
 
 class MasterResult(NamedTuple):
@@ -30,156 +27,133 @@ class MasterResult(NamedTuple):
 
     status: Status
     plan: Array | None = None
-    #: The plan's value in its worst known scenario, and a lower bound on that of every plan.
+    #: The plan's value in its worst known scenarios, and a lower bound on that of every plan.
     level: float = -np.inf
     bound: float = -np.inf
-    nodes: int = 0
+    #: Each game's part of the level.
+    levels: Array = np.zeros(0)
+    #: The scenarios without which the plan would still be the best that has its integer values.
+    idle: tuple[Scenario, ...] = ()
 
 
 class Master:
-    """The master for the present scenarios. Its value is held above ``floor``, which a guard needs to be finite."""
+    """The master for the active scenarios. Its value is held above ``floor``, which a guard needs to be finite."""
 
     def __init__(self, stages: Stages, floor: float, in_use: float, clock: Clock) -> None:
-        self._clock = clock
-        program, inners = stages.planner()
-        self._outer = outer = program.outer
-        self._form = form = outer_form(program, in_use=in_use)
-        form.name = "master problem"
-        self._value = form.add_columns("value", np.full(1, floor / form.objective_scale), np.full(1, np.inf))
-        form.gain[self._value] = -1.0
-        self._ranges = term_ranges(program.terms, outer.lower, outer.upper).values
-        # Each plane is a linear function of the terms that the value is known to lie above.
-        one = np.eye(1, program.terms.size)[0]
-        planes = [inner.offset + s.recourse * one for s, inner in zip(stages.scenarios, inners, strict=True)]
-        below = [floor * one] if np.isfinite(floor) else []
-        below += [p for s, p in zip(stages.scenarios, planes, strict=True) if not len(s.guards) and np.isfinite(p[0])]
-        for scenario, inner, plane in zip(stages.scenarios, inners, planes, strict=True):
-            clock.check()
-            if not (np.isfinite(scenario.recourse) and self._add_plane(scenario, plane, below)):
-                self._add_guarded_copy(scenario, inner, floor) if len(scenario.guards) else self._add_copy(inner)
-        if len(form.products):
-            make_linear(form, self._ranges, clock)
+        self._built = MasterForm(stages, floor, in_use, clock)
+        self._form, self._outer, self._robust, self._clock = self._built.form, stages.alone.outer, stages.robust, clock
+        self.nodes = self._branches = 0
+
+    @property
+    def size(self) -> int:
+        """Its rows times its integers, with which the work of branch and bound grows."""
+        return sum(len(rows.lower) for rows in self._form.rows) * int(self._form.integer.sum())
 
     def solve(self, gap: Gap, start: Array | None) -> MasterResult:
         """The best plan, from HiGHS if the master is linear and otherwise from SCIP."""
         form = self._form
         request = Request(gap, start=start, few_integers=bool(form.integer.mean() < _FEW_INTEGERS))
-        if form.linear:
-            report = solve_milp(form, HIGHS, request, self._clock)
-        else:
-            import_extra(
-                "pyscipopt", "global", "A two-stage model whose master problem is not linear in the plan and y"
-            )
-            from pyomo_maximin._engines.scip.tree import Tree
-
-            if has_ray(form, self._clock):
-                return MasterResult(Status.UNBOUNDED)
-            tree = Tree(form, TIGHT, self._clock)
-            report = Report(Status.FAILED) if tree.doubt else tree.grow(request)
-        if not report.points:
-            return MasterResult(report.status, bound=-report.bound, nodes=report.nodes)
-        # An engine's plan meets the rows only to its tolerance, which the inner LP would not forgive.
-        plan = np.clip(
-            np.where(self._outer.integer, np.round(report.points[0]), report.points[0]),
-            self._outer.lower,
-            self._outer.upper,
-        )
-        found = MasterResult(report.status, plan + 0.0, -report.bound, -report.bound, report.nodes)
-        if form.linear and report.status is Status.OPTIMAL:
-            polished = self._with_fixed(form.integer, np.round(report.solutions[0]))
-            if polished.plan is not None:
-                return found._replace(plan=polished.plan, level=polished.level)
-        return found
+        if not form.linear:
+            return self._solve_nonlinear(request)
+        if not form.integer.any() or (self._robust is not None and not self._robust.exact):
+            relaxed = self._solve_lp((form.lower, form.upper))
+            if relaxed.plan is not None and not form.integer.any():
+                return relaxed._replace(bound=relaxed.level)
+        return self._solve_milp((form.lower, form.upper), request)
 
     def refit(self, plan: Array) -> MasterResult | None:
         """The best plan with the same integer values, where that takes only an LP. It proves no bound."""
-        form, columns = self._form, self._form.columns["x"]
-        if (
-            not form.linear
-            or form.integer.sum() > self._outer.integer.sum()
-            or self._outer.integer.all()
-            or not form.integer.any()
-        ):
+        form, integer = self._form, self._outer.integer
+        if not form.linear or form.integer.sum() > integer.sum() or integer.all() or not integer.any():
             return None
         values = np.zeros(len(form.lower))
-        values[columns] = plan
-        refitted = self._with_fixed(form.integer, values)
+        values[form.columns["x"]] = plan
+        refitted = self._solve_lp(self._holding(values))
         return None if refitted.plan is None else refitted
 
-    def _with_fixed(self, fixed: Array, values: Array) -> MasterResult:
+    def _holding(self, values: Array) -> Bounds:
+        form, whole = self._form, np.round(values)
+        return np.where(form.integer, whole, form.lower), np.where(form.integer, whole, form.upper)
+
+    def _solve_lp(self, box: Bounds) -> MasterResult:
+        """Solve the relaxation within a box, and cut it until its plan meets the robust rows."""
         form = copy(self._form)
-        form.lower, form.upper = np.where(fixed, values, form.lower), np.where(fixed, values, form.upper)
-        solution = load(form, form.gain, self._clock, relaxed=True).solve()
-        if solution.state is not State.OPTIMAL:
-            return MasterResult(Status.FAILED)
-        plan = np.clip(form.x(solution.values), self._outer.lower, self._outer.upper) + 0.0
-        return MasterResult(Status.OPTIMAL, plan, float(form.objective_scale * solution.values[self._value[0]]))
+        form.lower, form.upper = box
+        lp, last = load(form, form.gain, self._clock, relaxed=True), None
+        while (solution := lp.solve()).state is State.OPTIMAL and not np.array_equal(solution.values, last):
+            if not self._cut_off(last := solution.values):
+                rows_of = self._built.rows_of
+                idle = tuple(scenario for scenario, rows in rows_of.items() if not solution.duals[rows].any())
+                return self._result(Status.OPTIMAL, solution.values)._replace(idle=idle)
+            lp.add_rows(*self._form.rows[-1][1:])
+        return MasterResult(Status.FAILED)
 
-    def _above(self, *parts: Entries, side: float = 0.0) -> None:
-        """value >= the parts + side, all in Phi's units."""
-        form = self._form
-        negated = ((0 * columns, columns, -values / form.objective_scale) for _, columns, values in parts)
-        form.add_rows(
-            "value",
-            np.full(1, side / form.objective_scale),
-            np.full(1, np.inf),
-            (np.zeros(1, int), self._value, 1.0),
-            *negated,
-        )
+    def _solve_milp(self, box: Bounds, request: Request) -> MasterResult:
+        """An engine's plan meets the rows only to its tolerance, so an LP finds it again with whole integers.
 
-    def _changes(self, scenario: Scenario, weight: float) -> tuple[Entries, float]:
-        """The weight times the number of the scenario's guards that differ, as entries and a constant."""
-        columns = self._form.columns["x"][scenario.guards]
-        return (0 * columns, columns, weight * (1 - 2 * scenario.values)), weight * float(scenario.values.sum())
+        If that LP is worse, the engine lacked a robust row's cut, or it multiplied a nearly whole integer by a big-M.
+        """
+        while True:
+            form = copy(self._form)
+            form.lower, form.upper = box
+            report = solve_milp(form, HIGHS, request, self._clock)
+            self.nodes += report.nodes
+            if not report.points or report.status is not Status.OPTIMAL:
+                return MasterResult(report.status, bound=-report.bound)
+            values = report.solutions[0]
+            rough, exact = self._result(report.status, values), self._solve_lp(self._holding(values))
+            if exact.plan is not None and exact.level <= rough.level + request.gap.at(rough.level) / 2:
+                return exact._replace(bound=-report.bound)
+            if len(self._form.rows) == len(form.rows) and not self._cut_off(values):
+                break
+            if np.array_equal(rough.plan, request.start) and len(self._form.rows) == len(form.rows) + 1:
+                return exact._replace(bound=-report.bound)
+            request = Request(request.gap, start=rough.plan, few_integers=request.few_integers)
+        leaks = np.abs(values - np.round(values)) * row_peaks(form.stacked()[0].T) * form.integer * (box[0] < box[1])
+        if leaks.max() > TIGHT and self._branches < _MOST_BRANCHES:
+            return self._branch(box, int(leaks.argmax()), values, request)
+        return (rough if exact.plan is None and self._robust is None else exact)._replace(bound=-report.bound)
 
-    def _add_plane(self, scenario: Scenario, plane: Array, below: list[Array]) -> bool:
-        """A scenario whose recourse is a number. A guard lowers its row to one that always holds, if there is one."""
-        drop = 0.0
-        if len(scenario.guards):
-            drop = (
-                max(image(sparse.csr_array(plane - np.array(below)), self._ranges)[1].min(), 0.0) if below else np.inf
-            )
-        if np.isfinite(drop):
-            entries, constant = self._changes(scenario, -drop)
-            self._above(self._form.on_terms(sparse.csr_array(plane[None])), entries, side=constant)
-        return bool(np.isfinite(drop))
+    def _branch(self, box: Bounds, column: int, values: Array, request: Request) -> MasterResult:
+        self._branches += 1
+        down = np.clip(np.floor(values[column]), box[0][column], box[1][column] - 1)
+        at = np.arange(len(values)) == column
+        halves = (box[0], np.where(at, down, box[1])), (np.where(at, down + 1, box[0]), box[1])
+        results = [self._solve_milp(half, Request(request.gap, few_integers=request.few_integers)) for half in halves]
+        feasible = [result for result in results if result.status is not Status.INFEASIBLE] or results
+        failed = [result for result in feasible if result.plan is None]
+        best = failed[0] if failed else min(feasible, key=lambda result: result.level)
+        return best._replace(bound=min(result.bound for result in feasible))
 
-    def _add_copy(self, inner: Inner) -> None:
-        y = add_feasibility(self._form, inner)
-        self._above(self._form.on_terms(sparse.csr_array(inner.offset[None])), self._costs(inner, y))
+    def _solve_nonlinear(self, request: Request) -> MasterResult:
+        import_extra("pyscipopt", "global", "A two-stage model whose master problem is not linear in the plan and y")
+        from pyomo_maximin._engines.scip.tree import Tree
 
-    def _add_guarded_copy(self, scenario: Scenario, inner: Inner, floor: float) -> None:
-        """A copy in which every constant is multiplied by a binary. That is 0, and y too, once a guard changes."""
-        form = self._form
-        is_open = form.add_columns("open", np.zeros(1), np.ones(1), integer=True)
-        entries, constant = self._changes(scenario, 1.0)
-        form.add_rows("open", np.full(1, 1 - constant), np.full(1, np.inf), entries, (0 * is_open, is_open, 1.0))
+        last = None
+        while True:
+            if has_ray(self._form, self._clock):
+                return MasterResult(Status.UNBOUNDED)
+            tree = Tree(self._form, TIGHT, self._clock)
+            report = Report(Status.FAILED) if tree.doubt else tree.grow(request)
+            self.nodes += report.nodes
+            if not report.points or report.status is not Status.OPTIMAL:
+                return MasterResult(report.status, bound=-report.bound)
+            if np.array_equal(report.solutions[0], last):
+                return MasterResult(Status.FAILED, bound=-report.bound)
+            if not self._cut_off(last := report.solutions[0]):
+                return self._result(report.status, last)._replace(bound=-report.bound)
 
-        def when_open(rows: Array, terms: Array, values: Array) -> Entries:
-            columns = np.repeat(is_open, len(terms))
-            columns[terms > 0] = form.multiply(columns[terms > 0], terms[terms > 0].astype(int))
-            return rows, columns, values
+    def _cut_off(self, values: Array) -> bool:
+        """Add the cuts of the robust rows that a solution breaks. Returns whether there were any."""
+        if self._robust is None:
+            return False
+        cuts = self._robust.refine(self._built.robust_values(values))
+        if cuts.shape[0]:
+            self._built.add_robust_rows(cuts, np.zeros(cuts.shape[0], bool))
+        return bool(cuts.shape[0])
 
-        y = form.add_columns(
-            "y",
-            np.minimum(inner.lower, 0),
-            np.maximum(inner.upper, 0),
-            False if inner.integer is None else inner.integer,
-        )
-        matrix = row_bodies(form, inner, y)[0]
-        shift, bounds = when_open(*form.on_terms(inner.shift)), (np.arange(len(y)), y, 1.0)
-        for parts, low, high in (
-            ((matrix, shift), inner.row_lower, inner.row_upper),
-            ((bounds,), inner.lower, inner.upper),
-        ):
-            for side, sign in (low, 1.0), (high, -1.0):
-                finite, row = np.isfinite(side), np.arange(len(side))
-                moved = row, np.repeat(is_open, len(row)), -np.where(finite, side, 0.0)
-                limit, free = np.where(finite, 0.0, -sign * np.inf), np.full(len(row), sign * np.inf)
-                form.add_rows("feasibility", *((limit, free) if sign > 0 else (free, limit)), *parts, moved)
-        offset = when_open(*form.on_terms(sparse.csr_array(inner.offset[None])))
-        self._above(offset, self._costs(inner, y), (0 * is_open, is_open, -floor), side=floor)
-
-    def _costs(self, inner: Inner, y: Array) -> Entries:
-        column, term, cost = self._form.on_terms(inner.cost)
-        return 0 * column, self._form.multiply(term, y[column]), cost
+    def _result(self, status: Status, values: Array) -> MasterResult:
+        outer, plan, scale = self._outer, self._form.x(values), self._form.objective_scale
+        plan = np.clip(np.where(outer.integer, np.round(plan), plan), outer.lower, outer.upper) + 0.0
+        level, levels = (scale * values[columns] for columns in (self._built.total, self._built.values))
+        return MasterResult(status, plan, float(level[0]), levels=levels)

@@ -1,113 +1,154 @@
-"""A two-stage problem seen from each side: the game at one plan, and the planner's problem at one x."""
+"""A two-stage problem seen from each side: the games at one plan, and the planner's problem at their scenarios."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._engines.highs.lp import Highs
-from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._oracle.oracle import Oracle
-from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, row_peaks, scaled
-from pyomo_maximin._program.point import State
-from pyomo_maximin._program.program import Inner, Program
+from pyomo_maximin._program.arrays import Array, Sparse
+from pyomo_maximin._program.ellipsoids import within_ellipsoids
+from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.program import Inner, Outer, Program
+from pyomo_maximin._program.pruning import pruned
 from pyomo_maximin._program.substitution import fix, relinked, substitute_terms
-from pyomo_maximin._program.terms import Terms, rows_using
+from pyomo_maximin._program.terms import rows_using
+from pyomo_maximin._program.tolerances import ROUNDING
 from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._two_stage.guards import Guards, with_plain_guards
+from pyomo_maximin._two_stage.parts import restricted, take_apart
+from pyomo_maximin._two_stage.robust.counterpart import Counterpart
 
-#: Relative to a guard row's size.
-_TOLERANCE = 1e-9
 
-
-class Scenario(NamedTuple):
-    """An x, as the planner sees it."""
+@dataclass(eq=False)
+class Scenario:
+    """An x, as the planner sees it. Where a guard spares one of its targets, it follows the plan."""
 
     x: Array
-    #: The map from the planner's terms, as many as there were when it was added, to the whole problem's.
+    #: The map from the planner's terms, as many as there were when it was added, to the game's.
     link: Sparse
     #: It is open to every plan that has these values on these guards. It may be open to others.
     guards: Array
     values: Array
     #: The inner optimum without its y-free term, where that is the same for every plan, and otherwise NaN.
     recourse: float
+    #: Whether the master holds it, and how often it has been set aside.
+    active: bool = True
+    rests: int = 0
+    #: The masters in a row that would have had the same answer without it.
+    idle: int = 0
+
+
+class Game:
+    """A max-min problem in some of the x, with the plan among its outer variables, and its scenarios."""
+
+    def __init__(self, program: Program, own: Array, planner: Outer, clock: Clock) -> None:
+        outer = program.outer
+        assert outer.first_stage is not None
+        self.program, self.is_plan, self._clock = program, outer.first_stage, clock
+        #: Which of all the x are this game's.
+        self.own = own
+        guarded = rows_using(outer.rows, program.terms, self.is_plan).any()
+        self.guards = Guards(program, planner, clock) if guarded else None
+        self.scenarios: list[Scenario] = []
+
+    def at(self, plan: Array) -> Program:
+        """The max-min problem that a plan leaves."""
+        return fix(self.program, self.is_plan, join(self.is_plan, plan, 0.0)).program
+
+    @cached_property
+    def oracle(self) -> Oracle:
+        """Solves the inner problem at a plan and an x together."""
+        return Oracle(self.program.terms, self.program.inner, self._clock)
+
+    def known(self, plan: Array, x: Array) -> Scenario | None:
+        """The scenario at this x that is open to the plan, if there is one."""
+        near = 10 * ROUNDING * self.program.outer.unit[~self.is_plan]
+        same = (scenario for scenario in self.scenarios if (np.abs(scenario.x - x) <= near).all())
+        return next((scenario for scenario in same if np.array_equal(plan[scenario.guards], scenario.values)), None)
 
 
 class Stages:
-    """Splits the variables and rows between the planner and the opponent, and holds the scenarios."""
+    """Splits the variables and rows between the planner and the games."""
 
     def __init__(self, program: Program, clock: Clock) -> None:
-        outer, terms = program.outer, program.terms
-        assert outer.first_stage is not None
-        self.program, self._clock, self.is_plan = program, clock, outer.first_stage
-        self._of_x = rows_using(outer.rows, terms, ~self.is_plan)
-        self._guarding = outer.only(self._of_x & rows_using(outer.rows, terms, self.is_plan))
-        self.has_guards = bool(len(self._guarding.row_lower))
-        self._selection = sparse.eye_array(terms.n, format="csc")[:, np.flatnonzero(self.is_plan)]
-        #: The plan's own variables and rows. Its terms are those of a first guess at x.
-        self.alone = fix(replace(program, outer=outer.only(~self._of_x)), ~self.is_plan, first_guess(program)).program
-        self.scenarios: list[Scenario] = []
-        self._terms = Terms(int(self.is_plan.sum()), ())
-        self._reaches: dict[bytes, float] = {}
+        assert program.outer.first_stage is not None
+        self.is_plan, self._clock, self._as_read = program.outer.first_stage, clock, program
+        self.program = program = with_plain_guards(within_ellipsoids(program), clock)
+        self._of_x = rows_using(program.outer.rows, program.terms, ~self.is_plan)
+        parts, none = take_apart(program, clock), np.zeros(0, int)
+        planner = restricted(replace(program, outer=program.outer.only(~self._of_x)), none, none, parts.own)
+        #: The plan's own variables and rows. Its y-free term is the cost that no game holds.
+        self.alone = fix(pruned(planner), ~self.is_plan, np.zeros(program.terms.n)).program
+        self.games = [Game(game, own, self.alone.outer, clock) for game, own in parts.games]
+        self.has_guards = any(game.guards for game in self.games)
+        self.robust = None if parts.robust is None else Counterpart(parts.robust)
+        self._loosened, self._terms = parts.loosened, self.alone.terms
 
-    def join(self, plan: Array, x: Array) -> Array:
-        """The whole problem's variables."""
-        both = np.empty(len(self.is_plan))
-        both[self.is_plan], both[~self.is_plan] = plan, x
-        return both
+    @property
+    def scenarios(self) -> list[Scenario]:
+        """Those of all the games."""
+        return [scenario for game in self.games for scenario in game.scenarios]
 
-    def game(self, plan: Array) -> Program:
-        """The max-min problem that a plan leaves."""
-        both = self.join(plan, np.zeros((~self.is_plan).sum()))
-        return fix(replace(self.program, outer=self.program.outer.only(self._of_x)), self.is_plan, both).program
+    def outside_games(self, plan: Array) -> tuple[float, Array]:
+        """The worst case of all that no game holds, and an x that reaches it once each game has put in its own."""
+        own, unplayed = self.alone.inner.offset @ self.alone.terms.at(plan).t, np.ones((~self.is_plan).sum(), bool)
+        for game in self.games:
+            unplayed &= ~game.own
+        worst, x = (0.0, 0.0 * unplayed) if self.robust is None else self.robust.rows.worst_x(plan, unplayed)
+        return float(own + worst), x
 
-    def add(self, plan: Array, x: Array) -> bool:
-        """Add an x that is open to this plan. Returns whether it is new."""
-        unit = self.program.outer.unit[~self.is_plan]
-        for known in self.scenarios:
-            if (np.abs(known.x - x) <= 1e-11 * unit).all() and np.array_equal(plan[known.guards], known.values):
-                return False
-        self._terms, link = substitute_terms(self.program.terms, self.join(0 * plan, x), self._selection, self._terms)
-        guards, inner, recourse = self._guards(plan, link), relinked(self.program.inner, link), np.nan
-        if not (inner.rows_vary or inner.costs_vary) and (point := self._oracle.at(self.join(plan, x))).solved:
-            recourse = float(point.cost @ point.y)
-        self.scenarios.append(Scenario(x, link, guards, plan[guards], recourse))
+    def whole_game(self, plan: Array) -> Program:
+        """The max-min problem in all the x that a plan leaves, if it meets the robust rows."""
+        chosen = replace(self.program, outer=self.program.outer.only(self._of_x), inner=self._loosened)
+        return fix(chosen, self.is_plan, join(self.is_plan, plan, 0.0)).program
+
+    def point(self, plan: Array, x: Array) -> Point:
+        """The inner problem as it was read, solved at a plan that meets the robust rows and at an x."""
+        read, both = self._as_read, join(self.is_plan, plan, x)
+        point = Oracle(read.terms, read.inner, self._clock).at(both)
+        if not point.solved and self.robust is not None:
+            loose = Oracle(self.program.terms, self._loosened, self._clock).at(both)
+            y = np.clip(loose.y, read.inner.lower, read.inner.upper) if loose.solved else loose.y
+            return replace(loose, inner=read.inner, terms=point.terms, y=y)
+        return point
+
+    def add(self, game: Game, plan: Array, x: Array) -> bool:
+        """Give the master an x that is open to this plan. Returns whether it lacked it."""
+        if (known := game.known(plan, x)) is not None:
+            lacked, known.active, known.idle = not known.active, True, 0
+            return lacked
+        moves, guards = sparse.csr_array((len(x), len(plan))), np.zeros(0, int)
+        if game.guards is not None:
+            moves, guards = game.guards.sparing(plan, x)
+        order = np.argsort(np.argsort(~game.is_plan, kind="stable"))
+        slopes = sparse.vstack([sparse.eye_array(len(plan)), moves], format="csr")[order]
+        origin = join(game.is_plan, 0 * plan, x - moves @ plan)
+        self._terms, link = substitute_terms(game.program.terms, origin, slopes, self._terms)
+        inner, recourse = relinked(game.program.inner, link), np.nan
+        if not (inner.rows_vary or inner.costs_vary) and (point := game.oracle.at(join(game.is_plan, plan, x))).solved:
+            recourse = float(point.value - game.program.inner.offset @ point.terms.t)
+        game.scenarios.append(Scenario(x, link, guards, plan[guards], recourse))
         return True
 
-    def planner(self) -> tuple[Program, list[Inner]]:
-        """The plan's variables and rows on the terms of all the scenarios, and each scenario's inner problem."""
-        links = [scenario.link.copy() for scenario in self.scenarios]
-        for link in links:
-            link.resize((link.shape[0], self._terms.size))
-        inners = [relinked(self.program.inner, link) for link in links]
-        outer = replace(self.alone.outer, rows=self.program.outer.rows[~self._of_x] @ links[0])
-        return replace(self.alone, terms=self._terms, outer=outer, inner=inners[0]), inners
+    def planner(self) -> tuple[Program, list[list[tuple[Scenario, Inner]]]]:
+        """The plan's own problem on all the scenarios' terms, and each game's inner problem at its active ones."""
 
-    @cached_property
-    def _oracle(self) -> Oracle:
-        return Oracle(self.program.terms, self.program.inner, self._clock)
+        def widened(link: Sparse) -> Sparse:
+            return sparse.csr_array((link.data, link.indices, link.indptr), shape=(link.shape[0], self._terms.size))
 
-    def _guards(self, plan: Array, link: Sparse) -> Array:
-        """The plan's variables whose change could close an x: those that tighten a row which may then break."""
-        guarding, n = self._guarding, len(plan)
-        rows, sides = as_upper_limits(guarding.rows @ link, guarding.row_lower, guarding.row_upper)
-        on_plan, room = rows[:, 1 : n + 1], sides - rows[:, [0]].toarray().ravel()
-        room += _TOLERANCE * (np.abs(sides) + row_peaks(rows))
-        tightening = scaled(on_plan, columns=1 - 2 * plan).maximum(0)
-        breakable = np.flatnonzero(on_plan @ plan + tightening.sum(axis=1) > room).tolist()
-        several = np.diff(on_plan.indptr) > 1
-        breakable = [i for i in breakable if not several[i] or self._reach(on_plan[[i]].toarray()[0]) > room[i]]
-        return np.flatnonzero(tightening[breakable].sum(axis=0)) if breakable else np.zeros(0, int)
+        copies = [
+            [(s, relinked(game.program.inner, widened(s.link))) for s in game.scenarios if s.active]
+            for game in self.games
+        ]
+        link = widened(sparse.eye_array(self.alone.terms.size, format="csr"))
+        outer = replace(self.alone.outer, rows=self.alone.outer.rows @ link)
+        return replace(self.alone, terms=self._terms, outer=outer, inner=relinked(self.alone.inner, link)), copies
 
-    def _reach(self, weights: Array) -> float:
-        """A bound on ``weights @ plan`` under the planner's own rows."""
-        if weights.tobytes() not in self._reaches:
-            outer, lp = self.alone.outer, Highs(self._clock)
-            matrix, low, high = outer.linear_rows()
-            lp.load(-weights, (outer.lower, outer.upper), matrix.tocsc(), (low, high))
-            solution = lp.solve()
-            self._reaches[weights.tobytes()] = (
-                float(weights @ solution.values) if solution.state is State.OPTIMAL else np.inf
-            )
-        return self._reaches[weights.tobytes()]
+
+def join(is_plan: Array, plan: Array, x: Array | float) -> Array:
+    """The plan and x as one vector."""
+    both = np.empty(len(is_plan))
+    both[is_plan], both[~is_plan] = plan, x
+    return both

@@ -1,0 +1,94 @@
+"""Bound the worst case of a plan, game by game, and keep time in hand to do so before a limit."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_maximin._local.evaluator import Evaluator
+from pyomo_maximin._local.geometry.relaxation import NEVER_BOUNDED
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._run.clock import OutOfTime
+from pyomo_maximin._two_stage.ledger import Case, Ledger
+from pyomo_maximin._two_stage.worst_case import GAP_SHARE, Proof, prove_worst_case
+
+#: The share of the time limit, and the most seconds, that are kept for bounding the worst case of the best plan.
+_RESERVE, _LONGEST_RESERVE = 0.2, 30.0
+
+
+class Trial(NamedTuple):
+    """A plan, the max-min problem that it leaves in each game, and the worst point known of each."""
+
+    plan: Array
+    games: list[Program]
+    points: list[Point | None]
+
+
+def note_trial(ledger: Ledger, trial: Trial, proofs: list[Proof] | None = None) -> Case | None:
+    """Add up the games, and tell the ledger. There is no case while some game has no point."""
+    value, x = ledger.stages.outside_games(trial.plan)
+    bound = np.inf if proofs is None else value + sum(proof.bound for proof in proofs)
+    for game, point in zip(ledger.stages.games, trial.points, strict=True):
+        if point is None:
+            return None
+        value, x[game.own] = value + point.value, point.x
+    case = Case(trial.plan, x, value, bound)
+    ledger.note(case, next((proof.dual_bound for proof in proofs or () if proof.dual_bound is not None), None))
+    return case
+
+
+def judge(ledger: Ledger, trial: Trial, levels: Array, total: float) -> list[Proof]:
+    """Prove each game, unless it has an x above its level. ``total`` is near the plan's worst case."""
+    keeper, proofs = ledger.keeper, list[Proof]()
+    # The games' errors add up, and their values may cancel, so each has the same share of the total's gap.
+    floor = keeper.gap.absolute / keeper.gap.relative
+    size = sum(max(abs(point.value), floor) for point in trial.points if point is not None)
+    gap = GAP_SHARE * (min(keeper.gap.at(total) / size, 0.1) if size and np.isfinite(total) else keeper.gap.relative)
+    for k, (game, level) in enumerate(zip(trial.games, levels.tolist(), strict=True)):
+        proofs.append(proof := prove_worst_case(game, ledger.run, level, gap, trial.points[k]))
+        trial.points[k] = proof.point
+        if proof.stop is not None and proof.stop is not NEVER_BOUNDED:
+            break
+    if any(proof.infeasible for proof in proofs):
+        ledger.forget(trial.plan)
+    else:
+        note_trial(ledger, trial, proofs if len(proofs) == len(trial.games) else None)
+    # A game without a least cost makes the total so only for a plan that every other game leaves feasible.
+    settled = all(proof.stop is NEVER_BOUNDED or proof.bound < np.inf for proof in proofs)
+    for proof in reversed(proofs):
+        if proof.stop is not None and (settled or proof.stop is not NEVER_BOUNDED):
+            keeper.end(proof.stop)
+    return proofs
+
+
+class Reserve:
+    """Cuts the search for plans short, once, if the time limit is near and no plan's worst case has a bound."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, limit = ledger, ledger.run.clock.time_limit
+        self._seconds = min(_RESERVE * limit, _LONGEST_RESERVE) if ledger.exact and np.isfinite(limit) else 0.0
+
+    def run(self, step: Callable[[], None]) -> bool:
+        """Take a step that can be taken again. Returns False if it gave way."""
+        ledger, clock = self._ledger, self._ledger.run.clock
+        if not self._seconds or ledger.bounded or not ledger.cases:
+            step()
+            return True
+        limit, clock.time_limit = clock.time_limit, clock.time_limit - self._seconds
+        try:
+            step()
+            return True
+        except OutOfTime:
+            self._seconds = 0.0
+        finally:
+            clock.time_limit = limit
+        if (case := ledger.most_promising()) is not None:
+            games = [game.at(case.plan) for game in ledger.stages.games]
+            hints = [
+                Evaluator(program, clock).exactly_at(case.x[game.own])
+                for game, program in zip(ledger.stages.games, games, strict=True)
+            ]
+            judge(ledger, Trial(case.plan, games, hints), np.full(len(games), np.inf), case.value)
+        return False

@@ -1,0 +1,66 @@
+"""Prove the worst case of the game that a plan leaves, or find the x that shows the plan up."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_maximin._local.geometry.relaxation import NEVER_BOUNDED
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._run.history import Record
+from pyomo_maximin._run.log import Log
+from pyomo_maximin._run.run import Run
+from pyomo_maximin._run.status import Reason, Status, Stop
+from pyomo_maximin._search.choose import search
+from pyomo_maximin._search.conflict import Win
+
+#: The master, the scenarios that are let pass, and the proofs of a worst case may each take this share of the gap.
+GAP_SHARE = 0.25
+
+NO_X = Stop(Status.INFEASIBLE, "No x meets the outer bounds and constraints, at least for one plan.")
+NO_LIMIT = Stop(Status.FAILED, "A plan's worst case has no limit. Give x bounds.")
+
+
+class Proof(NamedTuple):
+    """What a proof found, whether or not it ended."""
+
+    #: The worst point that has a y, and a bound that holds, with a y, at every x.
+    point: Point | None
+    bound: float = np.inf
+    #: The x that are worse than the level, the worst first, and whether they leave no y.
+    worse: tuple[Array, ...] = ()
+    infeasible: bool = False
+    #: Why the whole search cannot go on, and the user's bound on the multipliers if the proof rests on it.
+    stop: Stop | None = None
+    dual_bound: float | None = None
+
+
+def prove_worst_case(game: Program, run: Run, level: float, gap: float, hint: Point | None) -> Proof:
+    """Prove to this relative gap. A proof that meets an x above the level has served its purpose, and is called off."""
+    if hint is not None:
+        game = replace(game, outer=replace(game.outer, start=hint.x))
+    aside = proof_run(run, lambda record: record.value > level, gap)
+    outcome = search(game, aside)
+    if isinstance(outcome.point, Win):
+        return Proof(None, worse=(outcome.point.x,), infeasible=True)
+    records = sorted((record for record in aside.history if record.value > level), key=lambda record: -record.value)
+    points = [point for point in (outcome.point, hint) if point is not None and point.solved]
+    point = max(points, key=lambda point: point.value, default=None)
+    worse = tuple(record.x for record in records[:3]) or ((point.x,) if point and point.value > level else ())
+    stop: Stop | None = outcome.stop
+    if outcome.status is Status.INFEASIBLE:
+        stop = NO_X
+    elif outcome.status is Status.UNBOUNDED:
+        stop = NEVER_BOUNDED if outcome.reason is Reason.NEVER_BOUNDED else NO_LIMIT
+    elif outcome.status is Status.OPTIMAL or (outcome.status is Status.INTERRUPTED and records):
+        stop = None
+    bound = max(outcome.bound, point.value) if point else np.inf
+    return Proof(point, bound, worse, stop=stop, dual_bound=outcome.details.get("dual_bound"))
+
+
+def proof_run(run: Run, watch: Callable[[Record], bool] | None, gap: float, keep: int = 1) -> Run:
+    """A silent run that seeks the global optimum, and for which an x without a y is the worst of all."""
+    return replace(run.aside(watch, search="global", inner_infeasible="win", gap=gap, keep=keep), log=Log())
