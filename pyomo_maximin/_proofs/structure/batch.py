@@ -7,6 +7,7 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._proofs.structure.blocks import Copies
+from pyomo_maximin._proofs.structure.folding import Folding
 from pyomo_maximin._run.clock import Clock
 
 
@@ -16,17 +17,10 @@ class Batch:
     def __init__(self, copies: Copies, t: Array, clock: Clock) -> None:
         inner, count = copies.inner, len(copies.rows.lengths)
         self._copies, self._clock = copies, clock
-        self.cost, shift, matrix = inner.cost @ t, inner.shift @ t, inner.matrix(t).tocsr()
-        low, high = inner.row_lower - shift, inner.row_upper - shift
-        # A row in one y is a bound on it.
-        matrix.eliminate_zeros()
-        single = np.diff(matrix.indptr) == 1
-        j, a = matrix.indices[matrix.indptr[:-1][single]], matrix.data[matrix.indptr[:-1][single]]
-        self._lower, self._upper = inner.lower.copy(), inner.upper.copy()
-        np.maximum.at(self._lower, j, np.where(a > 0, low[single], high[single]) / a)
-        np.minimum.at(self._upper, j, np.where(a > 0, high[single], low[single]) / a)
-        self._matrix, self._low, self._high = matrix[~single], low[~single], high[~single]
-        self._row_starts = np.append(0, np.cumsum(~single))[copies.rows.starts]
+        self.cost, shift, rows = inner.cost @ t, inner.shift @ t, Folding(inner.matrix(t))
+        bounds, sides = rows.fold((inner.lower, inner.upper), (inner.row_lower - shift, inner.row_upper - shift))
+        self._matrix, (self._lower, self._upper), (self._low, self._high) = rows.matrix, bounds, sides
+        self._row_starts = np.append(0, np.cumsum(rows.kept))[copies.rows.starts]
         self.y = np.zeros(len(self.cost))
         #: The copies that have no feasible y, and those that are unbounded or that HiGHS could not decide.
         self.infeasible, self.failed = np.zeros((2, count), bool)

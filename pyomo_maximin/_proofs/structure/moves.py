@@ -54,7 +54,7 @@ class Moves:
 
     @cached_property
     def inner(self) -> Inner:
-        """The inner problem with t = (1, moves) in place of t = (1, x)."""
+        """The inner problem's linear part, with t = (1, moves) in place of t = (1, x)."""
         inner, count, n = self.program.inner, len(self.variable), len(self.corner)
         rows = np.concatenate([np.arange(n + 1), 1 + self.variable])
         columns = np.concatenate([np.zeros(n + 1, int), 1 + np.arange(count)])
@@ -66,6 +66,7 @@ class Moves:
         shift.eliminate_zeros()
         return replace(
             inner,
+            curvature=None,
             offset=inner.offset @ change,
             cost=inner.cost @ change,
             entries=inner.entries @ change,
@@ -106,7 +107,8 @@ def moves_of(keeper: Keeper) -> Moves | None:
 def moves_in(program: Program, clock: Clock) -> Moves | None:
     """The same for any problem."""
     inner = program.inner
-    if any((part.indices > program.terms.n).any() for part in (inner.cost, inner.entries, inner.shift)):
+    data = [inner.cost, inner.entries, inner.shift, *([] if inner.curvature is None else [inner.curvature.weight])]
+    if any((part.indices > program.terms.n).any() for part in data):
         return None
     lower, upper = tight_box(program, clock)
     if (lower > upper).any() or not (program.outer.integer & (upper - lower == 1)).any():
@@ -148,6 +150,8 @@ def _only_hurts(program: Program, box: Bounds, sign: float) -> Array:
         inner.entry_row[entries.row], entries.col, times_y(entries.data, inner.entry_column[entries.row], entries.col)
     )
     helps[cost.col[times_y(cost.data, cost.row, cost.col)[0] < 0]] = True
+    if inner.curvature is not None:
+        helps[inner.curvature.weight.indices] = True
     return ~helps[1 : n + 1]
 
 
@@ -167,7 +171,7 @@ def _removed_columns(program: Program, box: Bounds, sign: float) -> Array:
     term[inner.entry_column] = by_entry
     alike = np.bincount(inner.entry_column, by_entry != term[inner.entry_column], width) == 0
     never_pays = product(image(inner.cost, (low, high)), (inner.lower, inner.upper))[0] >= 0
-    may_rest = (inner.lower <= 0) & (inner.upper >= 0) & (never_pays | (by_cost == term))
+    may_rest = (inner.lower <= 0) & (inner.upper >= 0) & (never_pays | (by_cost == term)) & ~inner.curved
     if program.leader is not None:
         may_rest[program.leader.copies[:, 1]] = False
     return np.where(alike & may_rest, term, -1)
@@ -180,28 +184,3 @@ def _vanishes_with(data: Sparse, end: Array) -> Array:
     term = np.full(data.shape[0], -1)
     term[alone] = 1 + slopes.indices[slopes.indptr[:-1][alone]]
     return np.where(np.abs(data @ end) <= CANCELLED * (abs(data) @ np.abs(end)), term, -1)
-
-
-class Reply:
-    """Which moves a reply y may not survive at its cost, in a problem whose terms are (1, moves)."""
-
-    def __init__(self, inner: Inner, t: Array, y: Array) -> None:
-        matrix, shift = inner.matrix(t), inner.shift @ t
-        body, change = matrix @ y + shift, inner.activity_map(y).tocoo()
-        margin = FEASIBLE + CANCELLED * (abs(matrix) @ np.abs(y) + abs(inner.shift) @ np.abs(t))
-        height, moving = len(body), change.col > 0
-        #: The room at each row's upper side, and then at its lower side.
-        self._room = np.maximum(np.append(inner.row_upper - body, body - inner.row_lower), 0.0) + np.tile(margin, 2)
-        #: Move ``_move[e]`` takes ``_taken[e]`` from side ``_side[e]``.
-        self._side = (change.row + height * (change.data < 0))[moving]
-        self._move, self._taken = change.col[moving] - 1, np.abs(change.data[moving])
-        #: What each move adds to the cost of y.
-        self.dearer = (y @ inner.cost)[1:]
-
-    def breaking(self, free: Array, most: int) -> Array:
-        """The ``free`` moves that take from a side which up to ``most`` of them may break together."""
-        taken = self._taken * free[self._move]
-        total, largest = np.bincount(self._side, taken, len(self._room)), np.zeros(len(self._room))
-        np.maximum.at(largest, self._side, taken)
-        at_risk = np.minimum(total, most * largest) > self._room
-        return np.bincount(self._move, taken * at_risk[self._side], len(free)) > 0

@@ -19,7 +19,8 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.tolerances import ROUNDING
 from pyomo_maximin._proofs.structure.batch import Batch
 from pyomo_maximin._proofs.structure.blocks import Blocks, Copies, Runs
-from pyomo_maximin._proofs.structure.moves import Moves, Reply
+from pyomo_maximin._proofs.structure.moves import Moves
+from pyomo_maximin._proofs.structure.survival import Exposure
 from pyomo_maximin._run.clock import Clock
 
 _FREE, _MADE, _BARRED = 0, 1, 2
@@ -94,7 +95,7 @@ class Forest:
         self.has_tree[nodes.block[batch.failed]] = False
         value = self._record(nodes, copies, batch)
 
-        use, reply = self.moves.budgets[0], Reply(copies.inner, t, batch.y)
+        use, reply = self.moves.budgets[0], Exposure(copies.inner).of(t, batch.y)
         free = (nodes.state == _FREE) & (left > 0)
         for row in range(use.shape[1]):
             free &= use[copies.move, row] <= nodes.room[links.owner, row]

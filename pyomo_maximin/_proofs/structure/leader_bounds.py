@@ -1,0 +1,106 @@
+"""What a leader with an objective of its own can gain from moves, and two quick bounds on that."""
+
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._engines.highs.lp import Highs, Solution
+from pyomo_maximin._engines.highs.milp import load
+from pyomo_maximin._program.arrays import Array, as_upper_limits
+from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.scaling import cost_in_use
+from pyomo_maximin._program.terms import Terms, rows_using
+from pyomo_maximin._proofs.structure.folding import Folding
+from pyomo_maximin._proofs.structure.moves import Moves
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._single_level.conditions import add_feasibility, outer_form
+
+#: The weight of the leader's objective in the tilted LP, as a share of the follower's costs in use. Any is valid.
+_TILT = 2.0**-10
+
+
+def paying(program: Program, moves: Moves) -> Array:
+    """The moves that may serve the leader with y held still: raise its objective, or ease one of its rows on y."""
+    terms, outer, leader = program.terms, program.outer, program.leader
+    wishes = sparse.csr_array((program.inner.offset if leader is None else leader.objective)[None])
+    if leader is not None:
+        coupling = outer.only(rows_using(outer.rows, terms, leader.dependent(terms.n)))
+        limited = as_upper_limits(coupling.rows, coupling.row_lower, coupling.row_upper)[0]
+        wishes = sparse.vstack([wishes, -limited], format="csr")
+    slopes = wishes[:, 1 + moves.variable].tocoo()
+    gains = np.bincount(slopes.col, slopes.data * moves.step[slopes.col] > 0, len(moves.variable)) > 0
+    return gains | _inside_nonlinear_terms(terms, wishes.indices)[moves.variable]
+
+
+def _inside_nonlinear_terms(terms: Terms, used: Array) -> Array:
+    """Which x the nonlinear ones among these terms depend on."""
+    reached = np.zeros(terms.size, bool)
+    reached[used[used > terms.n]] = True
+    for level in reversed(terms.levels):
+        reached[: level.start] |= reached[level.start : level.stop] @ (abs(level.first) + abs(level.second)) > 0
+    return reached[1 : terms.n + 1]
+
+
+class Tilted:
+    """The follower's LP with costs  c - e d,  where the leader gains  d @ y  and e > 0 is small.
+
+    If y' is its optimum and y the follower's, then  e d @ (y' - y) >= c @ (y' - y) >= 0.  So one LP bounds the leader's
+    value over all the follower's ties. The bound holds on after moves that only hurt and that y' survives.
+    """
+
+    def __init__(self, program: Program, moves: Moves, start: Point, clock: Clock) -> None:
+        assert program.leader is not None
+        objective, (k, j), self._inner = program.leader.objective, program.leader.copies.T, moves.inner
+        on_x = objective[1 : program.terms.n + 1] * ~program.leader.dependent(program.terms.n)
+        self._on_y = np.bincount(j, objective[1 + k] * program.column_scale[j], len(start.y))
+        self._on_t = np.append(objective[0] + on_x @ moves.corner, on_x[moves.variable] * moves.step)
+        size = cost_in_use(moves.program, start)
+        self._tilt = self._on_y * _TILT * (size if np.isfinite(size) else 1.0) / (np.abs(self._on_y).max() or 1.0)
+        self._lp, self._rows = Highs(clock), Folding(start.matrix)
+        self._bounds = self._inner.lower, self._inner.upper
+
+    def solve(self, t: Array) -> tuple[Solution, float]:
+        """The solution at t = (1, moves), and the bound that it gives."""
+        inner, lp, shift = self._inner, self._lp, self._inner.shift @ t
+        if len(inner.varying):
+            self._rows = Folding(inner.matrix(t))
+        bounds, sides = self._rows.fold((inner.lower, inner.upper), (inner.row_lower - shift, inner.row_upper - shift))
+        if len(inner.varying) or not lp.loaded:
+            lp.load(inner.cost @ t - self._tilt, bounds, self._rows.matrix.tocsc(), sides)
+        else:
+            moved = np.flatnonzero((bounds[0] != self._bounds[0]) | (bounds[1] != self._bounds[1]))
+            lp.change_bounds(moved, bounds[0][moved], bounds[1][moved])
+            lp.change_row_bounds(*sides)
+            if inner.costs_vary:
+                lp.change_costs(inner.cost @ t - self._tilt)
+        self._bounds, solution = bounds, lp.solve()
+        if solution.state is not State.OPTIMAL:
+            return solution, np.inf
+        return solution, float(self._on_t @ t + self._on_y @ solution.values)
+
+
+class HighPoint:
+    """The LP in which the leader picks y too. Integrality, nonlinear terms and products are relaxed."""
+
+    def __init__(self, program: Program, moves: Moves, clock: Clock) -> None:
+        assert program.leader is not None
+        self._form = form = outer_form(program)
+        y, (k, j) = add_feasibility(form, program.inner), program.leader.copies.T
+        row, copies = np.arange(len(k)), form.columns["x"][k]
+        form.add_rows(
+            "copy", 0.0 * row, 0.0 * row, (row, copies, 1.0), (row, y[j], -program.column_scale[j] / form.unit[copies])
+        )
+        form.gain[: len(form.unit)] = program.leader.objective * form.unit
+        self._lp, self._moves = load(form, form.gain, clock, relaxed=True), moves
+
+    def bound(self, made: Array) -> float:
+        """A bound on the leader's value at every x that holds the moves of this mask."""
+        moves = self._moves
+        start = moves.corner[moves.variable]
+        ends = start + moves.step * made, start + moves.step
+        self._lp.change_bounds(self._form.columns["x"][moves.variable], np.minimum(*ends), np.maximum(*ends))
+        solution = self._lp.solve()
+        if solution.state is State.OPTIMAL:
+            return float(self._form.gain @ solution.values)
+        return -np.inf if solution.state is State.INFEASIBLE else np.inf
