@@ -13,19 +13,23 @@ from pyomo_maximin._engines.highs.branch_and_cut import branch_and_cut
 from pyomo_maximin._engines.report import Referee, Report
 from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._local.geometry.starts import Start, place
-from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._oracle.oracle import Oracle
+from pyomo_maximin._program.arrays import Array, common_step
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.substitution import with_rows
-from pyomo_maximin._program.tolerances import SCIP
+from pyomo_maximin._program.tolerances import HIGHS, SCIP
 from pyomo_maximin._proofs.integer.packing import Packing, packing_of
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
 from pyomo_maximin._single_level.conditions import outer_form
 
 #: A cut must be violated by this share of the objective's scale at a fractional point, and by the next at a whole one.
-_DEEP, _SHALLOW = 1e-2, 1e-6
+_DEEP, _SHALLOW = 1e-2, HIGHS
+#: The greedy replies that are tried at a fractional point, and at a whole one.
+_TRIES = 2, 30
 
 
 @serves(Kind.INTEGER_GAME)
@@ -43,7 +47,7 @@ def _work(keeper: Keeper, packing: Packing) -> Work:
     if keeper.best is None:
         keeper.offer(place(keeper.program, Start(first_guess(keeper.program)), clock, feasible=False), "start")
     if keeper.best is None:
-        return
+        return "the follower has no optimum at the first x"
     referee = _Referee(keeper, packing, keeper.best)
     for engine in [_on_scip] * (find_spec("pyscipopt") is not None) + [branch_and_cut]:
         with closing(engine(referee.form, referee, clock)) as reports:
@@ -64,15 +68,13 @@ def _on_scip(form: Formulation, referee: Referee, clock: Clock) -> Generator[Rep
 class _Referee:
     def __init__(self, keeper: Keeper, packing: Packing, start: Point) -> None:
         self._keeper, self._packing, self._replies = keeper, packing, {start.x.tobytes(): start}
-        program, inner = keeper.program, keeper.program.inner
+        program = keeper.program
         matrix, limits = packing.dominance()
         self.form = form = outer_form(
             with_rows(program, matrix, limits - np.inf, limits), in_use=cost_in_use(program, start)
         )
-        form.name, numbers = "master problem", np.append(inner.cost.data, inner.offset[1:])
-        whole = inner.integer is not None and inner.integer[np.diff(inner.cost.indptr) > 0].all()
-        #: Whether values differ only by whole numbers, so that a better one is better by 1.
-        self._whole = bool(whole and program.outer.integer.all() and (numbers == np.round(numbers)).all())
+        form.name, self._step = "master problem", _value_step(program)
+        self._oracle = Oracle(program.terms, program.inner, keeper.run.clock)
         value = form.add_columns("value", np.full(1, -np.inf), np.full(1, np.inf))
         form.gain[value] = 1.0
         row = self._row(packing.plane(start.y, start.x))[0]
@@ -80,27 +82,27 @@ class _Referee:
 
     @property
     def cutoff(self) -> float:
-        keeper = self._keeper
-        return max(keeper.threshold, keeper.value + 0.99) if self._whole else keeper.threshold
+        """Where values differ only by whole steps, a better one is better by a step."""
+        return max(self._keeper.threshold, self._keeper.value + 0.99 * self._step)
 
     def rounded(self, bound: float) -> float:
         """An engine's bound, lowered to a value that Phi can take."""
         keeper = self._keeper
-        if self._whole and keeper.threshold < keeper.value + 0.99:
-            return keeper.value + np.floor(max(bound - keeper.value, 0) + 0.005)
+        if self.cutoff > keeper.threshold:
+            return keeper.value + self._step * np.floor(max(bound - keeper.value, 0) / self._step + 0.005)
         return max(bound, keeper.threshold)
 
     def cuts(self, values: Array, complete: bool) -> tuple[Array, Array] | None:
-        keeper, packing = self._keeper, self._packing
+        """A plane from a greedy reply, or at a whole x from the follower, which stops at any y that clears x."""
+        keeper, packing, scale = self._keeper, self._packing, self.form.objective_scale
         x = keeper.evaluator.whole(self.form.x(values)) if complete else self.form.x(values)
-        if packing.greedy:
-            row = self._row(packing.plane(packing.reply(x), x))
-            if row[0] @ values > _DEEP:
-                return row, np.zeros(1)
+        plane = packing.greedy_plane(x, scale * (values[-1] - _DEEP), _TRIES[complete])
+        if plane is not None and (row := self._row(plane))[0] @ values > _SHALLOW:
+            return row, np.zeros(1)
         if not complete:
             return None
         if (point := self._replies.get(x.tobytes())) is None:
-            self._replies[x.tobytes()] = point = keeper.evaluator.domain.at(x)
+            self._replies[x.tobytes()] = point = self._oracle.at(x)
             if point.value > keeper.value:
                 keeper.offer(x, "branch and cut")
         row = self._row(packing.plane(point.y, x)) if point.solved else np.zeros((1, len(values)))
@@ -109,3 +111,13 @@ class _Referee:
     def _row(self, plane: Array) -> Array:
         """value - plane @ t, in the form's units."""
         return np.append(-plane * self.form.unit / self.form.objective_scale, 1.0)[None]
+
+
+def _value_step(program: Program) -> float:
+    """A number of which every difference between two values of Phi is a multiple, or 0."""
+    inner = program.inner
+    numbers = np.append(inner.cost.data, inner.offset[1:])
+    numbers, priced = numbers[numbers != 0], np.diff(inner.cost.indptr) > 0
+    if inner.integer is None or not (len(numbers) and inner.integer[priced].all() and program.outer.integer.all()):
+        return 0.0
+    return common_step(numbers) or float((numbers == np.round(numbers)).all())

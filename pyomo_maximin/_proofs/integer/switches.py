@@ -1,0 +1,213 @@
+"""Recognise x that only block columns of the inner problem, however the rows and the variables are written.
+
+Theorem. Suppose that all data are affine in x, and:
+
+1. each row holds at most one free x, a switch, which is an integer with two values: open and closed;
+2. when its switch is closed, a row is redundant, or forces each of its y to a bound, that y's rest;
+3. when its switch is open, a row is redundant, or holds only y that the switch blocks, and is met at their rests;
+4. in any other row, putting a switch's y at rest gives room, or else leaves the row met only with all of its y at
+   rest. If that row holds no x, the switch so blocks those y too;
+5. each blocked y has one rest, and a cost that x does not change.
+
+Then the replies at x are those of the follower with every switch open in which the blocked y are at rest. And any
+reply of that follower stays feasible at any x, once the y that x blocks are put at rest.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse, as_upper_limits, rounded_inward, scaled
+from pyomo_maximin._program.intervals import image
+from pyomo_maximin._program.program import Inner, Program
+from pyomo_maximin._program.tolerances import CANCELLED, INTEGRAL
+
+#: Blocking is followed along a chain of at most so many rows.
+_LONGEST_CHAIN = 50
+
+
+@dataclass(frozen=True)
+class Switches:
+    """The follower with every switch open, in u = sign * (y - rest). A blocked column has u >= 0, and rests at 0::
+
+        min  offset @ t + (cost @ t) @ u   s.t.   rows @ u <= room,  lower <= u <= upper
+
+    No row is redundant or holds just one column.
+    """
+
+    #: Which columns each x blocks, as a CSR matrix of y by x. An x closes by ``direction`` from ``open_at``.
+    blocks: Sparse
+    open_at: Array
+    direction: Array
+    sign: Array
+    rest: Array
+    offset: Array
+    cost: Sparse
+    rows: Sparse
+    room: Array
+    lower: Array
+    upper: Array
+    integer: Array
+
+    def closed(self, x: Array) -> Array:
+        """How far each switch is closed."""
+        return self.direction * (x - self.open_at)
+
+
+class _Sides(NamedTuple):
+    """Rows ``matrix @ y <= limits``, the sizes of the terms in each limit, and each row's switch or -1."""
+
+    matrix: Sparse
+    limits: Array
+    sizes: Array
+    switch: Array
+
+    def only(self, chosen: Array) -> "_Sides":
+        return _Sides(*(part[chosen] for part in self))
+
+    def binding(self, bounds: Bounds) -> Array:
+        """Which rows some y within the bounds would break."""
+        return image(self.matrix, bounds)[1] > self.limits + CANCELLED * self.sizes
+
+
+def find_switches(program: Program) -> Switches | None:
+    """None unless the theorem's conditions hold."""
+    inner, outer = program.inner, program.outer
+    if not (program.linear and inner.rows_vary and len(inner.lower)) or (switch := _row_switches(program)) is None:
+        return None
+    integer = np.zeros(len(inner.lower), bool) if inner.integer is None else inner.integer
+    low, high = (_sides_at(inner, end, switch) for end in (outer.lower, outer.upper))
+    bounds = _with_single_rows(low.only(low.switch < 0), (inner.lower, inner.upper), integer)
+    if (bounds[0] > bounds[1]).any():
+        return None
+    blocking = _Blocking(bounds, integer, program.terms.n)
+    # A switch is closed at its upper value if a row forces its y there, and otherwise at its lower value.
+    forcing = blocking.forcing(high)[0] & high.binding(bounds) & (high.switch >= 0)
+    closes_up = np.isin(np.arange(program.terms.n), high.switch[forcing])
+    open_at, closed_at = np.where(closes_up, outer.lower, outer.upper), np.where(closes_up, outer.upper, outer.lower)
+    opened, shut = (_sides_at(inner, x, switch) for x in (open_at, closed_at))
+    opened = opened.only(opened.binding(bounds))
+    shut, moved = shut.only(shut.binding(bounds) & (shut.switch >= 0)), opened.switch >= 0
+    if not (blocking.follow(shut, opened.only(~moved)) and blocking.covers(opened.only(moved))):
+        return None
+    blocks = blocking.matrix()
+    if not blocks.nnz or inner.cost[np.diff(blocks.indptr) > 0].indices.any():
+        return None
+    bounds = _with_single_rows(opened, bounds, integer)
+    opened = opened.only(opened.binding(bounds) & (np.diff(opened.matrix.indptr) != 1))
+    sign, rest = _orientation(opened.matrix, bounds, blocking)
+    lower, upper = np.sort(sign * (np.array(bounds) - rest), axis=0)
+    is_switch = np.isin(np.arange(len(open_at)), switch)
+    return Switches(
+        blocks=blocks,
+        open_at=np.where(is_switch, open_at, 0.0),
+        direction=np.where(closes_up, 1.0, -1.0) * is_switch,
+        sign=sign,
+        rest=rest,
+        offset=inner.offset + rest @ inner.cost,
+        cost=scaled(inner.cost, sign),
+        rows=scaled(opened.matrix, columns=sign),
+        room=opened.limits - opened.matrix @ rest,
+        lower=lower,
+        upper=upper,
+        integer=integer,
+    )
+
+
+def _row_switches(program: Program) -> Array | None:
+    """Each row's switch or -1, under condition 1."""
+    inner, outer, entries = program.inner, program.outer, program.inner.entries.tocoo()
+    places = inner.entry_row[entries.row], entries.col
+    uses = sparse.csr_array((np.abs(entries.data), places), inner.shift.shape) + abs(inner.shift)
+    uses = scaled(uses[:, 1:], columns=1.0 * outer.free)
+    uses.eliminate_zeros()
+    counts, two_valued = np.diff(uses.indptr), outer.integer & (outer.upper - outer.lower == 1)
+    if (counts > 1).any() or not two_valued[uses.indices].all():
+        return None
+    return np.where(counts, np.append(uses.indices, -1)[uses.indptr[:-1]], -1)
+
+
+def _sides_at(inner: Inner, x: Array, switch: Array) -> _Sides:
+    t = np.append(1.0, np.where(np.isfinite(x), x, 0.0))  # an x without bounds is in no row
+    values = inner.entries @ t
+    values[np.abs(values) <= CANCELLED * (abs(inner.entries) @ np.abs(t))] = 0.0
+    matrix = sparse.csr_array((values, (inner.entry_row, inner.entry_column)), (len(switch), len(inner.lower)))
+    matrix.eliminate_zeros()
+    sides, shift = np.append(inner.row_upper, inner.row_lower), inner.shift @ t
+    rows, limits = as_upper_limits(matrix, inner.row_lower - shift, inner.row_upper - shift)
+    sizes = np.abs(sides) + np.tile(abs(inner.shift) @ np.abs(t), 2)
+    return _Sides(rows, limits, sizes[np.isfinite(sides)], np.tile(switch, 2)[np.isfinite(sides)])
+
+
+def _with_single_rows(sides: _Sides, bounds: Bounds, integer: Array) -> Bounds:
+    """The bounds, tightened by the rows that hold one y."""
+    single, (lower, upper) = sides.only(np.diff(sides.matrix.indptr) == 1), np.array(bounds)
+    a, column = single.matrix.data, single.matrix.indices
+    np.minimum.at(upper, column[a > 0], (single.limits / a)[a > 0])
+    np.maximum.at(lower, column[a < 0], (single.limits / a)[a < 0])
+    return rounded_inward(lower, upper, integer)
+
+
+class _Blocking:
+    """The pairs of a column and a switch that are known to be blocked, and each blocked column's rest."""
+
+    def __init__(self, bounds: Bounds, integer: Array, n: int) -> None:
+        self._bounds, self._integer, self._n = bounds, integer, n
+        self._pairs = np.zeros(0, np.int64)
+        #: 1 for a column that rests at its lower bound, -1 at its upper bound, and 0 if it is not blocked.
+        self.sign, self.rest = np.zeros((2, len(integer)))
+
+    def matrix(self) -> Sparse:
+        return sparse.csr_array((np.ones(len(self._pairs)), divmod(self._pairs, self._n)), (len(self.sign), self._n))
+
+    def forcing(self, sides: _Sides) -> tuple[Array, Array, Array]:
+        """Which rows can be met, but only with each y at the bound that takes least, once their switch's y are at rest.
+
+        Also the pairs of those other y and that switch, and the signs of their entries.
+        """
+        entries, (lower, upper), height = sides.matrix.tocoo(), self._bounds, len(sides.limits)
+        row, j, a = entries.row, entries.col.astype(np.int64), entries.data
+        pairs = j * self._n + sides.switch[row]
+        resting = np.isin(pairs, self._pairs)
+        least = a * np.where(resting, self.rest[j], np.where(a > 0, lower[j], upper[j]))
+        room = sides.limits - np.bincount(row, least, height)
+        noise = CANCELLED * (sides.sizes + np.bincount(row, np.abs(least), height))
+        moving = ~resting & (lower < upper)[j]
+        loose = moving & (room[row] > np.where(self._integer[j], np.abs(a) * (1 - INTEGRAL), noise[row]))
+        forces = np.isfinite(room) & (room >= -noise) & (np.bincount(row, loose, height) == 0)
+        return forces, pairs[moving], np.sign(a[moving])
+
+    def follow(self, sides: _Sides, constant: _Sides) -> bool:
+        """Block what these rows force, and what the constant rows force in turn. False if condition 2, 4 or 5 fails."""
+        for _ in range(_LONGEST_CHAIN):
+            forces, pairs, signs = self.forcing(sides)
+            columns = pairs // self._n
+            self.sign[columns] = np.where(self.sign[columns], self.sign[columns], signs)
+            if not forces.all() or (self.sign[columns] != signs).any():
+                return False
+            if not len(pairs):
+                return True
+            self.rest[columns] = np.where(signs > 0, self._bounds[0][columns], self._bounds[1][columns])
+            self._pairs = np.union1d(self._pairs, pairs)
+            sides = self._upset(constant)
+        return False
+
+    def covers(self, opened: _Sides) -> bool:
+        """Whether the rows of the open switches meet conditions 3 and 4. They block nothing: they may be lifted."""
+        found = self.forcing(opened), self.forcing(self._upset(opened))
+        return all(met.all() and not len(others) for met, others, _ in found)
+
+    def _upset(self, sides: _Sides) -> _Sides:
+        """Each row, once for each switch that blocks a y whose way to its rest takes room from that row."""
+        rows, switches = (scaled(sides.matrix, columns=-self.sign).maximum(0) @ self.matrix()).nonzero()
+        return sides.only(rows)._replace(switch=switches)
+
+
+def _orientation(rows: Sparse, bounds: Bounds, blocking: _Blocking) -> tuple[Array, Array]:
+    """Each column's sign and rest. One that is not blocked is measured, if it can be, so that it only takes room."""
+    takes = np.bincount(rows.indices, rows.data > 0, rows.shape[1]) > 0
+    downward = ~takes & np.isfinite(bounds[1])
+    end = np.nan_to_num(np.where(downward, bounds[1], bounds[0]), neginf=0.0)
+    return np.where(blocking.sign, blocking.sign, 1.0 - 2 * downward), np.where(blocking.sign, blocking.rest, end)
