@@ -2,6 +2,10 @@
 
 A reply's cost bounds Phi wherever the reply stays feasible. Each x in the rows is written in binary digits, and the
 bound is lifted out of the way once x escapes: by breaking one of the reply's rows, or by changing a digit that might.
+
+Two more kinds of cut exclude an x at which the follower has no optimum. Where it is infeasible, it stays so until a
+digit changes that can give some row room. Where it has a ray d with c(x) @ d < 0, every allowed x that has the same
+matrix meets c(x) @ d >= 0. All three use the cost of y or d alone, never the multipliers that came with it.
 """
 
 from collections import Counter
@@ -72,13 +76,15 @@ class Replies:
             ray = Oracle(self._program.terms, recession_lp(inner), self._clock).at(x)
             if not ray.value < 0 or not ray.solved:
                 return False
-            self._replies.append(Reply(x, ray.weights, self._entering & bool(len(inner.varying)), *none, 0.0))
+            self._replies.append(Reply(x, ray.y @ inner.cost, self._entering & bool(len(inner.varying)), *none, 0.0))
         elif self._packing is not None:
             self._replies.append(Reply(x, self._packing.plane(point.y, x), np.zeros(n, bool), *none))
         elif self._linear:
-            self._replies.append(Reply(x, point.weights, *self._escapes(point, by_digits=visits > 1)))
+            self._replies.append(
+                Reply(x, inner.offset + point.y @ inner.cost, *self._escapes(point, by_digits=visits > 1))
+            )
         else:
-            self._replies.append(Reply(x, point.weights, self._entering, *none))
+            self._replies.append(Reply(x, inner.offset + point.y @ inner.cost, self._entering, *none))
         return True
 
     def _escapes(self, point: Point, *, by_digits: bool) -> tuple[Array, Array, Array]:
