@@ -16,9 +16,11 @@ _TO_BOUNDARY = 0.95
 #: The rows must be met to this, relative to their terms, before the last corrections.
 _RESIDUAL = 1e-6
 #: By how much the bounds are widened, and the factor on the curvature of a variable that has no room.
-_WIDENING, _STIFF = 1e-3, 1e6
+_WIDENING, _STIFF = 1e-5, 1e6
 #: The curvature of a variable without bounds, relative to the typical one, and the same for a dependent row.
-_FREE, _DEPENDENT = 1e-9, 1e-14
+_FREE, _DEPENDENT = 1e-9, 1e-15
+#: Up to so many of the longest rows are kept out of the sparse factors, if they have so many entries.
+_MOST_DENSE, _DENSE = 8, 100
 
 
 class Centre(NamedTuple):
@@ -34,8 +36,6 @@ def analytic_centre(matrix: Sparse, sides: Array, lower: Array, upper: Array, cl
     The bounds are widened a little, so that there is an interior. A variable that ends close to its bound is then
     put on it, and made stiff. None if the rows could not be met.
     """
-    from scipy.sparse.linalg import splu
-
     height, width = matrix.shape
     system = sparse.csc_matrix(
         sparse.block_array([[sparse.eye_array(width), matrix.T], [matrix, sparse.eye_array(height)]])
@@ -60,9 +60,9 @@ def analytic_centre(matrix: Sparse, sides: Array, lower: Array, upper: Array, cl
         curvature = np.where(curvature > 0, curvature, _FREE * typical)
         give = squares @ (1 / np.maximum(curvature, typical))
         system.data[diagonal] = np.append(curvature, -_DEPENDENT * np.where(give > 0, give, 1.0))
-        return Centre(z, splu(system).solve)
+        return Centre(z, _factorised(system, width))
 
-    with suppress(RuntimeError):  # the system is singular
+    with suppress(RuntimeError, np.linalg.LinAlgError):  # the system is singular
         for _ in range(_MOST_ITERATIONS):
             clock.check()
             centre, residual = factorise(np.bincount(owner, price / slack, width)), sides - matrix @ z
@@ -83,6 +83,40 @@ def analytic_centre(matrix: Sparse, sides: Array, lower: Array, upper: Array, cl
             z, slack = z + length * step, slack + length * change
             price = price + _length(price, price_change) * price_change
     return None
+
+
+def _factorised(system: Sparse, width: int) -> Callable[[Array], Array]:
+    """A solver of the Newton system, whose rows of E start at ``width``.
+
+    A dense row, such as the cost's, would fill the sparse factors. So the system is split as [[K, B], [B', D]], with
+    those rows last, and they are solved by the Schur complement D - B' K^-1 B.
+    """
+    from scipy.sparse.linalg import splu
+
+    lengths = np.diff(system.indptr)[width:]
+    longest = np.argsort(-lengths, kind="stable")[:_MOST_DENSE]
+    dense = width + longest[lengths[longest] >= _DENSE]
+    if not len(dense):
+        return splu(system, relax=1, panel_size=1).solve
+    border = system[:, dense].toarray()
+    corner, border[dense] = border[dense], 0.0
+    # K keeps the system's shape, with the identity in the place of the dense rows.
+    inner, owner = system.copy(), np.repeat(np.arange(len(border)), np.diff(system.indptr))
+    cut = np.isin(inner.indices, dense) | np.isin(owner, dense)
+    inner.data[cut] = (inner.indices == owner)[cut]
+    inner.eliminate_zeros()
+    factors = splu(inner, relax=1, panel_size=1)
+    through = factors.solve(border)
+    inverse = np.linalg.inv(corner - border.T @ through)
+
+    def solve(sides: Array) -> Array:
+        solution = factors.solve(sides)
+        last = inverse @ (sides[dense] - border.T @ solution)
+        solution -= (last.T @ through.T).T
+        solution[dense] = last
+        return solution
+
+    return solve
 
 
 def _length(values: Array, changes: Array) -> float:
