@@ -1,31 +1,33 @@
 """Find the points of a batch that pass a threshold: screen them, screen the rest around a nearer base, then solve."""
 
-import time
-from collections import deque
+import itertools
 from collections.abc import Generator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_maximin._oracle.oracle import Oracle
-from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits
+from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point, State
-from pyomo_maximin._program.tolerances import FEASIBLE
+from pyomo_maximin._proofs.integer.clearing import Clearing
 from pyomo_maximin._proofs.screening.candidates import Candidates
-from pyomo_maximin._proofs.screening.certificates import Certificates, ParametricRows
+from pyomo_maximin._proofs.screening.certificates import Certificates
+from pyomo_maximin._proofs.screening.cover import Cover
+from pyomo_maximin._proofs.screening.rows import ParametricRows
 from pyomo_maximin._run.clock import Clock
 
-#: A new base costs about as much as so many solves, and one for every so many of its stored vectors.
+#: A new base costs about as much as so many solves, and one for every so many of its steps, two for each point.
 _SOLVES_PER_BASE, _VECTORS_PER_SOLVE = 40, 12
 #: Of the points that a screen leaves, the most suspect and some spread evenly are solved first: they may
 #: raise the threshold.
 _SUSPECTS, _SPREAD = 8, 16
-#: The points that are screened between two pauses.
-_FIRST_SLICE, _LARGEST_SLICE = 500, 8000
-#: A threshold is poor if screening leaves more than this share.
-_POOR = 0.02
+#: The points that are screened between two pauses, and the most last moves among them times the LP's size.
+_FIRST_SLICE, _LARGEST_SLICE, _SLICE_WORK = 300, 8000, 5e6
+#: A threshold is poor if screening would leave more than this share and so many points, or else most of them.
+_POOR, _MANY = 0.02, 1000
+#: For an integer follower, so many points that LPs have not cleared are worth a MILP at the worst of them.
+_PATIENCE = 8
 #: Values this close, relative to their terms, are tied.
 _TIE = 1e-11
 
@@ -53,21 +55,31 @@ class Sieve:
         self._oracle = Oracle(program.terms, program.inner, clock)
         self._corner: tuple[float, Certificates | None] = -np.inf, None
         self._threshold, self._found, self._failures = -np.inf, Findings(), 0
-        self._last: Point | None = None
+        self._patience = _PATIENCE
         self._best: list[tuple[float, int, Point]] = []
 
     @cached_property
     def _rows(self) -> ParametricRows:
         return ParametricRows(self._program.inner)
 
+    @cached_property
+    def _clearing(self) -> Clearing:
+        return Clearing(self._program, self._clock)
+
     def sift(self, moves: Array, threshold: float) -> Generator[Findings, None, None]:
         """Examine a batch. It yields the findings so far wherever it can be paused, and the last are complete."""
         self._threshold, self._found, self._best, base = threshold, Findings(), [], np.zeros(0, int)
         if len(moves):
             changes, inside = self._candidates.changes(moves, base)
-            left, whole = np.flatnonzero(inside), self._program.inner.integer is not None
-            yield from self._sift_by_replies(moves, left, changes[left]) if whole else self._sift(moves, left, base)
+            if self._program.inner.integer is None:
+                yield from self._sift(moves, np.flatnonzero(inside), base)
+            else:
+                yield from self._sift_by_replies(moves, Cover(self._candidates, moves, np.flatnonzero(inside), changes))
         yield self._found
+
+    def raise_threshold(self, threshold: float) -> None:
+        """Take a better value that was found elsewhere during a pause."""
+        self._threshold = max(self._threshold, threshold)
 
     def _sift(self, moves: Array, left: Array, base: Array) -> Generator[Findings, None, None]:
         """Settle the points ``left``, all of which hold the moves ``base``."""
@@ -90,27 +102,47 @@ class Sieve:
                 yield from self._solve(moves, left[chosen])
             left = left[~chosen]
 
-    def _sift_by_replies(self, moves: Array, left: Array, changes: Sparse) -> Generator[Findings, None, None]:
-        """For an integer follower, each y that is found clears the points at which it is feasible and cheap enough."""
-        inner = self._program.inner
-        corner = np.nan_to_num(self._program.terms.at(self._candidates.corner).t, posinf=0.0, neginf=0.0)
-        bounds = np.full(len(left), np.inf)
-        while len(left):
-            chosen = int(bounds.argmax())
-            yield from self._solve(moves, left[[chosen]])
-            if (reply := self._last) is not None and reply.solved:
-                body = inner.matrix(corner) @ reply.y + inner.shift @ corner
-                rows, room = as_upper_limits(
-                    inner.activity_map(reply.y), inner.row_lower - body, inner.row_upper - body
-                )
-                taken, broken = sparse.csr_array(changes @ rows.T), room < -FEASIBLE
-                # A row that no change reaches stays as it is at the corner.
-                taken.data = (taken.data > room[taken.indices] + FEASIBLE) - 1.0 * broken[taken.indices]
-                costs = reply.weights @ corner + changes @ reply.weights
-                bounds = np.where(taken.sum(axis=1) + broken.sum() == 0, np.minimum(bounds, costs), bounds)
-            kept = (bounds > self._threshold) & (np.arange(len(left)) != chosen)
-            self._found.cleared += len(left) - 1 - int(kept.sum())
-            left, changes, bounds = left[kept], changes[kept], bounds[kept]
+    def _sift_by_replies(self, moves: Array, cover: Cover) -> Generator[Findings, None, None]:
+        """For an integer follower, bound every point by a cheap y from an LP. Only the highest bounds get a MILP.
+
+        A MILP comes early too, after a number of failed LPs. That number grows while it leaves the threshold alone.
+        """
+        failures = 0
+        while len(cover.left):
+            if self._threshold == -np.inf or cover.tried.all() or (failures >= self._patience and cover.tried.any()):
+                before, failures = self._threshold, 0
+                self._settle_highest(moves, cover)
+                self._patience = _PATIENCE if self._threshold > before else 2 * min(self._patience, len(moves))
+            else:
+                failures += not self._try_next(cover)
+            kept = cover.bounds > self._threshold
+            if len(self._best) == self._keep:  # a point that can at most tie with an earlier one is not needed
+                value, number, last = self._best[-1]
+                kept &= (cover.bounds > value + _TIE * last.size) | (cover.left < number)
+            self._found.cleared += int((~kept).sum())
+            cover.keep(kept)
+            yield self._found
+
+    def _settle_highest(self, moves: Array, cover: Cover) -> None:
+        chosen = int(np.where(cover.tried, cover.bounds, -np.inf).argmax())
+        number = int(cover.left[chosen])
+        reply = self._clearing.at(self._candidates.x(moves[number]), self._threshold)
+        if reply.solved and reply.value <= self._threshold:
+            self._found.cleared += 1
+        else:
+            self._take(reply, number)
+        cover.keep(cover.left != number)
+        if reply.solved:
+            cover.add(reply.y)
+
+    def _try_next(self, cover: Cover) -> bool:
+        """Solve one LP for the first untried point, or for a group that holds it. False if its own LP has failed."""
+        chosen = int(cover.tried.argmin())
+        group = cover.group(chosen)
+        if (reply := self._clearing.by_lps(self._candidates.x(group), self._threshold, tries=1)) is not None:
+            cover.add(reply.y)
+        cover.note(chosen, group, cleared := bool(cover.bounds[chosen] <= self._threshold))
+        return cleared or not cover.tried[chosen]
 
     def _screen(
         self, moves: Array, left: Array, base: Array, pilot: bool
@@ -121,16 +153,28 @@ class Sieve:
         """
         if (certificates := self._certificates(base)) is None:
             return left, len(left)
-        left = np.random.default_rng(0).permutation(left)
-        excess, done, step = np.full(len(left), -1.0), 0, _FIRST_SLICE
-        while done < len(left) and not (pilot and done == _FIRST_SLICE and (excess > 0).sum() > _POOR * done):
-            part = slice(done, done + step)
-            excess[part] = certificates.excess(self._candidates.changes(moves[left[part]], base)[0])
-            self._found.cleared += int((excess[part] == 0).sum())
-            done, step = done + step, min(4 * step, _LARGEST_SLICE)
+        left, ends = self._in_slices(moves, left)
+        excess = np.full(len(left), -1.0)
+        for start, stop in itertools.pairwise([0, *ends]):
+            part = excess[start:stop] = certificates.excess(self._candidates.changes(moves[left[start:stop]], base)[0])
+            self._found.cleared += int((part == 0).sum())
             yield self._found
+            if pilot and not start and (part > 0).mean() > np.clip(_MANY / len(left), _POOR, 0.5):
+                break
         order = np.argsort(-excess, kind="stable")
         return left[order[excess[order] != 0]], int((excess > 0).sum())
+
+    def _in_slices(self, moves: Array, left: Array) -> tuple[Array, list[int]]:
+        """The points in the order of their screening, and where each slice ends.
+
+        The first is a random sample. Then points with the same last move come together, since they share its steps.
+        """
+        sample, rest = np.split(np.random.default_rng(0).permutation(left), [_FIRST_SLICE])
+        last = np.where(moves[rest] == self._candidates.none, -1, moves[rest]).max(axis=1)
+        order = np.argsort(last, kind="stable")
+        starts = np.flatnonzero(np.diff(last[order], prepend=-2))[:: int(_SLICE_WORK / self._program.inner.size) + 1]
+        starts = np.union1d(starts, np.arange(0, len(rest), _LARGEST_SLICE))
+        return np.append(sample, rest[order]), [*(len(sample) + starts).tolist(), len(left)]
 
     def _nearer_base(self, moves: Array, base: Array) -> Array | None:
         """The base with the commonest other move added, if enough points hold that."""
@@ -143,11 +187,7 @@ class Sieve:
     def _worth_a_base(self, count: float, base: Array) -> bool:
         if not len(base) and self._corner[1] is not None and self._corner[0] == self._threshold:
             return True
-        return (
-            count > _SOLVES_PER_BASE
-            and self._rows.fits
-            and count > _SOLVES_PER_BASE + self._rows.outputs / _VECTORS_PER_SOLVE
-        )
+        return count > _SOLVES_PER_BASE + 2 * count / _VECTORS_PER_SOLVE and self._rows.fits
 
     def _certificates(self, base: Array) -> Certificates | None:
         if not len(base) and self._corner[0] == self._threshold:
@@ -163,16 +203,20 @@ class Sieve:
     def _solve(self, moves: Array, chosen: Array) -> Generator[Findings, None, None]:
         found = self._found
         for number in chosen.tolist():
-            self._last = point = self._oracle.at(self._candidates.x(moves[number]))
-            found.solved += 1
-            found.states.add(point.state)
-            if point.state is State.INFEASIBLE and found.infeasible_x is None:
-                found.infeasible_x = point.x
-            if point.value > self._threshold:
-                self._rank(point, number)
+            self._take(self._oracle.at(self._candidates.x(moves[number])), number)
             if not found.solved % 20:
                 yield found
         yield found
+
+    def _take(self, point: Point, number: int) -> None:
+        """Record the follower's outcome at a point. Its y must be optimal if its value is above the threshold."""
+        found = self._found
+        found.solved += 1
+        found.states.add(point.state)
+        if point.state is State.INFEASIBLE and found.infeasible_x is None:
+            found.infeasible_x = point.x
+        if point.value > self._threshold:
+            self._rank(point, number)
 
     def _rank(self, point: Point, number: int) -> None:
         """Keep the best points. The threshold stays just below them, so that the order of the work breaks no tie."""
@@ -183,9 +227,3 @@ class Sieve:
         if len(self._best) == self._keep:
             value, _, last = self._best[-1]
             self._threshold = max(self._threshold, value - 2 * _TIE * last.size)
-
-
-def sift_remotely(candidates: Candidates, keep: int, moves: Array, threshold: float, deadline: float) -> Findings:
-    """A worker's task. The deadline is a time of day, because a task may wait in a queue."""
-    sieve = Sieve(candidates, keep, Clock(max(deadline - time.time(), 0.0)))
-    return deque(sieve.sift(moves, threshold), maxlen=1)[0]
