@@ -1,0 +1,1 @@
+"""A leader with its own objective, whose follower has integer variables."""

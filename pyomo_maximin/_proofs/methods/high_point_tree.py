@@ -1,0 +1,53 @@
+"""An integer follower, by a tree on one warm LP of both players' rows, with no optimality conditions.
+
+Theorem. Let (1) the follower's costs and matrix be constant, (2) only integer x enter its rows, and linearly, and (3)
+the leader's objective and rows be linear, perhaps once products with bounded integers are written out. Then no set of
+`free_sets.pools` holds an allowed point, so splitting on them loses none. With the x in the rows bounded the tree is
+finite, because at a fixed x the follower's optimal cost is a row.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
+from pyomo_maximin._program.kinds import Kind
+from pyomo_maximin._program.recourse import continuous_rows
+from pyomo_maximin._proofs.free_sets.space import Space
+from pyomo_maximin._proofs.free_sets.tree import Tree
+from pyomo_maximin._proofs.free_sets.trials import Trials, suits_game
+from pyomo_maximin._single_level.forms import capped
+
+#: The tree's arrays are dense, and may have so many entries.
+_MOST_ENTRIES = 2_000_000
+
+
+@serves(Kind.INTEGER_BILEVEL | Kind.INTEGER_GAME)
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies under conditions 1 to 3, to a problem that is not very large."""
+    program, inner = keeper.program, keeper.program.inner
+    if inner.costs_vary or len(inner.varying) or (inner.shift.indices > program.terms.n).any():
+        return None
+    if continuous_rows(program).any() or (program.leader is None and not keeper.shared(suits_game)):
+        return None
+    trials = keeper.shared(Trials)
+    form = trials.form
+    height = sum(len(rows.lower) for rows in form.rows) + int(inner.entered.sum()) + len(trials.followers.parts)
+    if (
+        not form.linear
+        or (height + len(inner.lower)) * len(form.lower) > _MOST_ENTRIES
+        or not (form.lower < form.upper).any()
+    ):
+        return None
+    work = trials.under_ceilings(partial(_search, trials))
+    return Plan("branching on the follower's better replies", work, 0.05 + 2e-6 * height * len(form.lower))
+
+
+def _search(trials: Trials, ceiling: float) -> Work:
+    form = trials.form if ceiling == np.inf else capped(trials.form, ceiling)
+    for bound in Tree(trials, Space(trials.high_point, form, trials.followers)).grow():
+        trials.claim(
+            bound, ceiling, "Branching left no point of both players' rows at which the reply could be optimal."
+        )
+        yield None
