@@ -11,6 +11,7 @@ from scipy import sparse
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, scaled
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import ROUNDING
 from pyomo_maximin._proofs.integer.items import MOST_COMPARED, Items, Knapsack
 from pyomo_maximin._proofs.integer.switches import Switches, find_switches
 
@@ -97,6 +98,7 @@ class Packing:
         plain &= (np.bincount(items.paid_for, minlength=count) == 1)[items.paid_for]
         held = scaled(items.held_use[items.paid], items.price)
         constants, seen = items.price * (items.switches.room[items.paid] + items.least), dict[str, int]()
+        constants[np.abs(constants) <= ROUNDING * np.abs(loss[items.paid_for])] = 0.0
         for row, item in enumerate(items.paid_for.tolist()):
             part = slice(*held.indptr[row : row + 2])
             s = f"{held.indices[part].tolist()} {[f'{v + 0.0:.12g}' for v in (constants[row], *held.data[part])]}"

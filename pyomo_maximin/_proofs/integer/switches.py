@@ -19,10 +19,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Bounds, Sparse, as_upper_limits, rounded_inward, scaled
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse, as_upper_limits, rounded_inward, row_peaks, scaled
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.program import Inner, Program
-from pyomo_maximin._program.tolerances import CANCELLED, INTEGRAL
+from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, INTEGRAL
 
 #: Blocking is followed along a chain of at most so many rows.
 _LONGEST_CHAIN = 50
@@ -57,11 +57,11 @@ class Switches:
 
 
 class _Sides(NamedTuple):
-    """Rows ``matrix @ y <= limits``, the sizes of the terms in each limit, and each row's switch or -1."""
+    """Rows ``matrix @ y <= limits``, the error that each limit may have, and each row's switch or -1."""
 
     matrix: Sparse
     limits: Array
-    sizes: Array
+    noise: Array
     switch: Array
 
     def only(self, chosen: Array) -> "_Sides":
@@ -69,7 +69,7 @@ class _Sides(NamedTuple):
 
     def binding(self, bounds: Bounds) -> Array:
         """Which rows some y within the bounds would break."""
-        return image(self.matrix, bounds)[1] > self.limits + CANCELLED * self.sizes
+        return image(self.matrix, bounds)[1] > self.limits + self.noise
 
 
 def find_switches(program: Program) -> Switches | None:
@@ -137,8 +137,10 @@ def _sides_at(inner: Inner, x: Array, switch: Array) -> _Sides:
     matrix.eliminate_zeros()
     sides, shift = np.append(inner.row_upper, inner.row_lower), inner.shift @ t
     rows, limits = as_upper_limits(matrix, inner.row_lower - shift, inner.row_upper - shift)
-    sizes = np.abs(sides) + np.tile(abs(inner.shift) @ np.abs(t), 2)
-    return _Sides(rows, limits, sizes[np.isfinite(sides)], np.tile(switch, 2)[np.isfinite(sides)])
+    # Constants may have cancelled before the row got here. The follower's own solve would not see what they left.
+    noise = CANCELLED * (abs(inner.shift) @ np.abs(t)) + FEASIBLE * np.minimum(row_peaks(matrix), 1)
+    noise, finite = np.tile(noise, 2) + CANCELLED * np.abs(sides), np.isfinite(sides)
+    return _Sides(rows, limits, noise[finite], np.tile(switch, 2)[finite])
 
 
 def _with_single_rows(sides: _Sides, bounds: Bounds, integer: Array) -> Bounds:
@@ -173,7 +175,7 @@ class _Blocking:
         resting = np.isin(pairs, self._pairs)
         least = a * np.where(resting, self.rest[j], np.where(a > 0, lower[j], upper[j]))
         room = sides.limits - np.bincount(row, least, height)
-        noise = CANCELLED * (sides.sizes + np.bincount(row, np.abs(least), height))
+        noise = sides.noise + CANCELLED * np.bincount(row, np.abs(least), height)
         moving = ~resting & (lower < upper)[j]
         loose = moving & (room[row] > np.where(self._integer[j], np.abs(a) * (1 - INTEGRAL), noise[row]))
         forces = np.isfinite(room) & (room >= -noise) & (np.bincount(row, loose, height) == 0)

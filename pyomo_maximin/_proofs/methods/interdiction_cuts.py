@@ -2,12 +2,12 @@
 
 from collections.abc import Generator
 from contextlib import closing
-from importlib.util import find_spec
 
 import numpy as np
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, heed_limits, serves, solve_seconds
+from pyomo_maximin._engines.choice import for_links
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.branch_and_cut import branch_and_cut
 from pyomo_maximin._engines.report import Referee, Report
@@ -49,7 +49,8 @@ def _work(keeper: Keeper, packing: Packing) -> Work:
     if keeper.best is None:
         return "the follower has no optimum at the first x"
     referee = _Referee(keeper, packing, keeper.best)
-    for engine in [_on_scip] * (find_spec("pyscipopt") is not None) + [branch_and_cut]:
+    on_scip = for_links(keeper.program.terms, clock) == "scip" and clock.mip_solver != "highs"
+    for engine in [_on_scip] * on_scip + [branch_and_cut]:
         with closing(engine(referee.form, referee, clock)) as reports:
             for report in reports:
                 keeper.nodes += report.nodes
