@@ -21,6 +21,8 @@ from pyomo_maximin._run.clock import Clock
 _MOST_HELD, _MOST_CHANGED = 24, 40
 #: Holding more bounds stops once a round clears less than this share of the points that are left.
 _WORTHWHILE = 0.02
+#: That holds after so many rounds, and one more for so much of the LP's size, since a large one is dear to solve.
+_FIRST_ROUNDS, _SIZE_PER_ROUND = 3, 1500
 #: About the most entries in the small systems of the points that are screened together.
 _BLOCK = 2_000_000
 
@@ -66,6 +68,7 @@ class Certificates:
         """Screen points with equally many changes. ``known`` are the inputs whose ``amount`` x itself gives."""
         excess, left, steps = np.zeros(len(changed)), np.arange(len(changed)), self._steps
         outputs, targets = changed, np.zeros(changed.shape)
+        patience = _FIRST_ROUNDS + self._rows.inner.size // _SIZE_PER_ROUND
         for held in range(_MOST_HELD + 1):
             self._clock.check()
             worst, value, exact, rise = self._try(outputs, weight, targets, known, amount)
@@ -76,7 +79,7 @@ class Certificates:
                 excess[failed] = np.fmax(rise[failed], 1e-300)
             new = (outputs != steps.first_bound + worst[:, None]).all(axis=1)
             again = (np.abs(value) > 1) & (np.abs(value) < 1e6) & new
-            if not again.any() or (held > 3 and (~failed).sum() < _WORTHWHILE * len(left)):
+            if not again.any() or (held > patience and (~failed).sum() < _WORTHWHILE * len(left)):
                 break
             outputs = np.column_stack([outputs, steps.first_bound + worst])[again]
             targets = np.column_stack([targets, np.sign(value) * steps.inside[worst]])[again]
