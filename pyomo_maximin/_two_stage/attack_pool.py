@@ -96,6 +96,14 @@ class AttackPool:
                 return
             x = best
 
+    def mildest(self) -> float:
+        """A value that every plan's worst case reaches: that of leaving each x at rest, if no guard can forbid it."""
+        outer = self._game.program.outer
+        plan = np.clip(0.0, outer.lower, outer.upper)[self._game.is_plan]
+        if not (np.isfinite(self._rest).all() and self._guards.is_always_open(plan, self._rest)):
+            return -np.inf
+        return value if (value := self._solve(self._rest)[0]) < np.inf else -np.inf
+
     def _is_allowed(self, plan: Array, x: Array) -> bool:
         return bool((self._guards.slopes(plan, x)[0] >= 0).all())
 

@@ -12,7 +12,6 @@ from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._local.geometry.starts import Start, implied_box, place
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.derived import violation_lp, with_inner
-from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._proofs.table import prove
 from pyomo_maximin._run.clock import OutOfTime
 from pyomo_maximin._run.status import INTERRUPTED, Status, Stop
@@ -85,7 +84,7 @@ class Rounds:
         found = attack(program, self.run, [], 0)
         xs = found.infeasible + [point.x for point in found.points[:1]]
         self.latest += found.points[0].value if found.points else 0.0
-        self.in_use = min(self.in_use, cost_in_use(program, found.points[0] if found.points else None))
+        self.in_use = min(self.in_use, game.cost_in_use(program, found.points[0] if found.points else None))
         # No guard closes the mildest x, as a rule, so it bounds the master.
         if not xs or game.guards is not None:
             inside = Evaluator(with_inner(program, violation_lp(program.inner)), self.run.clock)
@@ -197,7 +196,7 @@ class Rounds:
             thorough = not (self.refitted or self.learnt)
             found = attack(program, self.run, known, len(self.run.history) + 1, level if thorough else -np.inf, resting)
             trial.points.append(found.points[0] if found.points else None)
-            in_use = min(in_use, cost_in_use(program, trial.points[-1]))
+            in_use = min(in_use, game.cost_in_use(program, trial.points[-1]))
             broken = self.add(game, found.infeasible)
             infeasible |= broken
             self.learnt |= broken or self.add(game, [point.x for point in found.points if point.value > level])
@@ -216,8 +215,9 @@ class Rounds:
         self.note = "proof" if proofs else "the robust rows"
 
     def add(self, game: Game, xs: list[Array]) -> bool:
-        """Give the master these x. Returns whether it lacked any."""
-        return sum(self.stages.add(game, self.plan, x) for x in xs) > 0
+        """Give the master these x. Returns whether it lacked any, or a tangent that they call for."""
+        added = sum(self.stages.add(game, self.plan, x) for x in xs) > 0
+        return bool(xs) and game.refine(self.plan) | added
 
     def last_scenarios(self) -> Array:
         """An x made of each game's latest scenario."""

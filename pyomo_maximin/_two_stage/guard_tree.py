@@ -10,7 +10,7 @@ attack will do for that, so only the node with the least bound ever needs a proo
 import heapq
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,18 +18,23 @@ from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.point import State
+from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.scaling import finite_size
 from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING
+from pyomo_maximin._proofs.table import prove
+from pyomo_maximin._run.log import Log
 from pyomo_maximin._run.status import Status, Stop
 from pyomo_maximin._two_stage.attack_pool import AttackPool
-from pyomo_maximin._two_stage.judge import Reserve, Trial, judge, note_trial
+from pyomo_maximin._two_stage.judge import Reserve, Trial, deadline, judge, note_trial
 from pyomo_maximin._two_stage.ledger import Case, Ledger
-from pyomo_maximin._two_stage.opponent import attack
+from pyomo_maximin._two_stage.opponent import Attack, attack
 from pyomo_maximin._two_stage.stages import Stages
 from pyomo_maximin._two_stage.worst_case import GAP_SHARE
 
 #: With more nodes than this to expect, a master MILP is the better search.
 _MOST_NODES = 20_000
+#: Proofs are tried in place of an ascent that takes this many seconds, until so many in a row have been slower.
+_SLOW_ASCENT, _SLOW_PROOFS = 0.15, 2
 #: Seconds between lines of the log.
 _QUIET = 4.0
 
@@ -75,13 +80,15 @@ class GuardTree:
         self._ages, self._logged = itertools.count(0, -1), 0.0
         #: The least value that ascent has found for a plan. An attack that reaches it is good enough to branch on.
         self._estimate = np.inf
+        self._mildest = self._pool.mildest()
+        self._ascent_seconds, self._slow_proofs = 0.0, 0
         self._attacked: dict[bytes, Trial] = {}
 
     def play(self) -> bool:
         """Run until the keeper stops. Returns False, and leaves the search to the rounds, if it cannot."""
         keeper, reserve = self._ledger.keeper, Reserve(self._ledger)
         try:
-            self._push((self._own.lower, self._own.upper), None, -np.inf, None)
+            self._push((self._own.lower, self._own.upper), None, self._mildest, None)
             if not self._heap or not self._is_small(self._heap[0].plan):
                 return False
             while self._heap and not keeper.stop:
@@ -117,11 +124,12 @@ class GuardTree:
         self._ledger.keeper.nodes += 1
         self._clock.check()
         rivals = min((other.bound for other in self._heap[1:3]), default=np.inf)
-        target = (self._estimate if np.isinf(node.worst) else max(rivals, node.bound + self._spare(node))) - cost
+        fresh = node.worst == self._mildest
+        target = (self._estimate if fresh else max(rivals, node.bound + self._spare(node))) - cost
         if pool.value(pool.worst_open(plan)) <= target and node.parent is not None:
             pool.mend(plan, node.parent, target)
         reached = pool.value(pool.worst_open(plan))
-        needed = target if np.isinf(node.worst) else node.worst + self._spare(node)
+        needed = target if fresh else node.worst + self._spare(node)
         if reached < np.inf and (reached < needed or reached == -np.inf) and plan.tobytes() not in self._attacked:
             self._attack(plan, pool.worst_open(plan))
         elif self._clock.elapsed > self._logged + _QUIET and self._ledger.run.log.enabled:
@@ -130,7 +138,11 @@ class GuardTree:
 
     def _attack(self, plan: Array, known: int | None) -> None:
         ledger, pool, program = self._ledger, self._pool, self._game.at(plan)
-        found = attack(program, ledger.run, [] if known is None else [pool.xs[known]], len(self._attacked))
+        found = self._quick_proof(program)
+        if found is None:
+            start = self._clock.elapsed
+            found = attack(program, ledger.run, [] if known is None else [pool.xs[known]], len(self._attacked))
+            self._ascent_seconds = self._clock.elapsed - start
         for x in found.infeasible:
             pool.add(plan, x, np.inf)
         for point in found.points:
@@ -140,6 +152,21 @@ class GuardTree:
         case = None if found.infeasible else note_trial(ledger, trial)
         self._estimate = min(self._estimate, case.value if case else np.inf)
         self._record(plan, case, "ascent")
+
+    def _quick_proof(self, program: Program) -> Attack | None:
+        """The worst x that has a y, for as long as proofs find that in about the time that ascent takes."""
+        if self._ascent_seconds < _SLOW_ASCENT or self._slow_proofs >= _SLOW_PROOFS:
+            return None
+        run = replace(self._ledger.run.aside(keep=1, dual_bound=None), log=Log())
+        with deadline(self._clock, self._clock.elapsed + self._ascent_seconds):
+            outcome = prove(program, run)
+        if outcome.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if outcome.status is not Status.OPTIMAL or outcome.point is None:
+            self._slow_proofs += 1
+            return None
+        self._slow_proofs = 0
+        return Attack([outcome.point], [] if outcome.infeasible_x is None else [outcome.infeasible_x])
 
     def _prove(self, node: _Node) -> None:
         ledger, plan = self._ledger, node.plan

@@ -136,6 +136,11 @@ class Guards:
                 return moves, closers
             spared = spared[~closing]
 
+    def is_always_open(self, plan: Array, x: Array) -> bool:
+        """Whether every plan leaves the opponent this x, or one that is no milder. ``plan`` is any of them."""
+        met = (self.slopes(plan, x)[0] >= 0) | self._can_be_filled
+        return bool(met.all()) and not len(self.closers(plan, x, sparse.csr_array((len(x), len(plan)))))
+
     def box(self, plan: Array) -> Bounds:
         """The bounds that the ties put on x."""
         outer, ties = self._program.outer, self.ties
@@ -195,6 +200,7 @@ class Guards:
             as_upper_limits(entries, inner.row_lower[inner.entry_row], inner.row_upper[inner.entry_row])[0],
             scaled(inner.cost[:, columns], sign),
             sparse.csr_array(inner.offset[None, columns]),
+            *([] if inner.curvature is None else [inner.curvature.weight[:, columns] * np.nan]),
         ]
         change = scaled(sparse.vstack(changes, format="csr"), columns=direction)
         helps = np.bincount(change.indices, ~(change.data >= 0), len(columns)) > 0

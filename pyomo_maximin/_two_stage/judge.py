@@ -1,6 +1,7 @@
 """Bound the worst case of a plan, game by game, and keep time in hand to do so before a limit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from pyomo_maximin._local.geometry.relaxation import NEVER_BOUNDED
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._run.clock import OutOfTime
+from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._two_stage.ledger import Case, Ledger
 from pyomo_maximin._two_stage.worst_case import GAP_SHARE, Proof, prove_worst_case
 
@@ -63,6 +64,16 @@ def judge(ledger: Ledger, trial: Trial, levels: Array, total: float) -> list[Pro
     return proofs
 
 
+@contextmanager
+def deadline(clock: Clock, seconds: float) -> Iterator[None]:
+    """Bring the time limit forward to this many seconds after the start of the solve."""
+    limit, clock.time_limit = clock.time_limit, min(clock.time_limit, seconds)
+    try:
+        yield
+    finally:
+        clock.time_limit = limit
+
+
 class Reserve:
     """Cuts the search for plans short, once, if the time limit is near and no plan's worst case has a bound."""
 
@@ -76,14 +87,12 @@ class Reserve:
         if not self._seconds or ledger.bounded or not ledger.cases:
             step()
             return True
-        limit, clock.time_limit = clock.time_limit, clock.time_limit - self._seconds
         try:
-            step()
+            with deadline(clock, clock.time_limit - self._seconds):
+                step()
             return True
         except OutOfTime:
             self._seconds = 0.0
-        finally:
-            clock.time_limit = limit
         if (case := ledger.most_promising()) is not None:
             games = [game.at(case.plan) for game in ledger.stages.games]
             hints = [

@@ -100,9 +100,7 @@ class Ledger:
         if stop.status is Status.INFEASIBLE or stop is NEVER_BOUNDED:
             case = point = None
         elif case is None:
-            with self.run.clock.overtime():
-                if (case := self.most_promising()) and not (point := self.stages.point(case.plan, case.x)).solved:
-                    case = point = None
+            case, point = self._unbounded_answer()
         highest = case.bound if case else np.inf
         proved = case is not None and (
             stop.status is Status.OPTIMAL or highest - case.value <= keeper.gap.at(case.value)
@@ -111,7 +109,7 @@ class Ledger:
         if case and stop.status is Status.OPTIMAL and options.keep > 1:
             run = proof_run(self.run, None, options.gap * GAP_SHARE, options.keep)
             ranked = search(self.stages.whole_game(case.plan), run)
-            with self.run.clock.overtime():
+            with self.run.clock.last_steps():
                 ranking = [self.stages.point(case.plan, each.x) for each in ranked.ranking]
             stop = stop if ranked.status is Status.OPTIMAL else ranked.stop
         message = stop.message
@@ -132,6 +130,16 @@ class Ledger:
                 "scenarios": self._scenarios(),
             },
         )
+
+    def _unbounded_answer(self) -> tuple[Case | None, Point | None]:
+        """The most promising plan, or the last if there is no time to compare them."""
+        answer: tuple[Case | None, Point | None] = None, None
+        with self.run.clock.last_steps():
+            if self.cases and (point := self.stages.point(*self.cases[-1][:2])).solved:
+                answer = self.cases[-1], point
+            if (case := self.most_promising()) and (point := self.stages.point(case.plan, case.x)).solved:
+                answer = case, point
+        return answer
 
     def _scenarios(self) -> list[dict[str, float]]:
         names = np.array(self.program.outer.names, object)[~self.stages.is_plan]

@@ -1,11 +1,13 @@
 """Solve the master problem: the plan that meets the robust rows, and whose worst known scenario is best."""
 
+from contextlib import closing
 from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_maximin._engines.highs.milp import has_ray, load, solve_milp
+from pyomo_maximin._engines.highs.relaxation import has_ray, load
+from pyomo_maximin._engines.mip import engine_for, solve_milp, tree_for
 from pyomo_maximin._engines.report import Gap, Report, Request
 from pyomo_maximin._errors import import_extra
 from pyomo_maximin._program.arrays import Array, Bounds, row_peaks
@@ -126,15 +128,16 @@ class Master:
         return best._replace(bound=min(result.bound for result in feasible))
 
     def _solve_nonlinear(self, request: Request) -> MasterResult:
-        import_extra("pyscipopt", "global", "A two-stage model whose master problem is not linear in the plan and y")
-        from pyomo_maximin._engines.scip.tree import Tree
-
+        if engine_for(self._form, self._clock) is None:
+            import_extra(
+                "pyscipopt", "global", "A two-stage model whose master problem is not linear in the plan and y"
+            )
         last = None
         while True:
             if has_ray(self._form, self._clock):
                 return MasterResult(Status.UNBOUNDED)
-            tree = Tree(self._form, TIGHT, self._clock)
-            report = Report(Status.FAILED) if tree.doubt else tree.grow(request)
+            with closing(tree_for(self._form, TIGHT, self._clock)) as tree:
+                report = Report(Status.FAILED) if tree.doubt else tree.grow(request)
             self.nodes += report.nodes
             if not report.points or report.status is not Status.OPTIMAL:
                 return MasterResult(report.status, bound=-report.bound)

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, scaled
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.pruning import pruned
+from pyomo_maximin._program.restriction import restricted
 from pyomo_maximin._program.substitution import fix
 from pyomo_maximin._program.terms import rows_using
 from pyomo_maximin._run.clock import Clock
@@ -47,7 +48,7 @@ def take_apart(program: Program, clock: Clock) -> Parts:
     whole = Parts([(pruned(chosen), np.ones((~is_plan).sum(), bool))], None, 0 * program.inner.offset, program.inner)
     if is_plan.all() or program.inner.curvature is not None or rows_using(chosen.outer.rows, terms, is_plan).any():
         return whole
-    x_alone = pruned(restricted(chosen, np.zeros(0, int), np.zeros(0, int), 0 * program.inner.offset))
+    x_alone = pruned(on_part(chosen, 0 * program.inner.offset))
     uncertainty = Uncertainty(_held(x_alone, is_plan), clock)
     expansion, unknown = monomials(terms, is_plan), np.zeros(terms.n, bool)
     unknown[~is_plan] = ~uncertainty.known
@@ -68,8 +69,7 @@ def take_apart(program: Program, clock: Clock) -> Parts:
     for k in range(group.max(initial=-1) + 1):
         clock.check()
         own = playing[group == k]
-        rows, columns = np.flatnonzero(np.isin(of_row, own)), np.flatnonzero(np.isin(of_column, own))
-        game = restricted(rest, rows, columns, offset * moves * np.isin(of_term, own))
+        game = on_part(rest, offset * moves * np.isin(of_term, own), np.isin(of_row, own), np.isin(of_column, own))
         game = pruned(replace(game, outer=game.outer.only(np.isin(of_outer, own))))
         held = np.zeros(terms.n, bool)
         held[~is_plan] = ~np.isin(labels, own)
@@ -84,27 +84,11 @@ def take_apart(program: Program, clock: Clock) -> Parts:
     return Parts(games, robust, offset * ~moves, loosened)
 
 
-def restricted(program: Program, rows: Array, columns: Array, offset: Array) -> Program:
-    """The problem with only these inner rows and linear columns, in ascending order, and another y-free term."""
-    inner = program.inner
-    kept = np.flatnonzero(np.isin(inner.entry_row, rows) & np.isin(inner.entry_column, columns))
-    part = replace(
-        inner,
-        offset=offset,
-        curvature=None,
-        cost=inner.cost[columns],
-        lower=inner.lower[columns],
-        upper=inner.upper[columns],
-        entry_row=np.searchsorted(rows, inner.entry_row[kept]),
-        entry_column=np.searchsorted(columns, inner.entry_column[kept]),
-        entries=inner.entries[kept],
-        shift=inner.shift[rows],
-        row_lower=inner.row_lower[rows],
-        row_upper=inner.row_upper[rows],
-        integer=inner.integer[columns] if inner.integer is not None and inner.integer[columns].any() else None,
-    )
-    scales = {"column_scale": program.column_scale[columns], "row_scale": program.row_scale[rows]}
-    return replace(program, inner=part, row_weight=program.row_weight[rows], **scales)
+def on_part(program: Program, offset: Array, rows: Array | bool = False, columns: Array | bool = False) -> Program:
+    """The problem with another y-free term, and with only these inner rows and columns."""
+    inner = replace(program.inner, offset=offset)
+    masks = np.broadcast_to(rows, len(inner.row_lower)), np.broadcast_to(columns, len(inner.lower))
+    return restricted(replace(program, inner=inner), *masks)
 
 
 def _held(program: Program, unused: Array) -> Program:
@@ -135,7 +119,7 @@ def _without_robust_rows(program: Program, expansion: Monomials) -> tuple[Progra
     needed = np.isin(block, block[height:][columns | (np.diff(cost.indptr) > 0)])
     left = replace(program, inner=replace(loosened, cost=cost))
     rows = rows | (defining & needed[:height])
-    rest = restricted(left, np.flatnonzero(rows), np.flatnonzero(needed[height:]), inner.offset + found.offset)
+    rest = on_part(left, inner.offset + found.offset, rows, needed[height:])
     return rest, limits, loosened
 
 

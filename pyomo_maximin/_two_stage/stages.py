@@ -7,17 +7,20 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._oracle.oracle import Oracle
+from pyomo_maximin._presolve.presolve import rescaled
 from pyomo_maximin._program.arrays import Array, Sparse
 from pyomo_maximin._program.ellipsoids import within_ellipsoids
+from pyomo_maximin._program.piecewise import Grid
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Inner, Outer, Program
 from pyomo_maximin._program.pruning import pruned
+from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.substitution import fix, relinked, substitute_terms
 from pyomo_maximin._program.terms import rows_using
 from pyomo_maximin._program.tolerances import ROUNDING
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._two_stage.guards import Guards, with_plain_guards
-from pyomo_maximin._two_stage.parts import restricted, take_apart
+from pyomo_maximin._two_stage.parts import on_part, take_apart
 from pyomo_maximin._two_stage.robust.counterpart import Counterpart
 
 
@@ -33,6 +36,8 @@ class Scenario:
     values: Array
     #: The inner optimum without its y-free term, where that is the same for every plan, and otherwise NaN.
     recourse: float
+    #: Where the master's copy of a convex follower has its tangents.
+    grid: Grid
     #: Whether the master holds it, and how often it has been set aside.
     active: bool = True
     rests: int = 0
@@ -54,8 +59,21 @@ class Game:
         self.scenarios: list[Scenario] = []
 
     def at(self, plan: Array) -> Program:
-        """The max-min problem that a plan leaves."""
-        return fix(self.program, self.is_plan, join(self.is_plan, plan, 0.0)).program
+        """The max-min problem that a plan leaves, scaled afresh so that no big-M of the plan hides a shortfall."""
+        return rescaled(fix(self.program, self.is_plan, join(self.is_plan, plan, 0.0)).program).program
+
+    def cost_in_use(self, at_plan: Program, point: Point | None) -> float:
+        """The size of the costs that are paid at a point of such a problem, with y in the master's units."""
+        ratio = self.program.column_scale / at_plan.column_scale
+        inner = at_plan.inner.rescaled(np.ones(len(at_plan.row_scale)), ratio)
+        return cost_in_use(replace(at_plan, inner=inner), point and replace(point, inner=inner, y=point.y / ratio))
+
+    def refine(self, plan: Array) -> bool:
+        """Add tangents to a convex follower's terms at its y in each scenario. Returns whether any is new."""
+        if self.program.inner.curvature is None:
+            return False
+        points = ((s, self.oracle.at(join(self.is_plan, plan, s.x))) for s in self.scenarios if s.active)
+        return sum(s.grid.refine(point.y) for s, point in points if point.solved and np.isnan(s.recourse)) > 0
 
     @cached_property
     def oracle(self) -> Oracle:
@@ -77,8 +95,8 @@ class Stages:
         self.is_plan, self._clock, self._as_read = program.outer.first_stage, clock, program
         self.program = program = with_plain_guards(within_ellipsoids(program), clock)
         self._of_x = rows_using(program.outer.rows, program.terms, ~self.is_plan)
-        parts, none = take_apart(program, clock), np.zeros(0, int)
-        planner = restricted(replace(program, outer=program.outer.only(~self._of_x)), none, none, parts.own)
+        parts = take_apart(program, clock)
+        planner = on_part(replace(program, outer=program.outer.only(~self._of_x)), parts.own)
         #: The plan's own variables and rows. Its y-free term is the cost that no game holds.
         self.alone = fix(pruned(planner), ~self.is_plan, np.zeros(program.terms.n)).program
         self.games = [Game(game, own, self.alone.outer, clock) for game, own in parts.games]
@@ -107,12 +125,15 @@ class Stages:
     def point(self, plan: Array, x: Array) -> Point:
         """The inner problem as it was read, solved at a plan that meets the robust rows and at an x."""
         read, both = self._as_read, join(self.is_plan, plan, x)
-        point = Oracle(read.terms, read.inner, self._clock).at(both)
-        if not point.solved and self.robust is not None:
-            loose = Oracle(self.program.terms, self._loosened, self._clock).at(both)
-            y = np.clip(loose.y, read.inner.lower, read.inner.upper) if loose.solved else loose.y
-            return replace(loose, inner=read.inner, terms=point.terms, y=y)
-        return point
+        at_point = replace(read.outer, lower=both, upper=both, start=both)
+        scaling = rescaled(replace(read, outer=at_point))
+        point = Oracle(read.terms, scaling.program.inner, self._clock).at(both)
+        if point.solved:
+            return scaling.undo(point)
+        # The plan meets the rows to a tolerance on their common scale, and the robust rows to a looser one.
+        loose = Oracle(self.program.terms, self._loosened, self._clock).at(both)
+        y = np.clip(loose.y, read.inner.lower, read.inner.upper) if loose.solved else loose.y
+        return replace(loose, inner=read.inner, terms=point.terms, y=y)
 
     def add(self, game: Game, plan: Array, x: Array) -> bool:
         """Give the master an x that is open to this plan. Returns whether it lacked it."""
@@ -129,7 +150,7 @@ class Stages:
         inner, recourse = relinked(game.program.inner, link), np.nan
         if not (inner.rows_vary or inner.costs_vary) and (point := game.oracle.at(join(game.is_plan, plan, x))).solved:
             recourse = float(point.value - game.program.inner.offset @ point.terms.t)
-        game.scenarios.append(Scenario(x, link, guards, plan[guards], recourse))
+        game.scenarios.append(Scenario(x, link, guards, plan[guards], recourse, Grid(game.program.inner)))
         return True
 
     def planner(self) -> tuple[Program, list[list[tuple[Scenario, Inner]]]]:
@@ -139,7 +160,7 @@ class Stages:
             return sparse.csr_array((link.data, link.indices, link.indptr), shape=(link.shape[0], self._terms.size))
 
         copies = [
-            [(s, relinked(game.program.inner, widened(s.link))) for s in game.scenarios if s.active]
+            [(s, relinked(s.grid.tangents(), widened(s.link))) for s in game.scenarios if s.active]
             for game in self.games
         ]
         link = widened(sparse.eye_array(self.alone.terms.size, format="csr"))
