@@ -41,7 +41,8 @@ def on_own_scale(reading: Reading, point: Point, clock: Clock) -> Point:
     """The point with every follower's weight set to 1, so that one without weight responds too."""
     if reading.own is reading.program.inner:
         return point
-    with clock.overtime():
+    own = point
+    with clock.last_steps():
         own = Oracle(reading.program.terms, reading.own, clock).at(point.x)
     return own if own.solved else point
 

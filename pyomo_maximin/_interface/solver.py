@@ -12,6 +12,7 @@ from pyomo.common.collections import Bunch
 from pyomo.common.gc_manager import PauseGC
 from pyomo.opt import SolverFactory
 
+from pyomo_maximin._engines.session import session
 from pyomo_maximin._errors import LOGGER
 from pyomo_maximin._interface.answer import answer_at, load, register, store, write
 from pyomo_maximin._interface.audit import audit
@@ -73,23 +74,24 @@ class MaximinSolver:
             return bool(config.callback and config.callback(history_row(reading.program, record)))
 
         run = Run(search_options(config), Clock(config.time_limit), Log(config.tee, config.logfile), watch)
-        try:
-            with run.clock.timing("reading"):
-                reading = read(model, run.clock.check)
-            _check_integer_follower(reading, run.options)
-            run.log.opening(
-                reading.program,
-                _version(),
-                config.method,
-                config.search if "search" in run.options.given else "default",
-            )
-            outcome = solve_reading(reading, run)
-        except OutOfTime:
-            outcome = Outcome.of(TIME_LIMIT)
-        except KeyboardInterrupt:
-            outcome = Outcome.of(INTERRUPTED)
-        with PauseGC():  # pairing up 100,000 values would set off a sweep of the whole model
-            return _deliver(reading, outcome, run, config)
+        with session(run):
+            try:
+                with run.clock.timing("reading"):
+                    reading = read(model, run.clock.check)
+                _check_integer_follower(reading, run.options)
+                run.log.opening(
+                    reading.program,
+                    _version(),
+                    config.method,
+                    config.search,
+                )
+                outcome = solve_reading(reading, run)
+            except OutOfTime:
+                outcome = Outcome.of(TIME_LIMIT)
+            except KeyboardInterrupt:
+                outcome = Outcome.of(INTERRUPTED)
+            with PauseGC():  # pairing up 100,000 values would set off a sweep of the whole model
+                return _deliver(reading, outcome, run, config)
 
     def set_options(self, options: Mapping[str, Any] | str) -> None:
         """Add to ``solver.options``, from a dictionary or a string such as ``"tol=1e-6 max_iter=50"``."""

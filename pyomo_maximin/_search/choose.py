@@ -57,7 +57,7 @@ def _through_relaxation(program: Program, run: Run) -> Outcome:
     relaxed = replace(program, inner=replace(program.inner, integer=None))
     outcome = search(relaxed, replace(run, options=replace(run.options, search="global")))
     if outcome.point is not None and outcome.point.solved:
-        with run.clock.overtime():
+        with run.clock.last_steps():
             outcome.point = Oracle(program.terms, program.inner, run.clock).at(outcome.point.x)
     return replace(outcome, message=f"{remark} {outcome.message}")
 
@@ -88,11 +88,12 @@ def check_options(options: Options, exact: bool, has_integers: Any) -> None:
         (("keep",), exact and has_integers, "integer variables, with the default or the global search"),
         (("gap", "dual_bound"), exact, "search='global', or to integer variables with the default search"),
     ]
+    search = options.search if "search" in options.given else "auto"
     for names, used, where in uses:
         for name in names:
             if not used and getattr(options, name) != getattr(Options, name):
                 raise ValueError(
-                    f"The option {name} has no effect with search={options.search!r} on this model. "
+                    f"The option {name} has no effect with search={search!r} on this model. "
                     f"It applies to {where}. Change the search, or leave {name} out."
                 )
 

@@ -45,7 +45,8 @@ def lead(program: Program, run: Run) -> Outcome:
         return Outcome.of(NO_REPLY, exact=outcome.exact, details=outcome.details)
     if outcome.point is None:
         return replace(outcome, infeasible_x=None)
-    with clock.overtime():
+    worst, remark = None, " There was no time to examine the follower's ties."
+    with clock.last_steps():
         worst, remark = describe_ties(Pieces(program, run), outcome.point)
     details = outcome.details | {"worst_tie": None if worst is None else program.sign * worst + 0.0}
     return replace(outcome, message=outcome.message + remark, details=details, infeasible_x=None)

@@ -94,7 +94,7 @@ def _undecided(program: Program, ruling: Outcome, clock: Clock) -> Outcome:
     """A limit came while a win was being sought. The point that was reached is still an answer."""
     point = None
     if ruling.point is not None:
-        with clock.overtime():
+        with clock.last_steps():
             point = Oracle(program.terms, program.inner, clock).at(ruling.point.x)
     message = f"{ruling.message} It is not known whether some x makes the inner LP infeasible."
     return Outcome(ruling.status, message, point if point and point.solved else None)
