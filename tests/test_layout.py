@@ -38,6 +38,7 @@ def test_nothing_imports_a_later_part_and_there_is_no_cycle():
     [
         ("highspy", ["_engines.highs"]),
         ("pyscipopt", ["_engines.scip"]),
+        ("gurobipy", ["_engines.gurobi"]),
         ("piqp", ["_engines.piqp"]),
         ("pyomo", ["_modelling", "_reading", "_files", "_interface", "__main__", "_engines.scip.tree"]),
     ],

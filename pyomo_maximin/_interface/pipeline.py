@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._presolve.presolve import Presolved, presolve, rescaled
 from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.tolerances import INTEGRAL, VERIFIED
 from pyomo_maximin._proofs.leader_forms import NO_REPLY
@@ -17,7 +17,7 @@ from pyomo_maximin._run.status import Outcome, Reason, Status
 from pyomo_maximin._search.choose import search
 from pyomo_maximin._search.conflict import Win, win_at
 from pyomo_maximin._search.lead import lead
-from pyomo_maximin._two_stage.rounds import plan_against_worst_case
+from pyomo_maximin._two_stage.solve import plan_against_worst_case
 
 
 def solve_reading(reading: Reading, run: Run) -> Outcome:
@@ -50,7 +50,10 @@ def _as_written(presolved: Presolved, point: Point, run: Run) -> Point:
     if not isinstance(point, Win):
         return presolved.undo(point) if point.solved else point
     # The conflict is to be named in the user's rows, which are scaled for this x so that no big-M hides it.
-    return win_at(_scaled_at(presolved.original, point.x), point.x, run.clock) or replace(point, rows=())
+    named = None
+    with run.clock.last_steps():
+        named = win_at(_scaled_at(presolved.original, point.x), point.x, run.clock)
+    return named or replace(point, rows=())
 
 
 def _scaled_at(program: Program, x: Array) -> Program:
@@ -64,7 +67,8 @@ def _confirmed(program: Program, outcome: Outcome, run: Run) -> Outcome:
     if outcome.status is not Status.OPTIMAL or point is None or not _misses_a_row(program, point):
         return outcome
     own = _scaled_at(program, point.x)
-    with run.clock.overtime():
+    again = replace(point, state=State.UNDEFINED)
+    with run.clock.last_steps():
         again = Oracle(own.terms, own.inner, run.clock).at(point.x)
     allowed = max(run.options.gap, INTEGRAL) * point.size
     if again.solved and (program.leader is not None or abs(again.value - point.value) <= allowed):

@@ -1,4 +1,4 @@
-"""Drop the terms that nothing uses. One of them may be undefined, or make a linear problem look nonlinear."""
+"""A problem on some of its terms. One that nothing uses may be undefined, or make a linear problem look nonlinear."""
 
 from dataclasses import replace
 
@@ -28,25 +28,43 @@ def pruned(program: Program) -> Program:
     kept = (np.arange(terms.size) <= terms.n) | (inner.offset != 0)
     if leader is not None:
         kept |= leader.objective != 0
+    if inner.curvature is not None:
+        kept[inner.curvature.weight.indices] = True
     for matrix in program.outer.rows, inner.cost, inner.entries, inner.shift:
         kept[matrix.indices] = True
     kept = with_arguments(terms, kept)
-    if kept.all():
-        return program
-    levels, position = [], np.append(0, np.cumsum(kept)).tolist()
+    return program if kept.all() else on_terms(program, kept)
+
+
+def on_terms(program: Program, kept: Array) -> Program:
+    """The problem with 0 for every term but these, which hold the constant and their own arguments."""
+    terms, outer, leader = program.terms, program.outer, program.leader
+    levels, position, x = [], np.append(0, np.cumsum(kept)), kept[1 : terms.n + 1]
     for level in (level for level in terms.levels if kept[level.start : level.stop].any()):
-        own, earlier, start = kept[level.start : level.stop], kept[: level.start], position[level.start]
-        parts = (
-            (name, slice(position[level.start + p.start] - start, position[level.start + p.stop] - start))
-            for name, p in level.operations
-        )
+        own, earlier = kept[level.start : level.stop], kept[: level.start]
+        ends = position[level.start : level.stop + 1].tolist()
+        parts = ((name, slice(ends[p.start] - ends[0], ends[p.stop] - ends[0])) for name, p in level.operations)
         sides = level.first[own][:, earlier], level.second[own][:, earlier]
-        levels.append(Level(start, position[level.stop], *sides, level.exponents[own], tuple(parts)))
+        levels.append(Level(ends[0], ends[-1], *sides, level.exponents[own], tuple(parts)))
     link = sparse.eye_array(terms.size, format="csr")[:, kept]
+    outer = replace(
+        outer,
+        names=tuple(outer.names[k] for k in np.flatnonzero(x)),
+        lower=outer.lower[x],
+        upper=outer.upper[x],
+        integer=outer.integer[x],
+        start=outer.start[x],
+        unit=outer.unit[x],
+        rows=outer.rows @ link,
+        first_stage=None if outer.first_stage is None else outer.first_stage[x],
+    )
+    if leader is not None:
+        copies, prices = (np.column_stack([position[1 + p[:, 0]] - 1, p[:, 1]]) for p in (leader.copies, leader.prices))
+        leader = replace(leader, objective=leader.objective[kept], copies=copies, prices=prices)
     return replace(
         program,
-        terms=Terms(terms.n, tuple(levels)),
-        outer=replace(program.outer, rows=program.outer.rows @ link),
-        inner=relinked(inner, link),
-        leader=None if leader is None else replace(leader, objective=leader.objective[kept]),
+        terms=Terms(int(x.sum()), tuple(levels)),
+        outer=outer,
+        inner=relinked(program.inner, link),
+        leader=leader,
     )

@@ -8,6 +8,7 @@ from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Work, announce, heed_limits
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.milp import grow_milp
+from pyomo_maximin._engines.mip import engine_for
 from pyomo_maximin._engines.report import Report, Request
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.tolerances import HIGHS, TIGHT
@@ -69,5 +70,5 @@ def on_highs(keeper: Keeper, form: Formulation) -> Work:
         announce(keeper, "HiGHS", form, tolerance)
         with closing(grow_milp(form, tolerance, Request(keeper.gap, heuristics=False), keeper.run.clock)) as reports:
             for report in reports:
-                check_report(keeper, report, "HiGHS")
+                check_report(keeper, report, engine_for(form, keeper.run.clock) or "HiGHS")
                 yield None

@@ -8,7 +8,7 @@ from functools import partial
 
 from pyomo_maximin._bilevel.evaluators import evaluator_for
 from pyomo_maximin._core.keeper import Keeper
-from pyomo_maximin._core.plugin import Plugin
+from pyomo_maximin._core.plugin import Plan, Plugin
 from pyomo_maximin._core.schedule import schedule
 from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._program.program import Program
@@ -20,6 +20,7 @@ from pyomo_maximin._proofs.methods import (
     enumeration,
     exclusion,
     fixed_x,
+    independent_parts,
     interdiction_cuts,
     kkt_branching,
     kkt_milp,
@@ -31,12 +32,19 @@ from pyomo_maximin._proofs.methods import (
     reply_cuts,
     single_lp,
     spatial,
+    support_branching,
     vertex_list,
     whole_flows,
 )
 from pyomo_maximin._run.clock import OutOfTime
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status, Stop
+
+
+def in_parts(keeper: Keeper) -> Plan | None:
+    """Solve each independent part by all the other plugins."""
+    return independent_parts.plan(keeper, [plugin for plugin in PLUGINS if plugin is not in_parts])
+
 
 #: Estimated work decides which runs. The order breaks ties.
 PLUGINS: list[Plugin] = [
@@ -46,10 +54,12 @@ PLUGINS: list[Plugin] = [
     piece_search.plan,
     fixed_x.plan,
     single_lp.plan,
+    in_parts,
     enumeration.plan,
     vertex_list.plan,
     block_trees.plan,
     plane_branching.plan,
+    support_branching.plan,
     budget_set.plan,
     polytope_milp.plan,
     dual_milp.plan,

@@ -15,7 +15,7 @@ from pyomo_maximin._program.convexity import is_concave
 from pyomo_maximin._program.networks import has_whole_vertices
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.recourse import pushed_to_bounds
-from pyomo_maximin._proofs.table import prove_at_once
+from pyomo_maximin._proofs.table import prove, prove_at_once
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.options import Options
 from pyomo_maximin._run.run import Run
@@ -23,7 +23,6 @@ from pyomo_maximin._run.status import Outcome, Status
 from pyomo_maximin._search.feasibility import is_always_feasible
 from pyomo_maximin._search.multistart import multistart
 from pyomo_maximin._search.restarts import restart
-from pyomo_maximin._search.split import prove_in_parts
 from pyomo_maximin._search.win import look_for_infeasible_x, win_or_optimise
 
 
@@ -67,7 +66,7 @@ def _optimise(program: Program, run: Run, exact: bool) -> Outcome:
     if options.search == "multistart":
         return multistart(program, run)
     if exact:
-        outcome = prove_in_parts(program, run)
+        outcome = prove(program, run)
         unasked = outcome.infeasible_x is None and "inner_infeasible" not in options.given
         if unasked and outcome.status is Status.OPTIMAL and not outcome.always_feasible and program.inner.rows_vary:
             outcome.infeasible_x = look_for_infeasible_x(program, run.clock)

@@ -9,11 +9,11 @@ from pyomo_maximin._local.geometry.entry import contradiction
 from pyomo_maximin._local.geometry.starts import place, spread
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._proofs.leader_forms import NO_REPLY
+from pyomo_maximin._proofs.table import prove
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Outcome, Status
 from pyomo_maximin._search.choose import check_options
 from pyomo_maximin._search.multistart import multistart
-from pyomo_maximin._search.split import prove_in_parts
 
 #: A local search that finds no point from the user's start tries so many others.
 _FURTHER_STARTS = 20
@@ -33,7 +33,7 @@ def lead(program: Program, run: Run) -> Outcome:
     if contradiction(program):
         return Outcome.of(NO_REPLY)
     if options.search == "global":
-        outcome = prove_in_parts(program, run)
+        outcome = prove(program, run)
     elif options.search == "multistart":
         outcome = multistart(program, run, climb_pieces)
     else:

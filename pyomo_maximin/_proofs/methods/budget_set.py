@@ -36,7 +36,7 @@ def _work(keeper: Keeper, change: Substitution) -> Work:
     for share in delegate(keeper, child, change.back, _PLUGINS):
         if child.infeasible_x is not None:  # the optimum may then lie on the domain's edge, and at no vertex of X
             keeper.note_infeasible(change.back(child.infeasible_x))
-            return
+            return "the inner LP is infeasible at a vertex"
         keeper.always_feasible = child.always_feasible
         keeper.claim(child.bound, "Phi is convex, and no vertex of X is better.")
         yield share

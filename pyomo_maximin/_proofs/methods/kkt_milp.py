@@ -46,10 +46,10 @@ def _work(keeper: Keeper, with_pairs: Formulation) -> Work:
             )
     for column in narrow_bounds(form, form.pairs.T[::-1].ravel(), clock):
         if np.isinf(form.upper[column] - form.lower[column]):
-            return
+            return "a slack or a multiplier has no bound"
         yield None
     if not (form.upper - form.lower)[form.pairs].max() <= _LARGEST:
-        return
+        return "the bound on a slack or a multiplier is too large"
     pairs, form.pairs = form.pairs, form.pairs[:0]
     row, free = np.arange(len(pairs)), np.full(len(pairs), np.inf)
     switch = form.add_columns("switch", np.zeros(len(pairs)), np.ones(len(pairs)), integer=True)

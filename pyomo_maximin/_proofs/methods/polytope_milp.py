@@ -9,6 +9,7 @@ from dataclasses import replace
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import LAST, Plan, Work, announce, heed_limits, serves
 from pyomo_maximin._engines.highs.milp import grow_milp
+from pyomo_maximin._engines.mip import engine_for
 from pyomo_maximin._engines.report import Request
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._program.kinds import Kind
@@ -44,24 +45,24 @@ def _work(keeper: Keeper, change: Substitution) -> Work:
         forms = Forms(replace(program, outer=replace(program.outer, **sides)), clock, keeper.dual_bound, in_use=in_use)
         yield from forms.tighten(keeper.best, enough=0.0)
         if forms.unbounded or (form := vertex_form(forms.bilinear_dual(), clock)) is None:
-            return
+            return "the multipliers have no usable bounds"
         cuts, request = len(domain.cuts), Request(keeper.gap)
         announce(keeper, "HiGHS", form, tolerance)
         with closing(grow_milp(form, tolerance, request, clock)) as reports:
             for report in reports:
                 keeper.nodes += report.nodes
                 for x in report.points[:1]:
-                    keeper.offer(change.back(x), "HiGHS")
+                    keeper.offer(change.back(x), engine_for(form, clock) or "HiGHS")
                     if (point := domain.at(x)).state is State.INFEASIBLE:
                         domain.learn(point)
                 if rescaled := cost_in_use(keeper.program, keeper.best) < in_use / 64:
                     break
                 keeper.claim(
-                    report.bound, "Phi is convex, and the inner LP's value meets HiGHS's bound on the vertices."
+                    report.bound, "Phi is convex, and the inner LP's value meets the MILP's bound on the vertices."
                 )
                 heed_limits(keeper, report)
                 yield None
         if len(domain.cuts) == cuts and not rescaled:
             if tolerance == TIGHT:
-                return
+                return "its answer failed the check at every tolerance"
             tolerance = TIGHT

@@ -1,6 +1,5 @@
 """What a leader with an objective of its own can gain from moves, and two quick bounds on that."""
 
-
 import numpy as np
 from scipy import sparse
 
