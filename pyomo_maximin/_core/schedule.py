@@ -4,10 +4,12 @@ The way to prove that is expected to end first has the turn. One that cannot tel
 expected to need its estimate, and more the longer it runs. So a method that stalls gives way, and none is ever lost.
 
 The heuristics earn time as the proofs spend it, at a rate that grows as a proof recedes. A plugin whose engine runs
-on a spare core needs no turns but to report, so the others have the calling thread meanwhile.
+on a spare core needs no turns but to report, so the others have the calling thread meanwhile. On a busy machine that
+core is not really spare, so they pay for any time that the engine loses.
 """
 
 import itertools
+import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -102,6 +104,8 @@ class _Schedule:
         self._reason: str | None = None
         #: The seconds that the proofs have had, and those that the heuristics have earned and not yet spent.
         self._proving = self._credit = 0.0
+        #: The seconds that an engine on a spare core has lost to other plugins, less those that they have earned.
+        self._hindrance = 0.0
 
     def turns(self) -> Work:
         """Returns the reason of the last way to prove that gave up."""
@@ -145,13 +149,19 @@ class _Schedule:
 
     def _advance(self) -> None:
         """Give one plugin a step, or wait for an engine if that is all that there is to do."""
+        clock, beside = self._clock, next((task for task in self._proofs if task.awaits), None)
+        start, used = clock.elapsed, _seconds_elsewhere() if beside else 0.0
         if task := self._next():
             self._step(task)
-            return
-        job = next(task.awaits for task in (*self._proofs, *self._heuristics) if task.awaits)
-        if not self._clock.cores.leave(job):  # else the enclosing schedule has other work
-            self._clock.check()
-            job.wait(min(TURN / 2, self._clock.remaining))
+        else:
+            job = next(task.awaits for task in (*self._proofs, *self._heuristics) if task.awaits)
+            if not clock.cores.leave(job):  # else the enclosing schedule has other work
+                clock.check()
+                job.wait(min(TURN / 2, clock.remaining))
+        if beside:
+            passed = clock.elapsed - start
+            lost = passed - (_seconds_elsewhere() - used) if task and task is not beside else 0.0
+            self._hindrance = max(self._hindrance + lost - self._rate(beside) * passed, -TURN)
 
     def _next(self) -> _Task | None:
         clock = self._clock
@@ -169,6 +179,8 @@ class _Schedule:
         leader = min(self._proofs, key=lambda task: task.expected)
         if not leader.awaits:
             return heuristic if heuristic and self._credit > 0 else leader
+        if self._hindrance > 0:
+            return None
         if heuristic or leader.spent < _YOUNG:
             return heuristic
         idle = (task for task in self._proofs if not task.awaits and task.expected < np.inf)
@@ -224,6 +236,11 @@ class _Schedule:
         self._reason = reason or self._reason
         if not keeper.stop and (reason or 0 < task.plan.seconds < np.inf):
             keeper.run.log.dropped(task.plan.description, reason or _UNEXPLAINED)
+
+
+def _seconds_elsewhere() -> float:
+    """The processor time of all the other threads."""
+    return time.process_time() - time.thread_time()
 
 
 def delegate(keeper: Keeper, child: Keeper, back: Callable[[Array], Array], plugins: Iterable[Plugin]) -> Work:

@@ -58,9 +58,9 @@ def take_turns(
                 attempt.tree.close()
 
 
-def linking_engine(keeper: Keeper) -> str | None:
+def linking_engine(keeper: Keeper, form: Formulation | None = None) -> str | None:
     """The name of the engine for the keeper's forms with pairs or products. None if that is SCIP, and it is missing."""
-    return ENGINES.get(for_links(keeper.program.terms, keeper.run.clock) or "")
+    return ENGINES.get(for_links((form or keeper.program).terms, keeper.run.clock) or "")
 
 
 def _rounds(

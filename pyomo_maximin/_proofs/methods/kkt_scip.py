@@ -26,7 +26,7 @@ def plan(keeper: Keeper) -> Plan | None:
 
 def _work(keeper: Keeper) -> Work:
     kkt, form, clock = pieces_of(keeper).kkt, keeper.shared(kkt_form), keeper.run.clock
-    if (engine := linking_engine(keeper)) is None:
+    if (engine := linking_engine(keeper, form)) is None:
         purpose = "A proof for a bilevel model that is not linear (search='multistart' gives an answer without one)"
         keeper.missing = (
             missing_extra("pyscipopt", "global", purpose) if form.terms.levels or len(form.products) else None
