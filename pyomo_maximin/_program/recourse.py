@@ -4,12 +4,36 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_maximin._errors import ModelError
 from pyomo_maximin._program.arrays import Array, Bounds, as_upper_limits
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.terms import rows_using
 
 #: The longest chain of slacks that is followed. Each link takes a pass over the matrix.
 _LONGEST_CHAIN = 200
+
+
+class NoMaximum(ModelError):
+    """The worst case lies at a jump of Phi, where no x reaches it."""
+
+    def __str__(self) -> str:
+        return "The worst x found lies at a jump of the inner value, so there may be no maximum."
+
+
+def with_integers_at(inner: Inner, y: Array) -> Inner:
+    """The LP that is left when the integer variables are held as they are in y."""
+    lower, upper = (np.where(np.asarray(inner.integer), y, side) for side in (inner.lower, inner.upper))
+    return replace(inner, lower=lower, upper=upper, integer=None)
+
+
+def in_sides_alone(program: Program) -> bool:
+    """Whether the x enter nothing but X's rows, the inner sides and the y-free term, and those linearly."""
+    outer, inner = program.outer, program.inner
+    degrees = program.terms.degrees(outer.free & (True if outer.first_stage is None else ~outer.first_stage))
+    linear = np.concatenate([outer.rows.indices, inner.shift.indices, np.flatnonzero(inner.offset)])
+    return bool(
+        (degrees[linear] <= 1).all() and not degrees[np.append(inner.cost.indices, inner.entries.indices)].any()
+    )
 
 
 def unprotected_sides(inner: Inner) -> Bounds:

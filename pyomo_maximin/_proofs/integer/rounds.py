@@ -1,10 +1,8 @@
 """Alternate between a master problem over the follower's known replies, and the follower at the master's x."""
 
-import itertools
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
-from importlib.util import find_spec
 from typing import Protocol
 
 import numpy as np
@@ -13,8 +11,9 @@ from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Work, heed_limits
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.branch_and_cut import solve_with_pairs
-from pyomo_maximin._engines.highs.milp import grow_milp
-from pyomo_maximin._engines.report import Report, Request
+from pyomo_maximin._engines.mip import engine_for, grow_milp, tree_for
+from pyomo_maximin._engines.report import Gap, Report, Request
+from pyomo_maximin._engines.search import Search
 from pyomo_maximin._errors import missing_extra
 from pyomo_maximin._local.evaluator import Evaluator
 from pyomo_maximin._program.arrays import Array
@@ -27,7 +26,7 @@ from pyomo_maximin._proofs.scip_turns import withheld
 from pyomo_maximin._run.status import SEEMS_UNBOUNDED, Status, Stop
 
 #: The value is taken to grow without limit once it is this many times its first size.
-_RUNAWAY = 1e10
+RUNAWAY = 1e10
 
 
 class Pool(Protocol):
@@ -49,18 +48,15 @@ def alternate(keeper: Keeper, change: Substitution, pool: Pool) -> Work:
         known = keeper.value if keeper.best else 0.0
         size = max(abs(known), in_use if np.isfinite(in_use) else 1.0, 2 * keeper.slack)
         first_size = first_size or size * (keeper.best is not None)
-        if (
-            known > _RUNAWAY * first_size > 0
-            and np.isinf(keeper.program.outer.upper - keeper.program.outer.lower).any()
-        ):
+        if known > RUNAWAY * first_size > 0 and np.isinf(keeper.program.outer.upper - keeper.program.outer.lower).any():
             keeper.end(SEEMS_UNBOUNDED)
             return
         if (form := pool.master(known + 2 * size, in_use)) is None:
             keeper.obstacle = Stop(
                 Status.STALLED, "With x in the rows too, each x in the costs needs bounds for a proof."
             )
-            return
-        report = yield from _solve(keeper, form, tolerance)
+            return "some x in the costs has no bounds"
+        report = yield from solve_master(keeper, form, tolerance, keeper.gap)
         if report.status is Status.INFEASIBLE and keeper.best is None:
             conclude(keeper, states, "")
         learnt, threshold = False, keeper.threshold
@@ -77,30 +73,35 @@ def alternate(keeper: Keeper, change: Substitution, pool: Pool) -> Work:
             keeper.claim(report.bound, "No x does better against the follower's known replies.")
         heed_limits(keeper, report)
         if not learnt and tolerance == TIGHT:
-            return
+            return "its master finds no new reply, and its bound does not meet the best point"
         tolerance = tolerance if learnt else TIGHT
         yield None
 
 
-def _solve(keeper: Keeper, form: Formulation, tolerance: float) -> Generator[None, None, Report]:
+def _turns(tree: Search, request: Request) -> Generator[Report, None, None]:
+    with closing(tree):
+        while True:
+            yield tree.grow(request)
+
+
+def solve_master(keeper: Keeper, form: Formulation, tolerance: float, gap: Gap) -> Generator[None, None, Report]:
     """The master's last report, with the points of all of its turns."""
     clock, points = keeper.run.clock, list[Array]()
-    request = Request(keeper.gap, nodes=500, few_integers=True)
+    request = Request(gap, nodes=500, few_integers=True)
     if form.linear:
         reports = grow_milp(form, tolerance, request, clock)
-    elif find_spec("pyscipopt") is None and not (form.terms.levels or len(form.products)):
-        reports = solve_with_pairs(form, keeper.gap, clock)
-    elif find_spec("pyscipopt") is None:
+    elif engine_for(form, clock) is None and not (form.terms.levels or len(form.products)):
+        reports = solve_with_pairs(form, gap, clock)
+    elif engine_for(form, clock) is None:
         keeper.missing = missing_extra("pyscipopt", "global", "A proof for an integer follower with these terms in x")
         return Report(Status.FAILED)
     else:
-        from pyomo_maximin._engines.scip.tree import Tree
-
-        tree = Tree(form, min(tolerance, SCIP), clock)
+        tree = tree_for(form, min(tolerance, SCIP), clock)
         if tree.doubt:
             keeper.obstacle = withheld(keeper, tree.doubt)
+            tree.close()
             return Report(Status.FAILED)
-        reports = (tree.grow(request) for _ in itertools.count())
+        reports = _turns(tree, request)
     with closing(reports):
         for report in reports:
             keeper.nodes, points = keeper.nodes + report.nodes, report.points + points

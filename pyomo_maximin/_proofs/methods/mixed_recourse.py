@@ -16,7 +16,7 @@ from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Inner, Program
-from pyomo_maximin._program.recourse import continuous_rows, jumping_rows
+from pyomo_maximin._program.recourse import continuous_rows, jumping_rows, with_integers_at
 from pyomo_maximin._program.substitution import fix
 from pyomo_maximin._proofs.integer.rounds import alternate
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
@@ -47,8 +47,7 @@ class _Patterns:
         program, inner = self._program, self._program.inner
         if not point.solved or (key := point.y[inner.integer].tobytes()) in self._followers:
             return False
-        lower, upper = (np.where(np.asarray(inner.integer), point.y, side) for side in (inner.lower, inner.upper))
-        held = replace(inner, lower=lower, upper=upper, integer=None)
+        held = with_integers_at(inner, point.y)
         self._followers[key] = held, multiplier_bounds(replace(program, inner=held), self._ranges, self._clock)
         return True
 
