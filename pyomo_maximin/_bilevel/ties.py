@@ -3,11 +3,15 @@
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._bilevel.integer.evaluator import IntegerEvaluator
+from pyomo_maximin._bilevel.integer.ties import IntegerReplies
 from pyomo_maximin._bilevel.pieces import Pieces
 from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.terms import rows_using
+from pyomo_maximin._run.run import Run
 
 #: For a function that is not linear in the reply: the random starts, and the steps from vertex to vertex from each.
 _STARTS, _STEPS = 12, 5
@@ -17,13 +21,17 @@ _MOST_ROWS = 50
 _MATTERS = 1e-6
 
 
-def describe_ties(pieces: Pieces, point: Point) -> tuple[float | None, str]:
+def describe_ties(program: Program, run: Run, point: Point) -> tuple[float | None, str]:
     """The leader's value under the worst optimal reply, if that is lower, and a remark on the ties that matter."""
-    program, leader = pieces.program, pieces.program.leader
+    leader, remark = program.leader, ""
     assert leader is not None
     if not leader.dependent(program.terms.n).any():
         return None, ""
-    replies, remark = _Replies(pieces, point), ""
+    replies: _Replies | IntegerReplies
+    if program.inner.integer is None:
+        replies = _Replies(Pieces(program, run), point)
+    else:
+        replies = IntegerReplies(IntegerEvaluator(program, run.clock), point)
     worst: float | None = replies.least(leader.objective)
     if worst is not None and worst < point.value - _MATTERS * max(abs(point.value), 1.0):
         found = "" if replies.is_linear(leader.objective) else " that was found"

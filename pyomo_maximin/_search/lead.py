@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from pyomo_maximin._bilevel.ascent import climb_pieces
-from pyomo_maximin._bilevel.pieces import Pieces
 from pyomo_maximin._bilevel.ties import describe_ties
 from pyomo_maximin._local.geometry.entry import contradiction
 from pyomo_maximin._local.geometry.starts import place, spread
@@ -23,16 +22,15 @@ def lead(program: Program, run: Run) -> Outcome:
     """The leader's best x, with the follower's reply that suits the leader best."""
     options, clock = run.options, run.clock
     assert program.leader is not None
-    check_options(
-        options, options.search == "global", (program.outer.integer & ~program.leader.dependent(program.terms.n)).any()
-    )
+    exact = options.search == "global" or program.inner.integer is not None
+    check_options(options, exact, (program.outer.integer & ~program.leader.dependent(program.terms.n)).any())
     for name in sorted(
         options.given & {"method", "dual_bound", *["inner_infeasible"] * (options.inner_infeasible == "win")}
     ):
         raise ValueError(f"The option {name} has no effect on a bilevel model that is not zero-sum. Leave it out.")
     if contradiction(program):
         return Outcome.of(NO_REPLY)
-    if options.search == "global":
+    if exact:
         outcome = prove(program, run)
     elif options.search == "multistart":
         outcome = multistart(program, run, climb_pieces)
@@ -47,6 +45,6 @@ def lead(program: Program, run: Run) -> Outcome:
         return replace(outcome, infeasible_x=None)
     worst, remark = None, " There was no time to examine the follower's ties."
     with clock.last_steps():
-        worst, remark = describe_ties(Pieces(program, run), outcome.point)
+        worst, remark = describe_ties(program, run, outcome.point)
     details = outcome.details | {"worst_tie": None if worst is None else program.sign * worst + 0.0}
     return replace(outcome, message=outcome.message + remark, details=details, infeasible_x=None)
