@@ -353,3 +353,196 @@ class Turnpike:
             revenue += trip[2] * pyo.quicksum(b.paid.values())
         m.goal = pyo.Objective(expr=revenue, sense=pyo.maximize)
         return optimum(m), 1
+
+
+def binaries(block, count, most):
+    block.x = pyo.Var(range(count), domain=pyo.Binary)
+    block.few = pyo.Constraint(expr=pyo.quicksum(block.x.values()) <= most)
+    return block.x
+
+
+class Clinics:
+    """Close some clinics, so that the villages' people travel furthest to the nearest that is left."""
+
+    peer = "MILP"
+
+    def __init__(self, villages, clinics, closed):
+        rng = np.random.default_rng(19)
+        homes, sites, self.closed = rng.normal(0, 30, (villages, 2)), rng.normal(0, 30, (clinics, 2)), closed
+        self.travel = (rng.integers(5, 60, (villages, 1)) * np.abs(homes[:, None] - sites).sum(axis=2).round()).tolist()
+
+    def game(self):
+        m, game, lp = new_game()
+        villages, x = range(len(self.travel)), binaries(game, len(self.travel[0]), self.closed)
+        lp.go = pyo.Var(villages, x.index_set(), bounds=(0, None))
+        lp.once = pyo.Constraint(villages, rule=lambda _, v: pyo.quicksum(lp.go[v, c] for c in x) == 1)
+        lp.left = pyo.Constraint(lp.go.index_set(), rule=lambda _, v, c: lp.go[v, c] + x[c] <= 1)
+        lp.cost = pyo.Objective(expr=pyo.quicksum(self.travel[v][c] * go for (v, c), go in lp.go.items()))
+        return m
+
+    def by_hand(self):
+        """A village pays for each step down its list of clinics, which it takes only if all before are closed."""
+        m = pyo.ConcreteModel()
+        x, m.step, m.rows, total = binaries(m, len(self.travel[0]), self.closed), pyo.VarList(), pyo.ConstraintList(), 0
+        for travel in self.travel:
+            order, reached = np.argsort(travel)[: self.closed + 1].tolist(), 1
+            total += min(travel)
+            for near, far in itertools.pairwise(order):
+                m.rows.add((step := m.step.add()) <= reached), m.rows.add(step <= x[near])
+                total, reached = total + (travel[far] - travel[near]) * step, step
+        m.goal = pyo.Objective(expr=total, sense=pyo.maximize)
+        return optimum(m), 1
+
+
+class Strain:
+    """Knock out reactions of a made-up cell, so that its fastest growth gives off the most of one by-product."""
+
+    peer = "loop"
+
+    def __init__(self, compounds, knockouts):
+        rng, self.knockouts = np.random.default_rng(23), knockouts
+        # Compound 0 is food. Each reaction turns a compound into two later ones, and the last is the by-product.
+        self.matrix = np.zeros((compounds, 3 * (compounds - 2) + 1))
+        for r in range(3 * (compounds - 2)):
+            made = r // 3 + 1 + rng.choice(min(6, compounds - 1 - r // 3), 2, replace=False)
+            self.matrix[[r // 3, *made], r] = -1, rng.uniform(0.55, 0.75), rng.uniform(0.1, 0.25)
+        self.matrix[compounds // 2 : -1 : 3, -1] = -1  # growth
+        self.food = 10.0 * (np.arange(compounds) == 0)
+
+    def game(self):
+        m = pyo.ConcreteModel()
+        m.cell, (compounds, reactions) = BilevelBlock(), map(range, self.matrix.shape)
+        x, lp = binaries(m, len(reactions) - 1, self.knockouts), m.cell.inner
+        lp.flux = pyo.Var(reactions, bounds=(0, None))
+        net = [pyo.quicksum(float(a) * lp.flux[r] for r, a in enumerate(row) if a) for row in self.matrix]
+        lp.balance = pyo.Constraint(compounds[:-1], rule=lambda _, c: net[c] + float(self.food[c]) >= 0)
+        lp.left = pyo.Constraint(x.index_set(), rule=lambda _, r: lp.flux[r] <= 100 * (1 - x[r]))
+        lp.growth = pyo.Objective(expr=lp.flux[reactions[-1]] - 0.001 * sum(lp.flux.values()), sense=pyo.maximize)
+        m.made = pyo.Objective(expr=net[-1], sense=pyo.maximize)
+        return m
+
+    def by_hand(self):
+        """A warm LP for each set of reactions in which each carries flux once those before it are gone."""
+        highs = highspy.Highs()
+        highs.silent()
+        flux = [highs.addVariable(0, 100, 0.001 - 1e-7 * made) for made in self.matrix[-1, :-1]]
+        flux.append(highs.addVariable(obj=-0.999))
+        for row, food in zip(self.matrix[:-1], self.food, strict=False):
+            highs.addConstr(sum(a * v for a, v in zip(row.tolist(), flux, strict=True) if a) >= -food)
+
+        def best(allowed, depth):
+            highs.run()
+            rates = np.array(highs.getSolution().col_value)
+            most, allowed = self.matrix[-1] @ rates, allowed.copy()
+            for r in np.flatnonzero(allowed & (rates[:-1] > 1e-9)).tolist() if depth < self.knockouts else ():
+                allowed[r] = False
+                highs.changeColBounds(r, 0, 0)
+                most = max(most, best(allowed, depth + 1))
+                highs.changeColBounds(r, 0, 100)
+            return most
+
+        return best(np.ones(len(flux) - 1, bool), 0), 1
+
+
+class Pipes:
+    """Cut pipes of a square grid, to leave the least flow from its west side to its east side."""
+
+    peer = "MILP"
+
+    def __init__(self, side, cuts, seed=29):
+        self.nodes, self.cuts = list(itertools.product(range(side), repeat=2)), cuts
+        self.west, self.east = self.nodes[:side], self.nodes[-side:]
+        steps = [((i, j), (i + di, j + dj)) for i, j in self.nodes for di, dj in ((1, 0), (0, 1), (0, -1))]
+        self.arcs = [(u, v) for u, v in steps if v[0] < side and 0 <= v[1] < side]
+        self.size = np.random.default_rng(seed).integers(2, 15, len(self.arcs)).tolist()
+
+    def game(self):
+        m, game, lp = new_game()
+        x, lp.rows = binaries(game, len(self.arcs), self.cuts), pyo.ConstraintList()
+        lp.flow, net = pyo.Var(x.index_set(), bounds=(0, None)), dict.fromkeys(self.nodes, 0)
+        for a, (u, v) in enumerate(self.arcs):
+            net[u], net[v] = net[u] - lp.flow[a], net[v] + lp.flow[a]
+            lp.rows.add(lp.flow[a] <= self.size[a] * (1 - x[a]))
+        for v in self.nodes[len(self.west) : -len(self.east)]:
+            lp.rows.add(net[v] == 0)
+        lp.cost = pyo.Objective(expr=sum(net[v] for v in self.east), sense=pyo.maximize)
+        return m
+
+    def by_hand(self):
+        """The least cut, with a binary side for each node."""
+        m = pyo.ConcreteModel()
+        x, m.beyond = binaries(m, len(self.arcs), self.cuts), pyo.Var(self.nodes, domain=pyo.Binary)
+        m.paid, m.rows = pyo.Var(x.index_set(), domain=pyo.Binary), pyo.ConstraintList()
+        for west, east in zip(self.west, self.east, strict=True):
+            m.beyond[west].fix(0), m.beyond[east].fix(1)
+        for a, (u, v) in enumerate(self.arcs):
+            m.rows.add(m.beyond[v] - m.beyond[u] <= m.paid[a] + x[a])
+        m.goal = pyo.Objective(expr=pyo.quicksum(size * m.paid[a] for a, size in enumerate(self.size)))
+        return optimum(m), 1
+
+
+class Pairings:
+    """Forbid some pairs of a worker and a job, to spoil the best assignment."""
+
+    peer = "MILP"
+
+    def __init__(self, side, forbidden, share=1.0, seed=31):
+        rng, self.forbidden = np.random.default_rng(seed), forbidden
+        self.pairs = [(w, side + j) for w in range(side) for j in range(side) if w == j or rng.random() < share]
+        self.ends, self.worth = range(2 * side), rng.integers(1, 100, len(self.pairs)).tolist()
+
+    def game(self):
+        m, game, lp = new_game()
+        x = binaries(game, len(self.pairs), self.forbidden)
+        lp.y = pyo.Var(x.index_set(), bounds=(0, None))
+        lp.once = pyo.Constraint(self.ends, rule=lambda _, v: sum(lp.y[p] for p in x if v in self.pairs[p]) <= 1)
+        lp.left = pyo.Constraint(x.index_set(), rule=lambda _, p: lp.y[p] <= 1 - x[p])
+        lp.cost = pyo.Objective(expr=pyo.quicksum(self.worth[p] * lp.y[p] for p in x), sense=pyo.maximize)
+        return m
+
+    def by_hand(self):
+        """The dual, in which a forbidden pair is worth nothing."""
+        m = pyo.ConcreteModel()
+        x, m.wage = binaries(m, len(self.pairs), self.forbidden), pyo.Var(self.ends, bounds=(0, None))
+        m.rows = pyo.ConstraintList()
+        for p, (w, j) in enumerate(self.pairs):
+            m.rows.add(m.wage[w] + m.wage[j] >= self.worth[p] * (1 - x[p]))
+        m.goal = pyo.Objective(expr=pyo.quicksum(m.wage.values()))
+        return optimum(m), 1
+
+
+class Freight:
+    """Cut roads of a network with capacities, to raise the least cost of supply. A shortfall has a penalty."""
+
+    peer = "MILP"
+    PENALTY = 200
+
+    def __init__(self, nodes, cuts, seed=37):
+        rng, self.cuts = np.random.default_rng(seed), cuts
+        self.arcs = sorted({(u, (u + int(k)) % nodes) for u in range(nodes) for k in [1, *rng.integers(1, nodes, 3)]})
+        self.fare, self.size = rng.integers(1, 20, len(self.arcs)).tolist(), rng.integers(5, 40, len(self.arcs)).tolist()
+        role = np.arange(nodes) % 10
+        self.stock = (rng.integers(40, 80, nodes) * (role == 0)).tolist()
+        self.need = (rng.integers(5, 25, nodes) * np.isin(role, (3, 7))).tolist()
+
+    def game(self):
+        m, game, lp = new_game()
+        x, nodes = binaries(game, len(self.arcs), self.cuts), range(len(self.need))
+        lp.flow, lp.short = pyo.Var(x.index_set(), bounds=(0, None)), pyo.Var(nodes, bounds=(0, None))
+        lp.left = pyo.Constraint(x.index_set(), rule=lambda _, a: lp.flow[a] <= self.size[a] * (1 - x[a]))
+        lp.balance = pyo.Constraint(
+            nodes, rule=lambda _, v: net_outflow(self.arcs, lp.flow, v) - lp.short[v] <= self.stock[v] - self.need[v]
+        )
+        lp.cost = pyo.Objective(expr=sum(self.fare[a] * lp.flow[a] for a in x) + self.PENALTY * sum(lp.short.values()))
+        return m
+
+    def by_hand(self):
+        """The dual, in which a cut road costs the penalty."""
+        m = pyo.ConcreteModel()
+        x, m.price = binaries(m, len(self.arcs), self.cuts), pyo.Var(range(len(self.need)), bounds=(0, self.PENALTY))
+        m.rent, m.rows = pyo.Var(x.index_set(), bounds=(0, None)), pyo.ConstraintList()
+        for a, (u, v) in enumerate(self.arcs):
+            m.rows.add(m.price[v] - m.price[u] - m.rent[a] <= self.fare[a] + (self.PENALTY - self.fare[a]) * x[a])
+        earned = pyo.quicksum((self.need[v] - self.stock[v]) * m.price[v] for v in m.price)
+        m.goal = pyo.Objective(expr=earned - pyo.quicksum(self.size[a] * m.rent[a] for a in x), sense=pyo.maximize)
+        return optimum(m), 1
