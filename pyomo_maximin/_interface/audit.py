@@ -15,6 +15,8 @@ from pyomo_maximin._reading.model import Reading
 
 #: Relative to the sizes of the terms. The check is for a misreading, so it is far looser than the solve.
 _TOLERANCE = 1e-5
+#: The share of its terms by which a function's argument is moved, to see how much the function feels them.
+_NUDGE = 1e-7
 #: A sample of the rows holds about this many nonzeros. A model with fewer is checked in full.
 _SAMPLED_NONZEROS = 5000
 #: A slack beyond this belongs to a side that stands for "no limit".
@@ -107,6 +109,18 @@ def _apply(node: Any, arguments: list[tuple[Any, float]]) -> tuple[Any, float]:
             return result, arguments[0][1] / abs(arguments[1][0])
         if isinstance(node, NegationExpression) or node.is_named_expression_type():
             return result, arguments[0][1]
-        return result, abs(result)
+        return result, abs(result) + _sensitivity(node, arguments, result)
     except (ArithmeticError, TypeError, ValueError):  # in a branch that is not taken, or in a part times 0
         return math.nan, 0.0
+
+
+def _sensitivity(node: Any, arguments: list[tuple[Any, float]], result: Any) -> float:
+    """The size that a function takes from its arguments' terms, which may cancel inside it, as in (y - x)**2."""
+    if not node.is_numeric_type():
+        return 0.0
+    moved = [v + _NUDGE * size * (k == 0 or node.getname() in ("max", "min")) for k, (v, size) in enumerate(arguments)]
+    try:
+        change = abs(pyomo_private.apply_operation(node, moved) - result) / _NUDGE
+    except (ArithmeticError, TypeError, ValueError):
+        return 0.0
+    return change if math.isfinite(change) else 0.0

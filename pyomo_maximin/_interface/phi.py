@@ -16,6 +16,7 @@ from pyomo_maximin._oracle.multipliers import Multipliers
 from pyomo_maximin._oracle.solutions import Solutions
 from pyomo_maximin._program.arrays import Array, dense
 from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.terms import TermValues
 from pyomo_maximin._reading.integer_follower import require_multipliers
 from pyomo_maximin._reading.model import Reading, read_game
 from pyomo_maximin._run.clock import Clock
@@ -64,8 +65,8 @@ class Phi:
     def at(self, x: Any = None) -> "Evaluation":
         """Solve the inner LP at x, which need not lie in X. The default is the model's present x."""
         reading = self._reading
-        default = reading.present_x() if x is None or isinstance(x, Mapping) else reading.program.outer.start
-        return Evaluation(reading, self._domain, self._domain.at(vector(reading, x, default, "x")))
+        given = vector(reading, x, reading.present_x(), "x")
+        return Evaluation(reading, self._domain, self._domain.at(reading.complete(given)))
 
     def loss(self, x: Any) -> tuple[float, Array]:
         """What the outer player wants small, with its gradient: for ``scipy.optimize.minimize(..., jac=True)``.
@@ -74,35 +75,45 @@ class Phi:
         """
         require_multipliers(self._reading, _NO_DERIVATIVES)
         point = self.at(x)._point
-        return -point.value + 0.0, -point.gradient if point.solved else np.zeros(len(point.x))
+        gradient = (
+            self._reading.user_gradient(point.terms, point.gradient) if point.solved else np.zeros(len(self.variables))
+        )
+        return -point.value + 0.0, -gradient
 
     @property
     def start(self) -> Array:
         """The x at which the solver would start."""
-        return first_guess(self._reading.program)
+        return first_guess(self._reading.program)[: len(self.variables)]
 
     @property
     def bounds(self) -> list[tuple[float, float]]:
         """The bounds of each outer variable. A missing one is infinite."""
         outer = self._reading.program.outer
-        return list(zip(outer.lower.tolist(), outer.upper.tolist(), strict=True))
+        return list(zip(outer.lower.tolist(), outer.upper.tolist(), strict=True))[: len(self.variables)]
 
     @property
     def constraints(self) -> list[Any]:
         """The outer constraints, as ``scipy.optimize.NonlinearConstraint``: the equations, and the others."""
         from scipy.optimize import NonlinearConstraint
 
-        outer, terms = self._reading.program.outer, self._reading.program.terms
+        reading, outer = self._reading, self._reading.program.outer
+
+        def at(x: Array) -> TermValues:
+            return reading.program.terms.at(reading.complete(x))
 
         def group(chosen: Array) -> Any:
             rows = outer.rows[chosen]
-            sides = outer.row_lower[chosen], outer.row_upper[chosen]
+
+            def jacobian(x: Array) -> Array:
+                return reading.user_gradient(terms := at(x), dense(rows @ terms.jacobian))
+
             return NonlinearConstraint(
-                lambda x: rows @ terms.at(x).t, *sides, jac=lambda x: dense(rows @ terms.at(x).jacobian)
+                lambda x: rows @ at(x).t, outer.row_lower[chosen], outer.row_upper[chosen], jacobian
             )
 
         equal = outer.row_lower == outer.row_upper
-        return [group(np.flatnonzero(chosen)) for chosen in (equal, ~equal) if chosen.any()]
+        own = np.arange(len(equal)) >= (0 if reading.extremes is None else reading.extremes.rows)
+        return [group(np.flatnonzero(chosen)) for chosen in (equal & own, ~equal & own) if chosen.any()]
 
 
 class Evaluation:
@@ -149,12 +160,14 @@ class Evaluation:
     def active(self) -> list[Any]:
         """The inner constraints that `y` meets with equality."""
         rows = Multipliers(self._own, self._domain.clock, _TIES).rows
-        return list({id(self._reading.rows[i]): self._reading.rows[i] for i in rows}.values())
+        return list(
+            {id(self._reading.rows[i]): self._reading.rows[i] for i in rows[rows < len(self._reading.rows)]}.values()
+        )
 
     @property
     def gradient(self) -> ComponentMap:
         """The gradient of the Lagrangian in x, for these y and multipliers. It is Phi's where both are unique."""
-        return self._by_variable(self._sign * self._smooth.gradient)
+        return self._by_variable(self._sign * self._reading.user_gradient(self._point.terms, self._smooth.gradient))
 
     @property
     def regular(self) -> bool:
@@ -166,7 +179,9 @@ class Evaluation:
 
         It is exact on ridges and in valleys. Where the direction leaves the domain, it is infinite as `value` is.
         """
-        way = vector(self._reading, direction, np.zeros(len(self._point.x)), "direction")
+        way = vector(self._reading, direction, np.zeros(len(self._reading.x)), "direction")
+        if self._reading.extremes is not None:
+            way = self._reading.extremes.speeds(self._point.terms, way)
         length = float(np.abs(way / self._reading.program.outer.unit).max(initial=0.0)) or 1.0
         slope = Solutions(self._smooth, _TIES).derivative(way / length, self._lambda, self._domain.clock)
         return self._sign * length * slope + 0.0
@@ -214,14 +229,14 @@ class Evaluation:
         return steepest_ascent(self._domain, self._smooth, _TIES)
 
     def _by_variable(self, values: Array) -> ComponentMap:
-        return ComponentMap(zip(self._reading.x, (values + 0.0).tolist(), strict=True))
+        return ComponentMap(zip(self._reading.x, (values + 0.0).tolist(), strict=False))
 
 
 def position(reading: Reading, key: Any) -> int:
     """Where an outer variable, or its name, stands in x."""
     name = key if isinstance(key, str) else getattr(key, "name", repr(key))
     if name not in reading.positions:
-        names = reading.program.outer.names
+        names = list(reading.positions)
         raise ValueError(
             f"{name} is not a free outer variable that the model uses. "
             f"Those are {', '.join(names[:8])}{', ...' * (len(names) > 8)}."

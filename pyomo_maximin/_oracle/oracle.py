@@ -1,12 +1,15 @@
-"""Solve the inner LP at x, and read its duals as Lagrange multipliers."""
+"""Solve the inner problem at x, and read its duals as Lagrange multipliers."""
 
 import numpy as np
 
 from pyomo_maximin._engines.highs.lp import Highs, Solution
-from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._oracle.active_set import Separable
+from pyomo_maximin._oracle.separable import SeparableSolver
+from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.terms import Terms, TermValues
+from pyomo_maximin._program.tolerances import NEGLIGIBLE
 from pyomo_maximin._run.clock import Clock
 
 #: Up to so many entries are changed one by one. For more, loading the whole matrix is faster.
@@ -14,11 +17,12 @@ _FEW_ENTRIES = 40
 
 
 class Oracle:
-    """Evaluates one parametric LP, updating a warm HiGHS instance in arrays."""
+    """Evaluates one parametric LP or convex problem, updating a warm HiGHS instance in arrays."""
 
     def __init__(self, terms: Terms, inner: Inner, clock: Clock) -> None:
         self.terms, self.inner, self.clock = terms, inner, clock
-        self._highs = Highs(clock)
+        self._convex = None if inner.curvature is None else SeparableSolver(inner.curvature, clock)
+        self._highs = Highs(clock) if self._convex is None else self._convex.highs
         #: The entries that depend on x, as HiGHS holds them.
         self._held = np.zeros(len(inner.varying))
 
@@ -37,10 +41,11 @@ class Oracle:
         if inner.integer is not None:
             y = np.where(inner.integer, np.round(y), y)
         with np.errstate(all="ignore"):
-            value = float(inner.offset @ terms.t + cost @ y)
+            value = float(inner.offset @ terms.t + cost @ y) + inner.convex_cost(terms.t, y)
         if not abs(value) < 1e150:  # derivatives are squared, and must not overflow
             return Point(inner, x, State.UNDEFINED, terms)
-        basis = self._highs.basic_variables() if inner.rows_vary and inner.integer is None else None
+        has_basis = inner.rows_vary and inner.integer is None and self._convex is None
+        basis = self._highs.basic_variables() if has_basis else None
         return Point(inner, x, State.OPTIMAL, terms, value, y, solution.duals, basis)
 
     @property
@@ -49,9 +54,11 @@ class Oracle:
         return self._highs.pivots
 
     def respond(self, point: Point, cost: Array) -> tuple[State, Array | None]:
-        """Minimise other costs over the point's feasible set: the optimal y, or a ray if unbounded."""
+        """Minimise with this in place of the point's gradient in y: the optimal y, or an LP's ray if unbounded."""
+        if self._convex is not None:
+            cost = cost - point.cost + self.inner.cost @ point.terms.t
         solution = self._solve(point.terms, cost)
-        if solution.state is State.UNBOUNDED:
+        if solution.state is State.UNBOUNDED and self._convex is None:
             return solution.state, self._highs.primal_ray()
         return solution.state, solution.values if solution.state is State.OPTIMAL else None
 
@@ -62,6 +69,9 @@ class Oracle:
             if not np.abs(shift).max(initial=0.0) < 1e19:  # HiGHS would take the side as infinite
                 return Solution(State.UNDEFINED)
             sides = inner.row_lower - shift, inner.row_upper - shift
+        if self._convex is not None:
+            return self._solve_convex(terms, cost, sides)
+        with self.clock.timing("evaluating"), np.errstate(all="ignore"):
             entries = inner.varying_values(terms.t)
             changed = np.flatnonzero(entries != self._held)
             if not highs.loaded or len(changed) > min(_FEW_ENTRIES, len(entries) // 4):
@@ -73,3 +83,13 @@ class Oracle:
                 highs.change_costs(cost)
             self._held = entries
         return highs.solve()
+
+    def _solve_convex(self, terms: TermValues, cost: Array, sides: Bounds) -> Solution:
+        inner, convex = self.inner, self.inner.curvature
+        assert self._convex is not None and convex is not None
+        weights = convex.weight @ terms.t
+        # Outside X a weight may be negative, and the problem is then not known to be convex.
+        if weights.min() < 0 and (weights < -NEGLIGIBLE * (abs(convex.weight) @ np.maximum(np.abs(terms.t), 1))).any():
+            return Solution(State.UNDEFINED)
+        bounds, matrix = (inner.lower, inner.upper), inner.matrix(terms.t)
+        return self._convex.solve(Separable(cost, convex, np.maximum(weights, 0.0), bounds, matrix, sides))

@@ -53,10 +53,10 @@ class SeparableSolver:
         small = np.prod(problem.matrix.shape) <= _DENSE
         matrix = problem.matrix.toarray() if small else problem.matrix.tocsr()
         by_row = Separable(problem.cost, problem.terms, problem.weights, problem.bounds, matrix, problem.sides)
-        if self._last is not None and (self._misses < 3 or not self._misses % 8):
-            if solution := self._finish(by_row, self._last, _WARM_CORRECTIONS):
-                self._misses, self._clock.lp_solves = 0, self._clock.lp_solves + 1
-                return solution
+        hopeful = self._misses < 3 or not self._misses % 8
+        if self._last is not None and hopeful and (solution := self._finish(by_row, self._last, _WARM_CORRECTIONS)):
+            self._misses, self._clock.lp_solves = 0, self._clock.lp_solves + 1
+            return solution
         self._misses += 1
         return self._on_grids(problem, by_row)
 

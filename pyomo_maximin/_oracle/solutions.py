@@ -16,12 +16,12 @@ class Solutions:
     def __init__(self, point: Point, within: float) -> None:
         """A multiplier up to ``within`` times the size of the costs counts as 0."""
         self._point = point
-        tie = within * (abs(point.inner.cost) @ np.abs(point.terms.t)).max(initial=0.0)
+        tie = within * (abs(point.inner.cost_map(point.y)) @ np.abs(point.terms.t)).max(initial=0.0)
         self._duals = np.where(np.abs(point.duals) > tie, point.duals, 0.0)
         self._reduced = np.where(np.abs(point.reduced) > tie, point.reduced, 0.0)
         low, high = _room(self._reduced, *point.column_slacks)
-        #: The columns that may move, and by how much.
-        self.columns = np.flatnonzero(low < high)
+        #: The columns that may move, and by how much. One in which the objective is strictly convex may not.
+        self.columns = np.flatnonzero((low < high) & ~point.pinned)
         self.bounds = low[self.columns], high[self.columns]
         #: The rows on those columns, and by how much they may change.
         self.matrix = point.matrix[:, self.columns]
@@ -35,7 +35,7 @@ class Solutions:
         """
         point, inner, rows = self._point, self._point.inner, multipliers.rows
         speed = point.terms.jacobian @ direction
-        price_speed, matrix_speed = inner.cost @ speed, inner.matrix(speed)
+        price_speed, matrix_speed = inner.cost_map(point.y) @ speed, inner.matrix(speed)
         drift = (matrix_speed @ point.y + inner.shift @ speed)[rows]
         (low, high), (least, most) = multipliers.tangent_cone
         cost = np.concatenate([price_speed[self.columns], self._duals @ point.matrix + self._reduced])
@@ -50,7 +50,7 @@ class Solutions:
         solution = lp.solve()
         if solution.state is not State.OPTIMAL:
             return np.nan if solution.state is State.UNDEFINED else -np.inf
-        return float(inner.offset @ speed + price_speed @ point.y + cost @ solution.values)
+        return float(inner.objective_weights(point.y) @ speed + cost @ solution.values)
 
 
 def _room(multiplier: Array, below: Array, above: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_maximin._program.arrays import Array, Sparse
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.terms import TermValues
-from pyomo_maximin._program.tolerances import FEASIBLE
+from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING
 
 #: Stands in for an infinite second derivative, as of y**1.5 at 0.
 _STIFF = 1e30
@@ -38,7 +38,7 @@ class Point:
     y: Array = field(default_factory=lambda: np.zeros(0))
     #: One for each row, positive at its lower bound and negative at its upper bound.
     duals: Array = field(default_factory=lambda: np.zeros(0))
-    #: As `Highs.basic_variables` gives it, where x enters the rows. A convex follower's may be longer than a basis.
+    #: As `Highs.basic_variables` gives it, where x enters the rows. A convex follower has none.
     basis: Array | None = None
 
     @property
@@ -62,6 +62,14 @@ class Point:
             return np.zeros(len(self.y))
         bends = np.minimum(terms.bends(self.y[terms.column]), _STIFF)
         return np.bincount(terms.column, np.maximum(terms.weight @ self.terms.t, 0.0) * bends, len(self.y))
+
+    @cached_property
+    def pinned(self) -> Array:
+        """The columns in which the objective is strictly convex here, so that all optimal y agree in them."""
+        if (terms := self.inner.curvature) is None:
+            return self.inner.curved
+        weights, sizes = terms.weight @ self.terms.t, abs(terms.weight) @ np.abs(self.terms.t)
+        return np.bincount(terms.column, weights > ROUNDING * sizes, len(self.y)) > 0
 
     @cached_property
     def gross(self) -> Array:

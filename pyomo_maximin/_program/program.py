@@ -50,8 +50,8 @@ class Outer:
         return self.rows[linear][:, 1 : n + 1], self.row_lower[linear], self.row_upper[linear]
 
     def by_name(self, x: Array) -> dict[str, float]:
-        """x keyed by the variables' names."""
-        return dict(zip(self.names, x.tolist(), strict=True))
+        """x keyed by the variables' names. One that has no name is not the user's."""
+        return {name: value for name, value in zip(self.names, x.tolist(), strict=True) if name}
 
 
 @dataclass(frozen=True)
@@ -152,6 +152,17 @@ class Inner:
         if (terms := self.curvature) is not None:
             weights += np.nan_to_num(terms.values(y[terms.column]), posinf=0.0) @ terms.weight
         return weights
+
+    def objective_weights(self, y: Array) -> Array:
+        """Weights w such that w @ t(x) is the objective at y."""
+        return self.lagrangian(y, np.zeros(len(self.row_lower)))
+
+    def convex_cost(self, t: Array, y: Array) -> float:
+        """The part of the objective that is not linear in y. It is infinite at a pole."""
+        if (terms := self.curvature) is None:
+            return 0.0
+        weights = terms.weight @ t
+        return float(weights[weights > 0] @ terms.values(y[terms.column])[weights > 0])
 
     def cost_map(self, y: Array) -> Sparse:
         """The map from t to the objective's gradient in y. An infinite slope counts as 0."""

@@ -47,9 +47,14 @@ def substitute(program: Program, origin: Array, matrix: Sparse, box: Bounds, int
         row_upper=row_upper,
         row_names=outer.row_names,
     )
-    return Substitution(
-        replace(program, terms=terms, outer=changed, inner=relinked(program.inner, link)), origin, matrix
-    )
+    if (leader := program.leader) is not None:  # each copy and each price must stay one variable, unchanged
+        copies, prices = (
+            np.column_stack([matrix.indices[matrix.indptr[pairs[:, 0]]], pairs[:, 1]])
+            for pairs in (leader.copies, leader.prices)
+        )
+        leader = replace(leader, objective=leader.objective @ link, copies=copies, prices=prices)
+    inner = relinked(program.inner, link)
+    return Substitution(replace(program, terms=terms, outer=changed, inner=inner, leader=leader), origin, matrix)
 
 
 def fix(program: Program, held: Array, x: Array) -> Substitution:

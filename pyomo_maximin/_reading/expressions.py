@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Any
 
+from pyomo.core import Objective, value
 from pyomo.core import expr as nodes
-from pyomo.core import value
 from pyomo.core.expr.visitor import (
     StreamBasedExpressionVisitor,
     identify_mutable_parameters,
@@ -19,20 +19,23 @@ from pyomo.core.expr.visitor import (
 
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._program.functions import FUNCTIONS
+from pyomo_maximin._reading.atoms import FIRST_ATOM, Atom, Atoms
 from pyomo_maximin._reading.components import Components, Player
-from pyomo_maximin._reading.term_table import STRIDE, Form, TermTable
+from pyomo_maximin._reading.term_table import STRIDE, Form, TermTable, add_form, negated, without_zeros
 
 _BINARY = "Choose the branch with a binary outer variable."
 _INTEGER = "Use an integer outer variable n, with n <= e <= n + 1 - gap for floor(e) or the like for ceil(e)."
-_EXTREME = "Use a new variable that constraints hold above (for max) or below (for min) each argument."
+_EXTREME = (
+    "It is read only where its player wants abs or max small, or min large: in the inner objective, or with a constant "
+    "factor in an outer constraint or objective. Elsewhere, write it with new variables"
+)
 _SMOOTHINGS = {
-    "abs": "Where the outer player wants abs(e) small, use a new outer variable s with s >= e and s >= -e. "
-    "Where the inner player wants it small, make s an inner variable with the same two rows.",
+    "abs": f"{_EXTREME}: s >= e and s >= -e hold s above abs(e), and a binary can hold it there exactly.",
     "Expr_if": _BINARY,
     "floor": _INTEGER,
     "ceil": _INTEGER,
-    "max": _EXTREME,
-    "min": _EXTREME,
+    "max": f"{_EXTREME}, and a binary for each argument.",
+    "min": f"{_EXTREME}, and a binary for each argument.",
 }
 
 
@@ -50,6 +53,9 @@ class ExpressionReader:
 
     def __init__(self, components: Components, check_time: Callable[[], None]) -> None:
         self.table = TermTable()
+        self.atoms = Atoms(self.table)
+        #: The outer variable of each term's number.
+        self._variables: dict[int, Any] = {}
         #: Each x with its term's number, each y in the order of the columns, and each y's follower.
         self.x: list[tuple[Any, int]] = []
         self.y: list[Any] = []
@@ -84,12 +90,41 @@ class ExpressionReader:
                 except _OutsideClass as refusal:
                     raise ModelError(*refusal.args) from None
                 if form or sign < 0 or id(part) in self._known:
-                    _add_form(piece, sign, form)
+                    add_form(piece, sign, form)
                 else:
                     form = piece
         if not math.isfinite(sum(form.values())):
             raise self._unusable(expression if minus is None else (expression, minus))
         return form
+
+    def refusal(self, component: Any, atom: Atom) -> ModelError:
+        """The error for an atom in a component that can take none."""
+        self._component, node, argument = component, atom.node, atom.arguments[0]
+        if atom.name == "max":
+            error = self._rough(atom)
+        elif isinstance(node, nodes.ProductExpression):
+            error = self._nonlinear("it multiplies {} by {}", argument, atom.arguments[-1])
+        elif isinstance(node, nodes.DivisionExpression):
+            error = self._nonlinear("it divides by {}", argument)
+        elif isinstance(node, nodes.PowExpression):
+            fault = "it has {} in an exponent" if atom.name == "exp" else "it raises {} to a power"
+            error = self._nonlinear(fault, argument)
+        else:
+            error = self._nonlinear(f"it takes {node.getname()} of {{}}", argument)
+        return ModelError(*error.args)
+
+    def refuse_atoms(self, component: Any, form: Form) -> Form:
+        """The form, which must be linear in y and smooth in x."""
+        if not self.atoms.known:
+            return form
+        for key in self.atoms.held(form):
+            raise self.refusal(component, self.atoms.known[key])
+        return {key: coefficient for key, coefficient in form.items() if key < FIRST_ATOM}
+
+    def variables_in(self, form: Form) -> list[Any]:
+        """The outer variables that a form holds, in its terms and atoms too."""
+        numbers = self.table.variables_in(key % STRIDE for key in self.atoms.leaves(form))
+        return [self._variables[number] for number in sorted(numbers) if number in self._variables]
 
     def lift(self) -> None:
         """From now on read each y as if it were an x too, so that the leader may use it in any smooth function."""
@@ -170,6 +205,7 @@ class ExpressionReader:
             (nodes.DivisionExpression, self._add_division),
             (nodes.PowExpression, self._add_power),
             (nodes.UnaryFunctionExpression, self._add_function),
+            ((nodes.MaxExpression, nodes.MinExpression), self._add_function),
             (nodes.Expr_ifExpression, self._add_branch),
         ):
             if isinstance(node, kind):
@@ -194,8 +230,7 @@ class ExpressionReader:
     def _register(self, variable: Any) -> int:
         owner = self._components.owner(variable)
         if owner is self._components.outer or owner is self._components.planner:
-            self.x.append((variable, self.table.variable()))
-            return self.x[-1][1]
+            return self._new_x(variable)
         if owner is None:
             self._components.refuse_foreign(self._component, variable)
             raise ModelError(
@@ -207,15 +242,20 @@ class ExpressionReader:
             self.y_owners.append(owner)
         if self._lifted is None:
             return len(self.y) * STRIDE
-        self.x.append((variable, self.table.variable()))
-        return self.x[-1][1]
+        return self._new_x(variable)
+
+    def _new_x(self, variable: Any) -> int:
+        number = self.table.variable()
+        self.x.append((variable, number))
+        self._variables[number] = variable
+        return number
 
     def _add_named(self, node: Any, scale: float, form: Form) -> None:
         if id(node) not in self._known:
             if node.expr is None:
                 raise ModelError(f"{self._component.name} uses {node.name}, which is empty. Give it a value.")
             self._remember(node, self._form(node.expr))
-        _add_form(self._known[id(node)], scale, form)
+        add_form(self._known[id(node)], scale, form)
 
     def _add_sum(self, node: Any, scale: float, form: Form) -> None:
         handlers, known = self._handlers, self._known
@@ -223,7 +263,7 @@ class ExpressionReader:
         self._descend(node)
         for child in children if len(children) < 200 else self._timed(children):
             if known and id(child) in known:
-                _add_form(known[id(child)], scale, form)
+                add_form(known[id(child)], scale, form)
             else:
                 (handlers.get(child.__class__) or self._handler(child))(child, scale, form)
         self._depth -= 1
@@ -258,7 +298,7 @@ class ExpressionReader:
                 for term, factor in left.items():
                     form[key + term] = form.get(key + term, 0.0) + scale * factor
                 return
-        self._multiply(left, right, scale, form)
+        self._multiply(node, left, right, scale, form)
 
     def _is_zero(self, node: Any) -> bool:
         try:
@@ -271,81 +311,96 @@ class ExpressionReader:
         for variable in _free_variables(node):
             self._add_variable(variable, 0.0, form)
 
-    def _multiply(self, left: Form, right: Form, scale: float, form: Form) -> None:
+    def _multiply(self, node: Any, left: Form, right: Form, scale: float, form: Form) -> None:
+        if min(max(left, default=0), max(right, default=0)) >= STRIDE:
+            left, right = without_zeros(left), without_zeros(right)
         if max(left, default=0) > max(right, default=0):
             left, right = right, left
-        if max(left, default=0) >= STRIDE:
-            left, right = _without_zeros(left), _without_zeros(right)
-            if max(left, default=0) > max(right, default=0):
-                left, right = right, left
-            if max(left, default=0) >= STRIDE:
-                raise self._nonlinear(f"it multiplies {self._y_in(left)} by {self._y_in(right)}", "one of them")
-        # From here on, left is free of y.
-        if not any(left):
-            _add_form(right, scale * left.get(0, 0.0), form)
-            return
-        coefficients: dict[int, Form] = {}
-        for key, coefficient in right.items():
-            if term := key % STRIDE:
-                coefficients.setdefault(key - term, {})[term] = coefficient
-        for key, coefficient in right.items():
-            if key in coefficients:
-                coefficients[key][0] = coefficient
-            elif not key % STRIDE:
-                coefficient *= scale
-                for term, factor in left.items():
-                    form[key + term] = form.get(key + term, 0.0) + coefficient * factor
-        for column, inside in coefficients.items():
-            term, factor = self.table.product(self._finite(left), self._finite(inside))
-            form[column + term] = form.get(column + term, 0.0) + scale * factor
+        if any(left):
+            self._finite(left), self._finite(right)
+        if max(left, default=0) < STRIDE:
+            self.table.multiply(left, right, scale, form)
+        elif (product := self.atoms.multiply(left, right, node)) is not None:
+            add_form(product, scale, form)
+        else:
+            raise self._nonlinear("it multiplies {} by {}", left, right)
 
     def _add_division(self, node: Any, scale: float, form: Form) -> None:
         top, bottom = node.args
-        inverse = self._power(node, self._argument(bottom, "it divides by {}"), -1.0)
-        self._multiply(self._form(top), inverse, scale, form)
+        inverse = self._power(node, self._argument(bottom), -1.0)
+        self._multiply(node, self._form(top), inverse, scale, form)
 
     def _add_power(self, node: Any, scale: float, form: Form) -> None:
-        exponent = self._argument(node.args[1], "it has {} in an exponent")
+        exponent = self._argument(node.args[1])
         self._descend(node)
         if any(exponent):
-            base = self._argument(node.args[0], "it raises {} to a power")
+            base = self._argument(node.args[0])
             if not any(base) and base.get(0, 0.0) > 0:
                 scaled: Form = {}
-                _add_form(exponent, math.log(base[0]), scaled)
-                result = self._function(node, "exp", _without_zeros(scaled))
+                add_form(exponent, math.log(base[0]), scaled)
+                result = self._function(node, "exp", without_zeros(scaled))
+            elif max(exponent) >= STRIDE:
+                raise self._nonlinear("it has {} in an exponent", exponent)
+            elif max(base, default=0) >= STRIDE:
+                raise self._nonlinear("it raises {} to a power", base)
             else:  # exp(exponent * log(base)) would forbid a base of 0 or less
                 result = {self.table.variable_power(base, exponent): 1.0}
         elif (power := exponent.get(0, 0.0)) in (0, 1):
             base = self._form(node.args[0])
             result = base if power else {0: 1.0}
         else:
-            result = self._power(node, self._argument(node.args[0], "it raises {} to a power"), power)
+            result = self._power(node, self._argument(node.args[0]), power)
         self._depth -= 1
-        _add_form(result, scale, form)
+        add_form(result, scale, form)
 
     def _add_function(self, node: Any, scale: float, form: Form) -> None:
         name = node.getname()
         self._descend(node)
         if name == "sqrt":
-            _add_form(self._power(node, self._argument(node.args[0], "it takes sqrt of {}"), 0.5), scale, form)
+            add_form(self._power(node, self._argument(node.args[0]), 0.5), scale, form)
         elif name in FUNCTIONS:
             # Large models repeat a few functions many times.
             inside = self._form(node.args[0])
             seen = name, *inside.items()
             if seen not in self._functions:
-                argument = self._checked(inside, "it takes " + name + " of {}")
-                self._functions[seen] = self._function(node, name, argument)
-            _add_form(self._functions[seen], scale, form)
+                self._functions[seen] = self._function(node, name, self._finite(without_zeros(inside)))
+            add_form(self._functions[seen], scale, form)
+        elif name in ("abs", "max", "min") and _free_variables(node):
+            add_form(self._maximum(node, name), -scale if name == "min" else scale, form)
         else:
             self._add_other(node, scale, form)
         self._depth -= 1
+
+    def _maximum(self, node: Any, name: str) -> Form:
+        """abs(u) is max(u, -u), and -min(u, v) is max(-u, -v). A piece that the bounds of x keep below another goes."""
+        pieces = [self._argument(argument) for argument in node.args]
+        others = [negated(piece) for piece in pieces]
+        pieces = others if name == "min" else pieces + others if name == "abs" else pieces
+        ranges = [self._range(piece) for piece in pieces]
+        top = max(range(len(pieces)), key=ranges.__getitem__)
+        pieces = [piece for k, piece in enumerate(pieces) if k == top or ranges[k][1] > ranges[top][0]]
+        return pieces[0] if len(pieces) == 1 else self.atoms.maximum(pieces, node)
+
+    def _range(self, form: Form) -> tuple[float, float]:
+        """The least and greatest value of a form that is affine in x. Any other has no limits."""
+        low = high = form.get(0, 0.0)
+        for key, coefficient in form.items():
+            if key:
+                variable = self._variables.get(key)
+                sides = (None, None) if variable is None else (variable.lower, variable.upper)
+                least, most = sorted(
+                    coefficient * (end if side is None else self.number(self._component, side))
+                    for side, end in zip(sides, (-math.inf, math.inf), strict=True)
+                )
+                low, high = low + least, high + most
+        return low, high
 
     def _add_branch(self, node: Any, scale: float, form: Form) -> None:
         condition, *branches = node.args
         if _free_variables(condition):
             raise self._not_smooth("Expr_if", condition)
         taken, other = branches if self.number(self._component, condition) else reversed(branches)
-        _add_form(self._form(taken), scale, form)
+        add_form(self._form(taken), scale, form)
         self._mention(other, form)
 
     def _add_other(self, node: Any, scale: float, form: Form) -> None:
@@ -353,23 +408,26 @@ class ExpressionReader:
             raise self._not_smooth(node.getname(), node)
         self._add_constant(node, scale, form)
 
-    def _argument(self, node: Any, fault: str) -> Form:
-        """The form of a function's argument, which must be free of y."""
-        return self._checked(self._form(node), fault)
-
-    def _checked(self, form: Form, fault: str) -> Form:
-        if 0.0 in form.values():
-            form = _without_zeros(form)
-        if max(form, default=0) >= STRIDE:
-            raise self._nonlinear(fault.format(self._y_in(form)), "it")
-        return self._finite(form)
+    def _argument(self, node: Any) -> Form:
+        """The form of a function's argument."""
+        form = self._form(node)
+        return self._finite(without_zeros(form) if 0.0 in form.values() else form)
 
     def _power(self, node: Any, base: Form, exponent: float) -> Form:
+        if max(base, default=0) >= STRIDE:
+            try:
+                return self.atoms.power(base, exponent, node)
+            except (OverflowError, ZeroDivisionError):
+                raise self._unusable(node) from None
         if any(base):
             return {self.table.function("power", base, exponent): 1.0}
         return self._fold(node, math.pow, base.get(0, 0.0), exponent)
 
     def _function(self, node: Any, name: str, argument: Form) -> Form:
+        if max(argument, default=0) >= STRIDE:
+            if (form := self.atoms.function(name, argument, node)) is None:
+                raise self._nonlinear(f"it takes {name} of {{}}", argument)
+            return form
         if any(argument):
             return {self.table.function(name, argument): 1.0}
         return self._fold(node, getattr(math, name), argument.get(0, 0.0))
@@ -379,7 +437,7 @@ class ExpressionReader:
             return {0: function(*arguments)}
         except (ValueError, ArithmeticError):
             raise ModelError(
-                f"{self._component.name} holds {_brief(node)}, which is undefined for the present data. "
+                f"{self._component.name} holds {brief(node)}, which is undefined for the present data. "
                 "Correct the Params and fixed variables in it."
             ) from None
 
@@ -388,14 +446,24 @@ class ExpressionReader:
             raise self._unusable(self._component.expr)
         return form
 
-    def _y_in(self, form: Form) -> str:
-        return self.y[max(form) // STRIDE - 1].name
-
-    def _nonlinear(self, fault: str, which: str) -> ModelError:
+    def _nonlinear(self, fault: str, *forms: Form) -> ModelError:
+        """The fault has a place for a y of each form."""
+        for form in forms:
+            if not self.atoms.columns(form):
+                return self._rough(self.atoms.known[min(self.atoms.held(form))])
+        names = (self.y[self.atoms.columns(form)[-1]].name for form in forms)
+        allowed = "nor a sum of convex terms that are known" if self._component.ctype is Objective else ""
         return _OutsideClass(
-            f"{self._component.name} is not linear in the inner variables: {fault}. "
-            f"Fix {which}, or declare it outside the inner block, which hands it to the outer player."
+            f"{self._component.name} is not linear in the inner variables{', ' * bool(allowed)}{allowed}: "
+            f"{fault.format(*names)}. Fix {'one of them' if len(forms) > 1 else 'it'}, or declare it outside the "
+            "inner block, which hands it to the outer player."
         )
+
+    def _rough(self, atom: Atom) -> ModelError:
+        """The refusal of an atom in x alone, which is or holds an abs, a max or a min."""
+        while atom.name != "max":
+            atom = self.atoms.known[min(self.atoms.held(atom.arguments[0]))]
+        return self._not_smooth(atom.node.getname(), atom.node)
 
     def _not_smooth(self, name: str, node: Any) -> ModelError:
         variables = _free_variables(node)
@@ -428,15 +496,6 @@ class ExpressionReader:
         return ModelError(f"{name} holds a number that is NaN, infinite or undefined. Correct its data.")
 
 
-def _add_form(source: Form, scale: float, form: Form) -> None:
-    for key, coefficient in source.items():
-        form[key] = form.get(key, 0.0) + scale * coefficient
-
-
-def _without_zeros(form: Form) -> Form:
-    return {key: coefficient for key, coefficient in form.items() if coefficient}
-
-
 def _is_operation(node: Any) -> bool:
     return (
         hasattr(node, "is_expression_type")
@@ -450,6 +509,7 @@ def _free_variables(node: Any) -> list[Any]:
     return list(identify_variables(node, include_fixed=False))
 
 
-def _brief(node: Any) -> str:
+def brief(node: Any) -> str:
+    """An expression as it is named in an error."""
     text = str(node)
     return text if len(text) <= 60 else text[:57] + "..."

@@ -8,27 +8,30 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Var
-from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._modelling.scaled_models import all_objectives
 from pyomo_maximin._program.arrays import Array, Sparse, rounded_inward, scaled
 from pyomo_maximin._program.program import Inner, Outer, Program
 from pyomo_maximin._program.scaling import equilibrate, finite_size, outer_units
-from pyomo_maximin._program.terms import Terms
+from pyomo_maximin._program.terms import Terms, TermValues
 from pyomo_maximin._reading.components import Components
 from pyomo_maximin._reading.expressions import ExpressionReader
+from pyomo_maximin._reading.extremes import Extremes
 from pyomo_maximin._reading.first_stage import with_first_stage
-from pyomo_maximin._reading.leader import is_zero_sum, link_leader, read_leader
-from pyomo_maximin._reading.objective import Contest, read_contest, read_followers
-from pyomo_maximin._reading.prices import price_factor, refuse_orphans, register_limited_prices
-from pyomo_maximin._reading.rows import Rows, is_integer, read_bounds
+from pyomo_maximin._reading.forms import ModelForms, read_forms
+from pyomo_maximin._reading.leader import link_leader
+from pyomo_maximin._reading.prices import price_factor
+from pyomo_maximin._reading.rows import is_integer, read_bounds
 from pyomo_maximin._reading.term_table import flatten
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A Program, with the user's component for each of its variables and inner rows."""
+    """A Program, with the user's component for each of its variables and inner rows.
+
+    The Program may have further ones after those, which stand for abs, max, min and the arguments of convex terms.
+    """
 
     model: Any
     program: Program
@@ -51,27 +54,37 @@ class Reading:
     prices: Sequence[tuple[Any, Any]] = ()
     #: Each follower's Objective.
     objectives: Sequence[Any] = ()
+    #: The outer variables that are not the user's.
+    extremes: Extremes | None = None
 
     @cached_property
     def positions(self) -> dict[str, int]:
         """Where each outer variable's name stands in x."""
-        return {name: k for k, name in enumerate(self.program.outer.names)}
+        return {name: k for k, name in enumerate(self.program.outer.names[: len(self.x)])}
 
     def present_x(self) -> Array:
         """The outer variables' values on the model now, NaN where they have none."""
         return _values(self.x)
 
+    def complete(self, x: Array) -> Array:
+        """The Program's x, given the user's."""
+        return x if self.extremes is None else self.extremes.complete(self.program.terms, x)
+
+    def user_gradient(self, terms: TermValues, gradient: Array) -> Array:
+        """A gradient in the user's x, or one in each row, given that in the Program's."""
+        return gradient if self.extremes is None else gradient @ self.extremes.jacobian(terms)
+
     def user_y(self, y: Array) -> Array:
-        """y in the user's units."""
-        return y * self.program.column_scale
+        """The user's y, in the user's units."""
+        return (y * self.program.column_scale)[: len(self.y)]
 
     def user_multipliers(self, duals: Array, reduced: Array) -> tuple[list[tuple[Any, float]], list[tuple[Any, float]]]:
         """The duals and reduced costs of ``own``, by component, signed as Pyomo's ``highs`` signs them."""
         by_row: dict[int, tuple[Any, float]] = {}
-        for row, dual in zip(self.rows, (duals * self.program.row_scale * self.row_sense).tolist(), strict=True):
+        for row, dual in zip(self.rows, (duals * self.program.row_scale * self.row_sense).tolist(), strict=False):
             by_row[id(row)] = row, dual + by_row.get(id(row), (row, 0.0))[1]
         costs = reduced / self.program.column_scale * self.column_sense + 0.0
-        return list(by_row.values()), list(zip(self.y, costs.tolist(), strict=True))
+        return list(by_row.values()), list(zip(self.y, costs.tolist(), strict=False))
 
 
 def read(model: Any, check_time: Callable[[], None] = lambda: None) -> Reading:
@@ -94,57 +107,35 @@ def read_game(model: Any, purpose: str) -> Reading:
 def _read(model: Any, check_time: Callable[[], None]) -> Reading:
     components = Components(model)
     reader = ExpressionReader(components, check_time)
-    outer_rows, inner_rows = Rows(reader), Rows(reader)
-    general = components.bilevel and not is_zero_sum(components, check_time)
-    if general:  # the followers come first, because each y is then read as an outer variable too
-        _, senses, costs = read_followers(components, reader)
-        row_follower = _read_inner_rows(components, inner_rows)
-        contest, payoff = read_leader(components, reader, senses, costs)
-    else:
-        contest = read_contest(components, reader)
-    for constraint in components.outer.constraints:
-        outer_rows.add(constraint)
-        if outer_rows.forms and not outer_rows.forms[-1]:  # it restricts nothing, so was that meant?
-            for param in identify_mutable_parameters(constraint.expr):
-                if hasattr(param, "model"):
-                    components.refuse_foreign(constraint, param)
-    first_plan_row = len(outer_rows.forms)
-    for constraint in components.planner.constraints:
-        outer_rows.add(constraint)
-    if not general:
-        row_follower = _read_inner_rows(components, inner_rows)
-    register_limited_prices(components, reader)
-    refuse_orphans(components, [variable for variable, _ in reader.x], inner_rows.constraints)
-    numbers = {id(follower): number for number, follower in enumerate(components.followers)}
-    of_column = np.array([numbers[id(owner)] for owner in reader.y_owners], int)
-    of_row = np.array(row_follower, int)
+    forms = read_forms(components, reader, check_time)
+    contest, of_column, of_row = forms.contest, forms.of_column, forms.of_row
 
-    x, terms = _order_variables(model, reader)
-    own = _inner(components, reader, contest, inner_rows, of_column, of_row)
-    outer = _outer(reader, outer_rows, x, terms, own)
+    x = _in_order_of_declaration(model, reader)
+    terms = reader.table.finish([number for _, number in x] + list(forms.extremes.numbers.values()))
+    variables = [variable for variable, _ in x]
+    own = _inner(components, reader, forms)
+    outer, extremes = _outer(reader, forms, variables, terms, own)
     if components.planned:
-        outer = with_first_stage(components, outer, terms, x, first_plan_row)
+        outer = with_first_stage(components, outer, terms, variables + forms.extremes.companions, forms.first_plan_row)
     row_scale, column_scale = equilibrate(terms, outer, own)
     if (row_scale != 1).any() or (column_scale != 1).any():
         own = own.rescaled(row_scale, column_scale)
-    inner = own
-    if (contest.weights != 1).any():
-        cost = scaled(own.cost, contest.weights[of_column])
-        cost.eliminate_zeros()
-        inner = replace(own, cost=cost)
-    row_weight = (contest.weights * contest.senses)[of_row]
-    objectives = [follower.objectives[0] for follower in components.followers]
-    if general and components.prices:
+    inner = _weighted(own, contest.weights[of_column]) if (contest.weights != 1).any() else own
+
+    row_weight, rows = (contest.weights * contest.senses)[of_row], forms.inner.constraints[: forms.own_rows]
+    objectives, leader = [follower.objectives[0] for follower in components.followers], None
+    if forms.payoff is not None:
         priced = {id(row): variable for row, variable in components.prices}
-        for i, row in ((i, row) for i, row in enumerate(inner_rows.constraints) if id(row) in priced):
+        for i, row in ((i, row) for i, row in enumerate(rows) if id(row) in priced):
             row_weight[i] *= price_factor(row, priced[id(row)], objectives[of_row[i]])
-    leader = link_leader(components, reader, payoff, x, inner_rows.constraints, of_column) if general else None
+        leader = link_leader(components, reader, forms.payoff, variables, rows, of_column)
+    program = Program(terms, outer, inner, float(contest.sign), column_scale, row_scale, row_weight, leader=leader)
     return Reading(
         model=model,
-        program=Program(terms, outer, inner, float(contest.sign), column_scale, row_scale, row_weight, leader=leader),
-        x=x,
+        program=program,
+        x=variables,
         y=reader.y,
-        rows=inner_rows.constraints,
+        rows=rows,
         objective=contest.component,
         own=own,
         column_sense=contest.senses[of_column],
@@ -154,33 +145,35 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
         bilevel=components.bilevel,
         prices=components.prices,
         objectives=objectives,
+        extremes=extremes,
     )
 
 
-def _read_inner_rows(components: Components, rows: Rows) -> list[int]:
-    """Returns the number of each row's follower."""
-    owners: list[int] = []
-    for number, follower in enumerate(components.followers):
-        for constraint in follower.constraints:
-            rows.add(constraint)
-        owners += [number] * (len(rows.forms) - len(owners))
-    return owners
+def _weighted(own: Inner, weights: Array) -> Inner:
+    """The inner problem with the costs of each column multiplied by its weight."""
+    cost, terms = scaled(own.cost, weights), own.curvature
+    cost.eliminate_zeros()
+    if terms is not None:
+        held = weights[terms.column] != 0
+        terms = replace(terms, weight=scaled(terms.weight, weights[terms.column])).only(held) if held.any() else None
+    return replace(own, cost=cost, curvature=terms)
 
 
-def _order_variables(model: Any, reader: ExpressionReader) -> tuple[list[Any], Terms]:
-    """Put x in the order of declaration."""
+def _in_order_of_declaration(model: Any, reader: ExpressionReader) -> list[tuple[Any, int]]:
     used = {id(variable.parent_component()) for variable, _ in reader.x}
     declared = [var for var in model.model().component_objects(Var) if id(var) in used]
     rank = {id(data): k for k, data in enumerate(data for var in declared for data in var.values())}
-    pairs = sorted(reader.x, key=lambda pair: rank.get(id(pair[0]), len(rank)))
-    return [variable for variable, _ in pairs], reader.table.finish([number for _, number in pairs])
+    return sorted(reader.x, key=lambda pair: rank.get(id(pair[0]), len(rank)))
 
 
 def _values(variables: list[Any]) -> Array:
     return np.array([np.nan if variable.value is None else variable.value for variable in variables], float)
 
 
-def _outer(reader: ExpressionReader, rows: Rows, x: list[Any], terms: Terms, inner: Inner) -> Outer:
+def _outer(
+    reader: ExpressionReader, forms: ModelForms, x: list[Any], terms: Terms, inner: Inner
+) -> tuple[Outer, Extremes | None]:
+    rows = forms.outer
     row, column, term, coefficient = flatten(rows.forms)
     for k in np.flatnonzero((column >= 0) & (coefficient != 0)):
         variable = reader.y[column[k]]
@@ -199,7 +192,9 @@ def _outer(reader: ExpressionReader, rows: Rows, x: list[Any], terms: Terms, inn
     lower, upper = read_bounds(reader, x)
     fixed = np.array([variable.fixed for variable in x], bool)  # only a multiplier can be
     lower, upper = np.where(fixed, start, lower), np.where(fixed, start, upper)
-    lower, upper = rounded_inward(lower, upper, integer)
+    extremes, (lower, upper) = forms.extremes.finish(terms, rounded_inward(lower, upper, integer))
+    added = terms.n - len(x)
+    start = start if extremes is None else np.nan_to_num(extremes.complete(terms, start), nan=np.nan, posinf=np.nan)
     row_lower, row_upper = np.array(rows.lower), np.array(rows.upper)
     sums: list[tuple[Sparse, Array | float]] = [
         (inner.cost, 0.0),
@@ -207,11 +202,13 @@ def _outer(reader: ExpressionReader, rows: Rows, x: list[Any], terms: Terms, inn
         (inner.shift, finite_size(inner.row_lower, inner.row_upper)),
         (matrix, finite_size(row_lower, row_upper)),
     ]
-    return Outer(
-        names=tuple(variable.name for variable in x),
+    if inner.curvature is not None:
+        sums.append((inner.curvature.weight, 0.0))
+    outer = Outer(
+        names=tuple(variable.name for variable in x) + ("",) * added,
         lower=lower,
         upper=upper,
-        integer=integer,
+        integer=np.pad(integer, (0, added)),
         start=start,
         unit=outer_units(terms, sums, lower, upper, start),
         rows=matrix,
@@ -219,16 +216,11 @@ def _outer(reader: ExpressionReader, rows: Rows, x: list[Any], terms: Terms, inn
         row_upper=row_upper,
         row_names=tuple(constraint.name for constraint in rows.constraints),
     )
+    return outer, extremes
 
 
-def _inner(
-    components: Components,
-    reader: ExpressionReader,
-    contest: Contest,
-    rows: Rows,
-    of_column: Array,
-    of_row: Array,
-) -> Inner:
+def _inner(components: Components, reader: ExpressionReader, forms: ModelForms) -> Inner:
+    contest, rows, of_column, of_row = forms.contest, forms.inner, forms.of_column, forms.of_row
     whole: dict[int, bool] = {}
     for variable in reader.y:
         if (domain := id(variable.domain)) not in whole:
@@ -243,7 +235,7 @@ def _inner(
                 "Followers share only outer variables: put both under one inner block."
             )
 
-    table, columns, height = reader.table, len(reader.y), len(rows.forms)
+    table, columns, height = reader.table, len(of_column), len(rows.forms)
     follower, column, term, coefficient = flatten(contest.costs)
     refuse_strangers(follower, column, coefficient, lambda k: components.followers[follower[k]].objectives[0])
     held = column >= 0
@@ -255,7 +247,18 @@ def _inner(
     refuse_strangers(of_row[row], column, coefficient, lambda k: rows.constraints[row[k]])
     free, held = column < 0, (column >= 0) & (coefficient != 0)
     places, entry = np.unique(column[held] * height + row[held], return_inverse=True)
+    added, curvature = columns - len(reader.y), forms.convex.curvature()
     lower, upper = rounded_inward(*read_bounds(reader, reader.y), False if integer is None else integer)
+    lower, upper = np.append(lower, np.full(added, -np.inf)), np.append(upper, np.full(added, np.inf))
+    for j, low, high in forms.convex.bounds:
+        lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
+    if integer is not None and curvature is not None:
+        variable = reader.y[int(integer.argmax())]
+        raise ModelError(
+            f"{components.followers[of_column[curvature.column[0]]].objectives[0].name} is not linear in the inner "
+            f"variables, so they must all be continuous, but {variable.name} has the domain {variable.domain}. Relax "
+            "it, or make the objective piecewise linear with abs, max or min."
+        )
     return Inner(
         offset=offset,
         cost=cost,
@@ -267,5 +270,6 @@ def _inner(
         shift=table.matrix(row[free], term[free], coefficient[free], height),
         row_lower=np.array(rows.lower),
         row_upper=np.array(rows.upper),
-        integer=integer,
+        integer=None if integer is None else np.pad(integer, (0, added)),
+        curvature=curvature,
     )

@@ -51,15 +51,24 @@ def read_contest(components: Components, reader: ExpressionReader, *, warn: bool
                 f"The model has several followers ({_names(inner)}) and no outer Objective. "
                 "Add one that is a weighted sum of their objectives."
             )
-        return Contest(inner[0], senses[0], _free_part(costs[0]), costs, senses, np.ones(1))
+        return Contest(inner[0], senses[0], reader.atoms.without_y(costs[0]), costs, senses, np.ones(1))
     # A planner's objective is the opposite of the outer player's.
     sign = -1.0 if outer[0].is_minimizing() != components.planned else 1.0
     payoff = read_objective(reader, outer[0], sign)
+    free, payoff = reader.atoms.without_y(payoff), with_y(reader, payoff)
+    costs = [with_y(reader, cost) for cost in costs]
     weights = np.array([_weight(payoff, cost) for cost in costs])
     if (key := _disagreement(payoff, costs, np.maximum(weights, 0))) is not None:
         reversible = _disagreement(payoff, costs, np.minimum(weights, 0)) is None
-        raise _not_zero_sum(outer[0], inner, reader.y[key // STRIDE - 1], reversible, components.planned)
-    return Contest(outer[0], sign, _free_part(payoff), costs, senses, weights)
+        variable = reader.y[reader.atoms.columns({key: 1.0})[0]]
+        raise _not_zero_sum(outer[0], inner, variable, reversible, components.planned)
+    return Contest(outer[0], sign, free, costs, senses, weights)
+
+
+def with_y(reader: ExpressionReader, form: Form) -> Form:
+    """A form without its atoms in x alone, which make no difference to a follower."""
+    free = reader.atoms.without_y(form) if reader.atoms.known else {}
+    return {key: value for key, value in form.items() if key < STRIDE or key not in free} if free else form
 
 
 def _disagreement(payoff: Form, costs: list[Form], weights: np.ndarray) -> int | None:
@@ -103,10 +112,6 @@ def _only_objective(follower: Player) -> Any:
             "add them up into one, or give each follower a MaximinBlock of its own."
         )
     return follower.objectives[0]
-
-
-def _free_part(form: Form) -> Form:
-    return {key: coefficient for key, coefficient in form.items() if key < STRIDE}
 
 
 def _weight(payoff: Form, cost: Form) -> float:

@@ -33,11 +33,11 @@ class Rows:
             if _moves(lower) or _moves(upper):
                 for side, low, high in (lower, 0.0, math.inf), (upper, -math.inf, 0.0):
                     if _moves(side):
-                        self._append(constraint, reader.read(constraint, body, side), low, high)
+                        self.append(constraint, reader.read(constraint, body, side), low, high)
                     elif side is not None:
                         bound = reader.number(constraint, side)
                         low, high = (bound, high) if low == 0 else (low, bound)
-                        self._append(constraint, reader.read(constraint, body), low, high)
+                        self.append(constraint, reader.read(constraint, body), low, high)
                 return
         else:
             lower, body, upper = constraint.to_bounded_expression()
@@ -45,11 +45,12 @@ class Rows:
         high = math.inf if upper is None else reader.number(constraint, upper)
         form = reader.read(constraint, body)
         if low > high:
-            self._append(constraint, dict(form), low, math.inf)
+            self.append(constraint, dict(form), low, math.inf)
             low = -math.inf
-        self._append(constraint, form, low, high)
+        self.append(constraint, form, low, high)
 
-    def _append(self, constraint: Any, form: Form, low: float, high: float) -> None:
+    def append(self, constraint: Any, form: Form, low: float, high: float) -> None:
+        """Add a row, and move the form's constant to its sides."""
         if low >= _INFINITE or high <= -_INFINITE:
             raise ModelError(f"{constraint.name} has an infinite side that nothing can meet. Correct its data.")
         constant = form.pop(0, 0.0)
@@ -57,6 +58,13 @@ class Rows:
         self.forms.append(form)
         self.lower.append(low - constant if low > -_INFINITE else -math.inf)
         self.upper.append(high - constant if high < _INFINITE else math.inf)
+
+    def extend(self, other: "Rows") -> None:
+        """Add all of another's rows."""
+        self.constraints += other.constraints
+        self.forms += other.forms
+        self.lower += other.lower
+        self.upper += other.upper
 
 
 def _moves(side: Any) -> bool:

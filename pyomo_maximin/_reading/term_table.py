@@ -1,6 +1,6 @@
 """The distinct terms in x, numbered as they are met and then sorted into levels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain, groupby
 from typing import Any, TypeAlias
 
@@ -27,6 +27,30 @@ def flatten(forms: Sequence[Form]) -> tuple[Array, Array, Array, Array]:
     return np.repeat(np.arange(len(forms)), sizes), keys // STRIDE - 1, keys % STRIDE, values
 
 
+def add_form(source: Form, scale: float, form: Form) -> None:
+    """Add a multiple of the source to a form."""
+    for key, coefficient in source.items():
+        form[key] = form.get(key, 0.0) + scale * coefficient
+
+
+def without_zeros(form: Form) -> Form:
+    """A copy that holds no coefficient of 0."""
+    return {key: coefficient for key, coefficient in form.items() if coefficient}
+
+
+def negated(form: Form) -> Form:
+    """Its negative."""
+    return {key: -coefficient for key, coefficient in form.items()}
+
+
+def by_column(form: Form) -> dict[int, Form]:
+    """The key of each y with its coefficient, a form in x. The part without y has the key 0."""
+    columns: dict[int, Form] = {}
+    for key, coefficient in form.items():
+        columns.setdefault(key - key % STRIDE, {})[key % STRIDE] = coefficient
+    return columns
+
+
 class TermTable:
     """Gives equal terms equal numbers, so that each is evaluated once."""
 
@@ -34,7 +58,21 @@ class TermTable:
         self._definitions: list[tuple[str, _Items, Any]] = [("one", (), None)]
         self._depths = [0]
         self._numbers: dict[tuple[str, _Items, Any], int] = {}
-        self._position = np.zeros(0, int)
+        #: Once the table is finished, where each number stands in t.
+        self.position = np.zeros(0, int)
+
+    def __len__(self) -> int:
+        return len(self._depths)
+
+    def variables_in(self, numbers: Iterable[int]) -> set[int]:
+        """The numbers of the x from which some terms are computed."""
+        seen, waiting = set(), list(numbers)
+        while waiting:
+            if (number := waiting.pop()) not in seen:
+                seen.add(number)
+                name, first, second = self._definitions[number]
+                waiting += [term for term, _ in (*first, *(second if name in BINARY else ()))]
+        return {number for number in seen if self._definitions[number][0] == "variable"}
 
     def variable(self) -> int:
         """Number a new x."""
@@ -65,6 +103,26 @@ class TermTable:
         definition = ("power", first, 2.0) if first == second else ("product", first, second)
         return self._number(definition, left | right), factor
 
+    def multiply(self, left: Form, right: Form, scale: float, form: Form) -> None:
+        """Add ``scale * left * right`` to a form, where the left one is free of y."""
+        if not any(left):
+            add_form(right, scale * left.get(0, 0.0), form)
+            return
+        coefficients: dict[int, Form] = {}
+        for key, coefficient in right.items():
+            if term := key % STRIDE:
+                coefficients.setdefault(key - term, {})[term] = coefficient
+        for key, coefficient in right.items():
+            if key in coefficients:
+                coefficients[key][0] = coefficient
+            elif not key % STRIDE:
+                coefficient *= scale
+                for term, factor in left.items():
+                    form[key + term] = form.get(key + term, 0.0) + coefficient * factor
+        for column, inside in coefficients.items():
+            term, factor = self.product(left, inside)
+            form[column + term] = form.get(column + term, 0.0) + scale * factor
+
     def _number(self, definition: tuple[str, _Items, Any], uses: Form) -> int:
         number = self._numbers.get(definition)
         if number is None:
@@ -76,7 +134,7 @@ class TermTable:
     def finish(self, variables: list[int]) -> Terms:
         """Sort the terms, with x in the order given. `matrix` may be called from then on."""
         nonlinear = sorted(self._numbers.values(), key=lambda k: (self._depths[k], self._definitions[k][0]))
-        self._position = np.argsort([0, *variables, *nonlinear])
+        self.position = np.argsort([0, *variables, *nonlinear])
         levels: list[Level] = []
         start = len(variables) + 1
         for _, numbers in groupby(nonlinear, self._depths.__getitem__):
@@ -105,7 +163,7 @@ class TermTable:
 
     def matrix(self, rows: Array, terms: Array, values: Array, height: int, width: int | None = None) -> Sparse:
         """A CSR map from t, given coefficients on terms as `flatten` numbers them."""
-        where = rows.astype(np.int32), self._position[terms].astype(np.int32)
-        matrix = sparse.csr_array((values, where), shape=(height, width or len(self._position)))
+        where = rows.astype(np.int32), self.position[terms].astype(np.int32)
+        matrix = sparse.csr_array((values, where), shape=(height, width or len(self.position)))
         matrix.eliminate_zeros()
         return matrix

@@ -158,13 +158,13 @@ def test_a_variable_exponent_allows_a_base_that_is_not_positive(scip, base, best
 
 
 @pytest.mark.parametrize("term", [lambda z, y: z * y**2, lambda z, y: y * y * z, lambda z, y: z * abs(y)])
-def test_a_nonlinear_term_is_excused_only_while_its_coefficient_is_zero(term):
+def test_a_concave_term_is_excused_only_while_its_coefficient_is_zero(term):
     m = game(lambda x, y: x[0] * y[0], x_bounds=(0, 2), y_bounds=[(1, 3)])
     m.z = pyo.Param(mutable=True, initialize=0)
     m.game.inner.cost.expr += term(m.z, m.game.inner.y[0])
     assert solve(m).problem.lower_bound == pytest.approx(2)
-    m.z = 1
-    with pytest.raises(ModelError, match="cost is not linear"):
+    m.z = -1
+    with pytest.raises(ModelError, match="cost is not convex"):
         solve(m)
 
 

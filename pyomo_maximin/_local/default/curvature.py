@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._local.geometry.domain import Domain
+from pyomo_maximin._oracle.active_set import newton_system
 from pyomo_maximin._oracle.basis import Basis
 from pyomo_maximin._program.arrays import Array, Matrix, dense, scaled
 from pyomo_maximin._program.point import Point
@@ -29,7 +30,7 @@ def curvature(domain: Domain, point: Point, y: Array, row_weights: Array) -> Cur
     outer = domain.program.outer
     with np.errstate(all="ignore"):
         hessian = point.terms.hessian(point.inner.lagrangian(y, point.duals) - row_weights)
-        response = _response(point, y)
+        response = _response(point, y) if point.inner.curvature is None else _convex_response(point)
         if response is not None:
             hessian = dense(hessian) + response + response.T
         bend = -scaled(hessian, outer.unit, outer.unit)
@@ -72,6 +73,24 @@ def _response(point: Point, y: Array) -> Array | None:
     jacobian = point.terms.jacobian
     moves = solve(-dense(inner.activity_map(y)[basis.rows] @ jacobian), False)
     return (inner.reduced_cost_map(y, point.duals)[basis.columns] @ jacobian).T @ moves
+
+
+def _convex_response(point: Point) -> Array | None:
+    """The same for a convex follower: G'Y + Y'HY / 2, where the move Y = dy/dx meets the active rows at least cost."""
+    inner, n = point.inner, len(point.x)
+    rows = np.flatnonzero(
+        (np.minimum(*point.row_slacks) == 0) & ((point.duals != 0) | (inner.row_lower == inner.row_upper))
+    )
+    free = np.flatnonzero((np.minimum(*point.column_slacks) > 0) & (point.pinned | (point.y != 0)))
+    if not inner.rows_vary or not len(rows) or n > _LARGEST_BLOCK or n * len(free) > _LARGEST_RESPONSE:
+        return None
+    if (solve := newton_system(point.bends[free], point.matrix[:, free].tocsr()[rows])) is None:
+        return None
+    jacobian = point.terms.jacobian
+    drift = dense(inner.activity_map(point.y)[rows] @ jacobian)
+    moves = solve(np.vstack([np.zeros((len(free), n)), -drift]))[: len(free)]
+    prices = dense(inner.reduced_cost_map(point.y, point.duals)[free] @ jacobian)
+    return (prices + point.bends[free, None] * moves / 2).T @ moves
 
 
 def _clip_dense(bend: Array) -> tuple[Array, list[Array]]:

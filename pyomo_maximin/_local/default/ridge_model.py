@@ -9,6 +9,9 @@ that QP, which overestimates m. The LP with costs c + G'd then names the columns
 Freeing columns, rather than adding whole vertices as cuts, lets the QP recombine them, so the
 number of LP solves hardly grows with the number of x.
 
+A convex follower's y does not jump to a vertex. So f holds its second-order term in y, (dy)'H(dy) / 2, whose dual is
+a free variable s in each curved column's equation, at a cost of s**2 / (2 H).
+
 Seen from far away, the thousands of ridges of a very large LP blur into curvature. So its first,
 long steps use no working set, and add to B the curvature that the last trial showed.
 """
@@ -28,6 +31,8 @@ from pyomo_maximin._program.point import Point, State
 _WHOLE = 3000
 #: Huge numbers spoil the QP. So y may move by at most this, and a multiplier by this times the largest slope.
 _Y_REACH, _MULTIPLIER_REACH = 1e6, 1e3
+#: A second derivative in y counts up to this, in the QP's units.
+_STIFFEST = 1e12
 #: A column leaves the working set after this many steps without moving.
 _MEMORY = 2
 #: Ridges blur in an LP with this many rows, and twice as many as there are x.
@@ -70,6 +75,7 @@ class RidgeModel:
         self._y, self._damping = start.y, 1.0
         #: While this holds, the model's gain is an estimate and no bound.
         self.blurred = self._responds and len(inner.row_lower) >= max(_BLURRING_ROWS, 2 * len(start.x))
+        self.blurred &= inner.curvature is None
         self._blur, self._misses = 0.0, 0
         dear = len(start.x) * len(inner.row_lower) > _CHEAP_RESPONSE and not domain.program.linear
         self._thrifty_steps = _THRIFTY_STEPS * dear
@@ -81,7 +87,7 @@ class RidgeModel:
         self.point = point
         self._thrifty_steps -= 1
         if not self.whole:
-            self._idle += 1
+            self._idle = np.where(point.inner.curved, 0, self._idle + 1)
         if self.blurred:
             self._y = point.y
         self._prices = point.inner.reduced_cost_map(point.y, point.duals)
@@ -204,7 +210,10 @@ class RidgeModel:
         bend = scaled(self.curvature.matrix, radius, radius)
         gradient = point.gradient * radius
         slopes = row_peaks(tilt)
-        size = _objective_scale(gradient, row_peaks(bend), slopes, point.y[columns])
+        # Even from 0, a curved column follows its cost, by its slope over its second derivative.
+        stiffness = point.bends[columns]
+        moves = np.minimum(np.divide(slopes, stiffness, out=0 * slopes, where=stiffness > 0), 1.0)
+        size = _objective_scale(gradient, row_peaks(bend), slopes, np.maximum(np.abs(point.y[columns]), moves))
         scale = size or 1.0
         reach = _MULTIPLIER_REACH * max(slopes.max(initial=0.0) / scale, 1e-3)
 
@@ -216,11 +225,20 @@ class RidgeModel:
         room = (outer.lower - point.x) / radius, (outer.upper - point.x) / radius
         low, high = np.maximum(room[0], -1.0), np.minimum(room[1], 1.0)
         floors = np.where(np.isfinite(floors), np.maximum(floors, -reach * scale) / scale, floors)
+        # In units of sqrt(H), each s costs s**2 / 2.
+        give, left = np.sqrt(np.minimum(point.bends[columns] / scale, _STIFFEST)), n + len(floors)
+        curved = np.flatnonzero(give)
+        floors = np.append(floors, np.full(len(curved), -np.inf))
         solution = solve_qp(
-            [(0, 0, bend / scale)],
-            np.concatenate([-gradient / scale, slacks]),
+            [(0, 0, bend / scale), (left, left, np.ones(len(curved)))],
+            np.concatenate([-gradient / scale, slacks, np.zeros(len(curved))]),
             (np.concatenate([low, floors]), np.concatenate([high, np.full(len(floors), np.inf)])),
-            [(0, 0, tilt / -scale), *blocks, (len(columns), 0, rows.matrix)],
+            [
+                (0, 0, tilt / -scale),
+                *blocks,
+                (0, left, _selection(curved, len(columns), give[curved])),
+                (len(columns), 0, rows.matrix),
+            ],
             (np.concatenate([offsets, sides[0]]), np.concatenate([offsets, sides[1]])),
             gap=1e-9 if self.whole else 1e-5,
             clock=self._domain.clock,
@@ -250,8 +268,8 @@ def _objective_scale(gradient: Array, bend: Array, tilt: Array, y: Array) -> flo
     return float(size / np.clip(np.abs(y).max(initial=0.0), 1.0, 1e3))
 
 
-def _selection(chosen: Array, height: int, sign: float) -> Matrix:
-    """The chosen columns of sign * I."""
+def _selection(chosen: Array, height: int, sign: Array | float) -> Matrix:
+    """The chosen columns of I, each times its sign."""
     if len(chosen) == height:
         return np.full(height, sign)
     if not len(chosen):
