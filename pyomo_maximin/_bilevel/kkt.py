@@ -6,17 +6,26 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._bilevel.concave import is_concave_leader
 from pyomo_maximin._bilevel.revenue import identity_weights, multiply_out, without_products
+from pyomo_maximin._bilevel.slopes import missing_multipliers, with_slopes_as_costs
 from pyomo_maximin._engines.formulation import Entries, Formulation
-from pyomo_maximin._program.arrays import Array, Bounds, scaled
+from pyomo_maximin._local.geometry.entry import first_guess
+from pyomo_maximin._oracle.oracle import Oracle
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse, scaled
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.point import Point
-from pyomo_maximin._program.program import Inner, Outer, Program
+from pyomo_maximin._program.program import Inner, Leader, Outer, Program
+from pyomo_maximin._program.pruning import pruned
+from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.substitution import substitute_terms, without_constants
-from pyomo_maximin._program.terms import Level, Terms
+from pyomo_maximin._program.terms import Terms, widened
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import add_optimality, outer_form
 from pyomo_maximin._single_level.forms import make_linear
+
+#: Costs within this factor of one another have one scale, whichever are in use.
+_SPREAD = 64
 
 
 class KKT:
@@ -26,37 +35,52 @@ class KKT:
     """
 
     def __init__(self, program: Program, clock: Clock, *, natural: bool = False) -> None:
-        products = multiply_out(program)
-        weights = identity_weights(program.inner, products, clock) if products.expanded.any() else None
-        #: The problem, without the products that strong duality has made linear.
-        self.program = program = program if weights is None else without_products(program, products)
-        inner, leader = program.inner, program.leader
-        assert leader is not None
-        self.form = form = outer_form(program, natural=natural)
+        #: Why a bound for the form may not be one for the problem, if it may not.
+        self.doubt = missing_multipliers(program, clock)
+        in_use = np.inf if natural else _costs_in_use(program, clock)
+        #: The problem with an LP follower, and without the products that strong duality has removed.
+        self.program, weights = _simplest(program, clock)
+        self.form = form = outer_form(self.program, natural=natural, in_use=in_use)
         form.name = "KKT form"
-        self.y, self.rows, self.bounds = add_optimality(form, inner)
-        scale, x = form.objective_scale, form.columns["x"]
-        form.gain[: len(form.unit)] = leader.objective * form.unit / scale
+        self.y, self.rows, self.bounds = add_optimality(form, self.program.inner)
+        self._add_objective(program.inner, weights)
+        self._link_copies()
+        self._link_prices()
+        #: The columns that are neither terms of x nor products: with x itself, they decide all the others.
+        self.plain = np.setdiff1d(np.arange(1, len(form.lower)), np.append(form.columns["term"], form.products[:, 0]))
+        self.ranges = term_ranges(self.program.terms, self.program.outer.lower, self.program.outer.upper).values
+
+    @property
+    def _leader(self) -> Leader:
+        assert self.program.leader is not None
+        return self.program.leader
+
+    def _add_objective(self, inner: Inner, weights: Bounds | None) -> None:
+        """The leader's terms, and the linear part of the identities: multipliers times sides, less constant costs."""
+        form = self.form
+        form.gain[: len(form.unit)] = self._leader.objective * form.unit / form.objective_scale
         if weights is not None:
-            form.gain[self.y] -= weights[0] * (inner.cost @ np.eye(1, program.terms.size)[0]) / scale
+            form.gain[self.y] -= weights[0] * (inner.cost @ np.eye(1, len(inner.offset))[0]) / form.objective_scale
             for sides, weight in zip((self.bounds, self.rows), weights, strict=True):
                 form.gain[sides.multiplier] += weight[sides.owner] * sides.value
 
-        k, j = leader.copies.T
-        row, zeros = np.arange(len(k)), np.zeros(len(k))
-        form.add_rows(
-            "copy", zeros, zeros, (row, x[k], 1.0), (row, self.y[j], -program.column_scale[j] / form.unit[x[k]])
-        )
-        priced, row = np.unique(leader.prices[:, 0], return_inverse=True)
-        chosen = sparse.csr_array((np.ones(len(row)), (row, leader.prices[:, 1])), (len(priced), len(inner.row_lower)))
-        sums = scaled(chosen, scale / form.unit[x[priced]], program.row_scale * program.row_weight)[
-            :, self.rows.owner
-        ].tocoo()
-        parts = (np.arange(len(priced)), x[priced], 1.0), (sums.row, self.rows.multiplier[sums.col], -sums.data)
-        form.add_rows("price", np.zeros(len(priced)), np.zeros(len(priced)), *parts)
-        #: The columns that are neither terms of x nor products: with x itself, they decide all the others.
-        self.plain = np.setdiff1d(np.arange(1, len(form.lower)), np.append(form.columns["term"], form.products[:, 0]))
-        self.ranges = term_ranges(program.terms, program.outer.lower, program.outer.upper).values
+    def _link_copies(self) -> None:
+        """copy = column_scale * y."""
+        form, (k, j) = self.form, self._leader.copies.T
+        row, zeros, copies = np.arange(len(k)), np.zeros(len(k)), form.columns["x"][k]
+        shares = self.program.column_scale[j] / form.unit[copies]
+        form.add_rows("copy", zeros, zeros, (row, copies, 1.0), (row, self.y[j], -shares))
+
+    def _link_prices(self) -> None:
+        """price = the sum of its rows' multipliers, in the user's units."""
+        form, program, prices = self.form, self.program, self._leader.prices
+        priced, row = np.unique(prices[:, 0], return_inverse=True)
+        columns, zeros = form.columns["x"][priced], np.zeros(len(priced))
+        chosen = sparse.csr_array((np.ones(len(row)), (row, prices[:, 1])), (len(priced), len(program.row_scale)))
+        in_units = scaled(chosen, form.objective_scale / form.unit[columns], program.row_scale * program.row_weight)
+        sums = in_units[:, self.rows.owner].tocoo()
+        parts = (np.arange(len(priced)), columns, 1.0), (sums.row, self.rows.multiplier[sums.col], -sums.data)
+        form.add_rows("price", zeros, zeros, *parts)
 
     def duals(self, columns: Array) -> Array:
         """The inner rows' multipliers in a solution."""
@@ -65,8 +89,7 @@ class KKT:
 
     def columns_at(self, point: Point) -> Array:
         """The plain columns that stand for a follower's solution. The others are 0."""
-        form, program, leader = self.form, self.program, self.program.leader
-        assert leader is not None
+        form, program, leader = self.form, self.program, self._leader
         x, columns, slacks = point.x.copy(), np.zeros(len(form.lower)), []
         x[leader.copies[:, 0]] = (point.y * program.column_scale)[leader.copies[:, 1]]
         prices = (point.duals * program.row_scale * program.row_weight)[leader.prices[:, 1]]
@@ -121,61 +144,56 @@ class KKT:
     @cached_property
     def flat(self) -> Program:
         """The form without its pairs, as a smooth problem in the plain columns that any local method can climb."""
+        form, count = self.form, len(self.plain)
+        terms, link = self._in_plain_columns()
+        matrix, sides = form.stacked()
+        rows, row_lower, row_upper = without_constants(matrix @ link, *sides)
+        outer = Outer(
+            names=("",) * count,
+            lower=form.lower[self.plain],
+            upper=form.upper[self.plain],
+            integer=np.zeros(count, bool),
+            start=np.full(count, np.nan),
+            unit=np.ones(count),
+            rows=rows,
+            row_lower=row_lower,
+            row_upper=row_upper,
+            row_names=("",) * len(row_lower),
+        )
+        return Program.without_follower(terms, outer, objective=form.objective_scale * form.gain @ link)
+
+    def _in_plain_columns(self) -> tuple[Terms, Sparse]:
+        """The terms of the plain columns, with the form's products last, and the map from those to all its columns."""
         form, count, n = self.form, len(self.plain), self.program.terms.n
         selection = sparse.csr_array((form.unit[1 : n + 1], (np.arange(n), np.arange(n))), shape=(n, count))
-        terms, link = substitute_terms(self.program.terms, np.zeros(n), selection)
-        product_columns, first, second = form.products.T
-        others = self.plain[n:]
-        position = np.zeros(len(form.lower), int)
-        position[others], position[product_columns] = 1 + np.arange(n, count), terms.size + np.arange(len(first))
-        rest = np.arange(len(form.unit), len(form.lower))
-        link = scaled(link, 1 / form.unit)
-        link.resize((link.shape[0], terms.size + len(first)))
-        link = sparse.vstack(
-            [
-                link,
-                sparse.csr_array(
-                    (np.ones(len(rest)), (np.arange(len(rest)), position[rest])), (len(rest), link.shape[1])
-                ),
-            ],
-            "csr",
-        )
-        if len(first):
-            factors = link[first][:, : terms.size], link[second][:, : terms.size]
-            level = Level(
-                terms.size, link.shape[1], *factors, np.zeros(len(first)), (("product", slice(0, len(first))),)
-            )
-            terms = Terms(count, (*terms.levels, level))
-        matrix, (low, high) = form.stacked()
-        lower, upper, none, no_rows = (
-            form.lower[self.plain],
-            form.upper[self.plain],
-            np.zeros(0),
-            sparse.csr_array((0, terms.size)),
-        )
-        rows, low, high = without_constants(matrix @ link, low, high)
-        outer = Outer(
-            ("",) * count,
-            lower,
-            upper,
-            np.zeros(count, bool),
-            np.full(count, np.nan),
-            np.ones(count),
-            rows,
-            low,
-            high,
-            ("",) * len(low),
-        )
-        inner = Inner(
-            form.objective_scale * form.gain @ link,
-            no_rows,
-            none,
-            none,
-            none.astype(int),
-            none.astype(int),
-            no_rows,
-            no_rows,
-            none,
-            none,
-        )
-        return Program(terms, outer, inner, 1.0, none, none, none)
+        terms, on_terms = substitute_terms(self.program.terms, np.zeros(n), selection)
+        products, first, second = form.products.T
+        size, position = terms.size + len(products), np.zeros(len(form.lower), int)
+        position[self.plain], position[products] = 1 + np.arange(count), np.arange(terms.size, size)
+        others = sparse.eye_array(size, format="csr")[position[len(form.unit) :]]
+        link = sparse.vstack([widened(scaled(on_terms, 1 / form.unit), size), others], format="csr")
+        return terms.appended("product", link[first][:, : terms.size], link[second][:, : terms.size]), link
+
+
+def _simplest(program: Program, clock: Clock) -> tuple[Program, Bounds | None]:
+    """The problem with an LP follower, and the weights of the identities that stand for its products, if they do."""
+    products = multiply_out(program)
+    weights = identity_weights(program.inner, products, clock) if products.expanded.any() else None
+    linear, slopes = with_slopes_as_costs(program)
+    if weights is None:
+        return pruned(linear), None
+    reduced = without_products(linear, products, slopes, weights[0])
+    if program.inner.curvature is not None and not is_concave_leader(reduced) and is_concave_leader(linear):
+        return pruned(linear), None
+    return reduced, weights
+
+
+def _costs_in_use(program: Program, clock: Clock) -> float:
+    """The least size of the costs that the follower pays, at a few x. Idle penalties must not scale the multipliers."""
+    least, outer = cost_in_use(program, None), program.outer
+    if np.abs(program.inner.cost.data).max(initial=0.0) <= _SPREAD * least:
+        return np.inf
+    oracle, middle = Oracle(program.terms, program.inner, clock), first_guess(program)
+    corners = (np.clip(middle + way * outer.unit, outer.lower, outer.upper) for way in (0, -2, 2))
+    points = [point for x in corners if (point := oracle.at(x)).solved and (point.cost * point.y).any()]
+    return min((cost_in_use(program, point) for point in points), default=least)

@@ -1,7 +1,8 @@
 """Evaluate and improve bilevel points.
 
 Choosing which of each slack and its multiplier is 0 leaves a piece of the feasible set, on which the problem is
-smooth, and an LP if the data is linear. A candidate is optimised over its piece, and then verified.
+smooth: an LP if the data is linear, and convex if only the leader's objective is not, but is concave.
+A candidate is optimised over its piece, and then verified.
 """
 
 from dataclasses import replace
@@ -11,23 +12,24 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._bilevel.best_reply import LeaderEvaluator, OptimalFace
+from pyomo_maximin._bilevel.concave import ConcaveForm
 from pyomo_maximin._bilevel.kkt import KKT
 from pyomo_maximin._engines.highs.lp import Highs
-from pyomo_maximin._engines.highs.milp import has_ray
+from pyomo_maximin._engines.highs.relaxation import has_ray
 from pyomo_maximin._local.driver import iterate
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._local.geometry.entry import enter_from
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.tolerances import VERIFIED
+from pyomo_maximin._program.tolerances import NEGLIGIBLE, ROUNDING, VERIFIED
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Status
 
-#: A slack or a multiplier up to this counts as 0.
-_ZERO = 1e-8
-#: Relative to the sizes of the terms: how closely a verified y is feasible and optimal.
-_VERIFIED = 1e-8
+#: In the form's units, a slack or a multiplier up to this counts as 0.
+_ZERO = VERIFIED
+#: A value of 0 has the rounding errors of one that is this share of its unit.
+_SMALL = 1e-2
 #: The most iterations on a curved piece.
 _SHORT_RUN = 100
 
@@ -45,10 +47,18 @@ class Pieces(LeaderEvaluator):
         #: After an LP, what freeing each column would gain.
         self.gains: Array | None = None
         # The leader's choice among the replies is an LP where, with x given, the KKT form's data is linear in them.
-        bent = self.kkt.program.terms.degrees(self.dependent) > 1
+        bent = self.kkt.program.terms.degrees(self._undecided()) > 1
         self.exact = not (bent.any() or (self.dependent & program.outer.integer).any())
         plain = not (len(self.leader.prices) or (program.terms.degrees(self.dependent) > 1).any())
-        self._face = OptimalFace(self) if plain else None
+        self._face = OptimalFace(self) if plain and program.inner.curvature is None else None
+
+    def _undecided(self) -> Array:
+        """The outer variables in which optimal replies can differ: not the copy of a y that is always curved."""
+        undecided, (k, j) = self.dependent.copy(), self.leader.copies.T
+        if (terms := self.program.inner.curvature) is not None:
+            steady = np.diff(terms.weight[:, 1:].indptr) == 0
+            undecided[k[np.isin(j, terms.column[steady])]] = False
+        return undecided
 
     def solve(self, x: Array) -> Point:
         reply = self.follower(x)
@@ -83,9 +93,15 @@ class Pieces(LeaderEvaluator):
         return solution.state, best
 
     def objective_scale(self, point: Point | None) -> float:
-        assert self.program.leader is not None
-        weights = np.abs(self.program.leader.objective[1:])
-        return float(weights.max()) if weights.any() else 1.0
+        """The mean coefficient of the leader's terms that are not 0 at the point, and at least the least of all."""
+        weights = np.abs(self.leader.objective[1:])
+        if not weights.any():
+            return 1.0
+        least, used = (
+            weights[weights > 0].min(),
+            0 * weights if point is None else np.abs(point.terms.t[1:]) * (weights > 0),
+        )
+        return float(max(least, weights @ used / used.sum()) if used.any() else least)
 
     def near(self, solution: Array) -> Point | None:
         """The best verified point of a piece that a form's solution lies on, or next to."""
@@ -97,7 +113,9 @@ class Pieces(LeaderEvaluator):
                 tried.add(slack_is_zero.tobytes())
                 if point := self.on_piece(slack_is_zero, columns):
                     return point
-        return self.verified(columns)
+        point = self.verified(columns)
+        # Where a convex term is nearly flat, a y that meets the conditions to a tolerance may be far from the reply.
+        return point if point or self.program.inner.curvature is None else self.at(self.kkt.form.x(columns))
 
     def on_piece(self, slack_is_zero: Array, start: Array) -> Point | None:
         """The best verified point of one piece, with the start's integer values."""
@@ -117,10 +135,13 @@ class Pieces(LeaderEvaluator):
 
     def box(self, zeros: Array, start: Array, *, hold_x: bool = False) -> Bounds:
         """Bounds on the plain columns that hold these at 0, and the integer x or all x as in the start."""
-        form, leader = self.kkt.form, self.program.leader
-        assert leader is not None
+        form, inner = self.kkt.form, self.program.inner
         lower, upper, x = form.lower.copy(), form.upper.copy(), form.columns["x"]
-        held = x[~leader.dependent(len(x))] if hold_x else x[form.integer[x]]
+        held = x[~self.dependent] if hold_x else x[form.integer[x]]
+        if hold_x and inner.curvature is not None:  # all optimal replies agree where the objective is strictly convex
+            terms = self.decisions.terms.at(form.x(start))
+            pinned, (k, j) = self.decisions.inner.strictly_convex(terms.t), self.leader.copies.T
+            held = np.concatenate([held, self.kkt.y[pinned], x[k[pinned[j]]]])
         lower[held] = upper[held] = np.clip(
             np.where(form.integer[held], np.round(start[held]), start[held]), lower[held], upper[held]
         )
@@ -134,6 +155,15 @@ class Pieces(LeaderEvaluator):
         flat, plain = self.kkt.flat, self.kkt.plain
         lower, upper = self.box(zeros, start, hold_x=hold_x)
         columns, self.gains = np.zeros(len(start)), None
+        if self._concave is not None:
+            bounds = self._concave.lower.copy(), self._concave.upper.copy()
+            bounds[0][plain], bounds[1][plain] = lower, upper
+            solution = self._concave.solve(*bounds)
+            self.unbounded |= is_piece and solution.state is State.UNBOUNDED and self._concave.has_rays
+            if solution.state is not State.OPTIMAL:
+                return None
+            self.gains = self._concave.gains(solution)[: len(start)]
+            return solution.values[: len(start)]
         if not flat.linear:
             if (z := self._climb(np.clip(start[plain], lower, upper), (lower, upper), is_piece)) is None:
                 return None
@@ -174,44 +204,57 @@ class Pieces(LeaderEvaluator):
         return runs[-1][1]
 
     @cached_property
+    def _concave(self) -> ConcaveForm | None:
+        return ConcaveForm.of(self.kkt.form, self.clock)
+
+    @cached_property
     def _matrix(self) -> Sparse:
         return self.kkt.flat.outer.rows[:, 1:].tocsc()
 
     def verified(self, columns: Array, rows: Array | bool = True) -> Point | None:
-        """The point, if its y is optimal for each follower by an LP solve of its own, and meets those outer rows."""
-        program, inner, leader = self.program, self.program.inner, self.program.leader
-        assert leader is not None
-        x, y = self.whole(self.kkt.form.x(columns)), np.clip(columns[self.kkt.y], inner.lower, inner.upper)
-        x[leader.copies[:, 0]] = (y * program.column_scale)[leader.copies[:, 1]]
+        """The point, if its y is optimal for each follower by a solve of its own, and meets those outer rows."""
+        program, inner, duals = self.program, self.program.inner, self.kkt.duals(columns)
+        y = np.clip(columns[self.kkt.y], inner.lower, inner.upper)
+        x = self.with_reply(self.whole(self.kkt.form.x(columns)), y)
         terms = program.terms.at(x)
-        if not terms.defined or not self._prices_fit(x, self.kkt.duals(columns)):
+        if not terms.defined or not self._prices_fit(x, duals):
             return None
-        point = Point(inner, x, State.OPTIMAL, terms, float(leader.objective @ terms.t), y, self.kkt.duals(columns))
-        sizes = np.maximum(
-            np.abs(terms.t),
-            1e-2 * np.concatenate([[1.0], program.outer.unit, np.ones(program.terms.size - len(x) - 1)]),
+        point = Point(inner, x, State.OPTIMAL, terms, float(self.leader.objective @ terms.t), y, duals)
+        units = np.concatenate([[1.0], program.outer.unit, np.ones(program.terms.size - len(x) - 1)])
+        sizes = np.maximum(np.abs(terms.t), _SMALL * units)
+        if (rows * self.domain.excess(terms) > VERIFIED * (abs(program.outer.rows) @ sizes)).any():
+            return None
+        gross = abs(inner.cost) @ sizes + np.abs(point.cost - inner.cost @ terms.t)
+        fits = _meets_rows(point) and self._has_no_regret(point, gross) and self._multipliers_fit(point, gross)
+        return point if fits else None
+
+    def _has_no_regret(self, point: Point, gross: Array) -> bool:
+        """Whether no follower pays more than at its optimum. ``gross`` is the size of the terms of each cost.
+
+        Only a column in which the two replies differ can excuse anything, and by no more than that difference costs.
+        So a penalty that both leave idle, or that both pay, excuses nothing.
+        """
+        inner, y, follower = point.inner, point.y, self.leader.follower
+        if inner.curvature is None:
+            # At a tie, a cost that cancels must not be left as a rounding error, which could make the LP unbounded.
+            cost, lp = np.where(np.abs(point.cost) > 10 * ROUNDING * gross, point.cost, 0.0), Highs(self.clock)
+            shift = inner.shift @ point.terms.t
+            lp.load(cost, (inner.lower, inner.upper), point.matrix, (inner.row_lower - shift, inner.row_upper - shift))
+            if (solution := lp.solve()).state is not State.OPTIMAL:
+                return False
+            best = solution.values
+        else:  # the optimal y are those that agree with one in the curved columns, and cost no more at its slopes
+            reply = self.follower(point.x)
+            if not reply.solved or (np.abs(y - reply.y) > NEGLIGIBLE * (np.abs(y) + 1))[reply.pinned].any():
+                return False
+            cost, best = reply.cost, reply.y
+        error = np.minimum(np.abs(y - best), VERIFIED * (np.abs(y) + np.abs(best) + _SMALL))
+        if inner.curvature is not None:
+            error = np.where(reply.pinned, np.abs(y - best), error)
+        regret = np.bincount(follower, cost * (y - best))
+        return bool(
+            (np.abs(regret) <= np.bincount(follower, (1 + VERIFIED) * np.maximum(gross, np.abs(cost)) * error)).all()
         )
-        shift, gross = inner.shift @ terms.t, abs(inner.cost) @ sizes
-        body = point.matrix @ y + shift
-        inner_excess = np.maximum(inner.row_lower - body, body - inner.row_upper) / (
-            1 + abs(point.matrix) @ np.abs(y) + np.abs(shift)
-        )
-        if (inner_excess > _VERIFIED).any() or (
-            rows * self.domain.excess(terms) > _VERIFIED * (abs(program.outer.rows) @ sizes)
-        ).any():
-            return None
-        # At a tie, a cost that cancels must not be left as a rounding error, which could make the LP unbounded.
-        cost, lp = np.where(np.abs(point.cost) > 1e-11 * gross, point.cost, 0.0), Highs(self.clock)
-        lp.load(cost, (inner.lower, inner.upper), point.matrix, (inner.row_lower - shift, inner.row_upper - shift))
-        best = lp.solve()
-        if best.state is not State.OPTIMAL:
-            return None
-        regret = np.bincount(leader.follower, cost * (y - best.values))
-        if (
-            np.abs(regret) > _VERIFIED * np.bincount(leader.follower, gross * (np.abs(y) + np.abs(best.values) + 1e-2))
-        ).any():
-            return None
-        return point if self._multipliers_fit(point, gross) else None
 
     def _prices_fit(self, x: Array, duals: Array) -> bool:
         """Whether each multiplier that the leader uses, now within the leader's limits on it, is still the dual."""
@@ -224,9 +267,15 @@ class Pieces(LeaderEvaluator):
         columns, form = self.kkt.columns_at(point), self.kkt.form
         sides, scale = self.kkt.bounds, self.kkt.form.objective_scale
         unexplained = point.reduced - scale * np.bincount(sides.owner, columns[sides.multiplier], len(point.y))
-        size = gross + np.abs(point.duals) @ abs(point.matrix) + 1e-2 * scale
-        gap = scale * np.abs(columns[form.pairs].prod(axis=1)).sum()
-        return bool(
-            (np.abs(unexplained) <= 10 * _VERIFIED * size).all()
-            and gap <= 10 * _VERIFIED * size @ (np.abs(point.y) + 1)
+        size = (
+            gross + np.abs(point.duals) @ abs(point.matrix) + _SMALL * scale + point.bends * (np.abs(point.y) + _SMALL)
         )
+        gap, in_use = scale * np.abs(columns[form.pairs].prod(axis=1)).sum(), np.abs(point.y) + (point.y != 0)
+        return bool((np.abs(unexplained) <= NEGLIGIBLE * size).all() and gap <= NEGLIGIBLE * (size @ in_use + scale))
+
+
+def _meets_rows(point: Point) -> bool:
+    """Whether y meets the inner rows, relative to their terms."""
+    inner, shift = point.inner, point.inner.shift @ point.terms.t
+    body, size = point.matrix @ point.y + shift, 1 + abs(point.matrix) @ np.abs(point.y) + np.abs(shift)
+    return bool((np.maximum(inner.row_lower - body, body - inner.row_upper) <= VERIFIED * size).all())

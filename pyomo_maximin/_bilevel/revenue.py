@@ -6,7 +6,8 @@ At an optimum of the follower, with r the reduced costs, each column j and each 
     dual[i] (A[i] @ y + shift[i]) = dual[i] * (its active side).
 
 The right-hand sides are linear. So a sum of products of a toll and a flow, or of a price and a quantity, is linear
-whenever some weighted sum of these identities has the same products.
+whenever some weighted sum of these identities has the same products. For a convex follower, cost[j] is the objective's
+slope at y, and the curved part of cost[j] y[j] stays in the leader's objective.
 """
 
 import itertools
@@ -22,8 +23,10 @@ from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Inner, Program
-from pyomo_maximin._program.substitution import relinked
-from pyomo_maximin._program.terms import Level, Terms
+from pyomo_maximin._program.pruning import pruned
+from pyomo_maximin._program.substitution import on_longer_terms
+from pyomo_maximin._program.terms import widened
+from pyomo_maximin._program.tolerances import ROUNDING
 from pyomo_maximin._run.clock import Clock
 
 
@@ -33,6 +36,8 @@ class Products(NamedTuple):
     rest: Array
     #: The terms that were multiplied out.
     expanded: Array
+    #: Products of two terms of one kind, such as two x, by their places in t. No identity holds those.
+    alike: dict[tuple[int, int], float]
     term_y: dict[tuple[int, int], float]
     term_dual: dict[tuple[int, int], float]
     dual_y: dict[tuple[int, int], float]
@@ -55,6 +60,7 @@ def multiply_out(program: Program) -> Products:
     found: dict[Any, dict[tuple[int, int], float]] = {
         pair: defaultdict(float) for pair in (("term", "y"), ("term", "dual"), ("dual", "y"))
     }
+    alike: dict[tuple[int, int], float] = defaultdict(float)
     rest, expanded = leader.objective.copy(), np.zeros(terms.size, bool)
     for level in terms.levels:
         for part in (part for operation, part in level.operations if operation == "product"):
@@ -65,16 +71,19 @@ def multiply_out(program: Program) -> Products:
                     for b, second in _entries(level.second, k)
                 ]
                 pairs = [(a, b, c) if (kinds[a], kinds[b]) in found else (b, a, c) for a, b, c in pairs]
-                if not all((kinds[a], kinds[b]) in found or not a * b for a, b, _ in pairs):
+                mixed = [(kinds[a], kinds[b]) in found for a, b, _ in pairs if a * b]
+                if not any(mixed) or not all(kinds[a] and kinds[b] for a, b, _ in pairs if a * b):
                     continue
                 weight, rest[level.start + k], expanded[level.start + k] = rest[level.start + k], 0.0, True
                 for a, b, c in pairs:
                     if not a * b:
                         rest[a + b] += weight * c
-                        continue
-                    for (i, first), (j, second) in itertools.product(parts.get(a, [(a, 1.0)]), parts[b]):
-                        found[kinds[a], kinds[b]][i, j] += weight * c * first * second
-    return Products(rest, expanded, *(dict(products) for products in found.values()))
+                    elif kinds[a] == kinds[b]:
+                        alike[min(a, b), max(a, b)] += weight * c
+                    else:
+                        for (i, first), (j, second) in itertools.product(parts.get(a, [(a, 1.0)]), parts[b]):
+                            found[kinds[a], kinds[b]][i, j] += weight * c * first * second
+    return Products(rest, expanded, dict(alike), *(dict(products) for products in found.values()))
 
 
 def identity_weights(inner: Inner, products: Products, clock: Clock) -> Bounds | None:
@@ -104,36 +113,29 @@ def identity_weights(inner: Inner, products: Products, clock: Clock) -> Bounds |
     weights = size * solution.values
     if (
         solution.state is not State.OPTIMAL
-        or (np.abs(matrix @ weights - sides) > 1e-12 * (abs(matrix) @ np.abs(weights))).any()
+        or (np.abs(matrix @ weights - sides) > ROUNDING * (abs(matrix) @ np.abs(weights))).any()
     ):
         return None
     return weights[:width], weights[width:]
 
 
-def without_products(program: Program, products: Products) -> Program:
-    """The problem with only the rest of the objective, and without the terms that nothing then uses."""
-    terms, leader = program.terms, program.leader
+def without_products(program: Program, products: Products, slopes: Sparse, weights: Array) -> Program:
+    """The problem with the rest of the objective, less what the columns' identities hold beside its products.
+
+    That is ``weights * y * (slopes @ t)``, where the slopes are those of a convex follower's terms. For squares with
+    positive weights it is convex, so that a revenue becomes concave.
+    """
+    leader, size = program.leader, program.terms.size
     assert leader is not None
-    kept = ~products.expanded | (products.rest != 0)
-    for matrix in program.outer.rows, *(side for level in terms.levels for side in (level.first, level.second)):
-        kept[matrix.indices] = True
-    levels, position = [], np.append(0, np.cumsum(kept)).tolist()
-    for level in (level for level in terms.levels if kept[level.start : level.stop].any()):
-        own, earlier, start = kept[level.start : level.stop], kept[: level.start], position[level.start]
-        parts = (
-            (name, slice(position[level.start + p.start] - start, position[level.start + p.stop] - start))
-            for name, p in level.operations
-        )
-        sides = level.first[own][:, earlier], level.second[own][:, earlier]
-        levels.append(Level(start, position[level.stop], *sides, level.exponents[own], tuple(parts)))
-    link = sparse.eye_array(terms.size, format="csr")[:, kept]
-    return replace(
-        program,
-        terms=Terms(terms.n, tuple(levels)),
-        outer=replace(program.outer, rows=program.outer.rows @ link),
-        inner=relinked(program.inner, link),
-        leader=replace(leader, objective=products.rest[kept]),
-    )
+    columns, copy = np.flatnonzero(np.diff(slopes.indptr) * weights), np.zeros(len(weights), int)
+    copy[leader.copies[:, 1]] = 1 + leader.copies[:, 0]
+    pairs, each = np.array(list(products.alike), int).reshape(-1, 2), sparse.eye_array(size, format="csr")
+    first = each[np.append(pairs[:, 0], copy[columns])]
+    second = sparse.vstack([each[pairs[:, 1]], widened(slopes[columns], size)])
+    longer = on_longer_terms(program, program.terms.appended("product", first, second))
+    rest = np.pad(products.rest, (0, size - len(products.rest)))
+    objective = np.concatenate([rest, list(products.alike.values()), -(weights / program.column_scale)[columns]])
+    return pruned(replace(longer, leader=replace(leader, objective=objective)))
 
 
 def _entries(matrix: Sparse, row: int) -> Iterator[tuple[int, float]]:

@@ -18,8 +18,10 @@ from pyomo_maximin._program.tolerances import NEGLIGIBLE
 
 #: A bound further away than so many times the size of a column's points is loose, and gets no point.
 _LOOSE = 100
-#: Around a new point, tangents are added at these shares of the way to its neighbours.
-_BESIDE = np.array([0.02, 0.15, 0.5])
+#: Near 0, two points are told apart as if they had this share of the whole grid's width.
+_FINEST = 1e-3
+#: Around a new point, others are added at these shares of the way to its neighbours.
+_BESIDE = np.array([0.03, 0.3])
 
 
 class _Segments(NamedTuple):
@@ -39,26 +41,30 @@ class Grid:
         self._terms = [] if terms is None else [terms.only(np.array([k])) for k in range(len(terms.column))]
         self.points = [np.zeros(0) for _ in self._terms]
 
-    def add(self, y: Array, beside: Array = _BESIDE[:0]) -> bool:
-        """Add a solution's points, and others at these shares of the way to their neighbours. Returns if any is new."""
+    def begin(self, y: Array) -> None:
+        """Lay the first points: at a solution, on both sides of it, and halfway between."""
+        self.surround(y)
+        self.add(y)
+        for k, points in enumerate(self.points):
+            self._insert(k, (points[1:] + points[:-1]) / 2)
+
+    def add(self, y: Array, *, around: bool = False) -> bool:
+        """Add a solution's points, and if asked some on the way to their neighbours. Returns whether any is new."""
         news = False
         for k, term in enumerate(self._terms):
             old, point = self.points[k], float(y[term.column[0]])
-            close = NEGLIGIBLE * max(abs(point), float(np.ptp(old)) / _LOOSE if len(old) else 0.0)
-            if not (np.abs(old - point) <= close).any():
-                left, right = old[old < point][-1:], old[old > point][:1]
-                near = point + np.outer(np.append(left, right) - point, beside).ravel()
-                self._insert(k, np.append(point, near[np.abs(near - point) > _LOOSE * close]))
+            close = _resolution(old, point)
+            near = np.outer(np.append(old[old < point - close][-1:], old[old > point + close][:1]) - point, _BESIDE)
+            if np.abs(old - point).min(initial=np.inf) > close:
+                self._insert(k, point + np.append(0.0, near[(np.abs(near) > _LOOSE * close) & around]))
                 news |= len(self.points[k]) > len(old)
         return news
 
     def refine(self, y: Array) -> bool:
         """Add tangents at a solution and around it. Returns whether that is news."""
-        if not all(map(len, self.points)):
+        if fresh := not all(map(len, self.points)):
             self.surround(y)
-            self.add(y, _BESIDE)
-            return True
-        return self.add(y, _BESIDE)
+        return self.add(y, around=True) or fresh
 
     def surround(self, y: Array, reach: float = 1.0) -> None:
         """Add points on both sides of a solution: at its bounds, or ``reach`` times its size away if they are loose."""
@@ -76,7 +82,13 @@ class Grid:
             self._insert(k, np.clip(ends, *bounds))
 
     def _insert(self, k: int, points: Array) -> None:
-        self.points[k] = np.union1d(self.points[k], points[np.isfinite(self._terms[k].values(points))])
+        """A point that all but coincides with another would give a chord whose slope is rounding error."""
+        for point in points[np.isfinite(self._terms[k].values(points))].tolist():
+            old = self.points[k]
+            if np.abs(old - point).min(initial=np.inf) > _resolution(old, point):
+                self.points[k] = np.insert(old, np.searchsorted(old, point), point)
+            elif not old[0] <= point <= old[-1]:
+                old[0 if point < old[0] else -1] = point
 
     @property
     def box(self) -> Bounds:
@@ -97,6 +109,23 @@ class Grid:
         lower, upper = self.box
         return _with_segments(replace(self._inner, lower=lower, upper=upper), functions)
 
+    def overreach(self) -> Inner | None:
+        """The LP whose value is the least distance of a feasible y from `box`. None if that is the bounds' own."""
+        inner, (lower, upper) = self._inner, self.box
+        assert inner.curvature is not None
+        columns, first = np.unique(inner.curvature.column, return_index=True)
+        confined = ((lower > inner.lower) | (upper < inner.upper))[columns]
+        if not confined.any():
+            return None
+        slopes, ones = np.array([-1.0, 0.0, 1.0]), np.eye(1, len(inner.offset)).repeat(confined.sum(), axis=0)
+        functions = [
+            _Segments(np.array([inner.lower[j], lower[j], upper[j], inner.upper[j]]), slopes, lower[j], 0.0)
+            for j in columns[confined]
+        ]
+        terms = replace(inner.curvature.only(first[confined]), weight=sparse.csr_array(ones))
+        costless = replace(inner, offset=0 * inner.offset, cost=sparse.csr_array(inner.cost.shape), curvature=terms)
+        return _with_segments(costless, functions)
+
     def tangents(self) -> Inner:
         """The LP that lies below. A term without points gets some near the 0 of its argument."""
         inner = self._inner
@@ -107,6 +136,10 @@ class Grid:
             y[terms.column] = (terms.steep - terms.constant) / terms.factor
             self.refine(np.clip(y, inner.lower, inner.upper))
         return _with_segments(inner, [_tangents(*pair, inner) for pair in zip(self._terms, self.points, strict=True)])
+
+
+def _resolution(points: Array, point: float) -> float:
+    return NEGLIGIBLE * max(abs(point), _FINEST * float(points[-1] - points[0]) if len(points) else 0.0)
 
 
 def _tangents(term: ConvexTerms, points: Array, inner: Inner) -> _Segments:

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_maximin._program.arrays import Array, Sparse
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.terms import TermValues
-from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING
+from pyomo_maximin._program.tolerances import FEASIBLE
 
 #: Stands in for an infinite second derivative, as of y**1.5 at 0.
 _STIFF = 1e30
@@ -66,10 +66,7 @@ class Point:
     @cached_property
     def pinned(self) -> Array:
         """The columns in which the objective is strictly convex here, so that all optimal y agree in them."""
-        if (terms := self.inner.curvature) is None:
-            return self.inner.curved
-        weights, sizes = terms.weight @ self.terms.t, abs(terms.weight) @ np.abs(self.terms.t)
-        return np.bincount(terms.column, weights > ROUNDING * sizes, len(self.y)) > 0
+        return self.inner.strictly_convex(self.terms.t)
 
     @cached_property
     def gross(self) -> Array:

@@ -10,6 +10,7 @@ from pyomo_maximin._program.arrays import Array, Sparse, scaled
 from pyomo_maximin._program.convex_terms import ConvexTerms
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.terms import Terms
+from pyomo_maximin._program.tolerances import ROUNDING
 
 
 @dataclass(frozen=True)
@@ -164,6 +165,13 @@ class Inner:
         weights = terms.weight @ t
         return float(weights[weights > 0] @ terms.values(y[terms.column])[weights > 0])
 
+    def strictly_convex(self, t: Array) -> Array:
+        """For each column, whether it has a convex term whose weight is not 0 at t."""
+        if (terms := self.curvature) is None:
+            return self.curved
+        in_force = terms.weight @ t > ROUNDING * (abs(terms.weight) @ np.abs(t))
+        return np.bincount(terms.column, in_force, len(self.lower)) > 0
+
     def cost_map(self, y: Array) -> Sparse:
         """The map from t to the objective's gradient in y. An infinite slope counts as 0."""
         if (terms := self.curvature) is None:
@@ -249,6 +257,24 @@ class Program:
     measures_violation: bool = False
     #: None in a zero-sum game.
     leader: Leader | None = None
+
+    @classmethod
+    def without_follower(cls, terms: Terms, outer: Outer, *, objective: Array) -> "Program":
+        """The problem of maximising ``objective @ t`` over X."""
+        none, nowhere, no_rows = np.zeros(0), np.zeros(0, int), sparse.csr_array((0, terms.size))
+        inner = Inner(
+            offset=objective,
+            cost=no_rows,
+            lower=none,
+            upper=none,
+            entry_row=nowhere,
+            entry_column=nowhere,
+            entries=no_rows,
+            shift=no_rows,
+            row_lower=none,
+            row_upper=none,
+        )
+        return cls(terms, outer, inner, sign=1.0, column_scale=none, row_scale=none, row_weight=none)
 
     @property
     def linear(self) -> bool:

@@ -164,3 +164,15 @@ def without_constants(rows: Sparse, lower: Array, upper: Array) -> tuple[Sparse,
         np.where(np.abs(side - constant) <= 1e-14 * np.abs(constant), 0.0, side - constant) for side in (lower, upper)
     )
     return _tidy(rows), next(sides), next(sides)
+
+
+def on_longer_terms(program: Program, terms: Terms) -> Program:
+    """The same problem on terms that begin with its own."""
+    link, leader = sparse.eye_array(program.terms.size, terms.size, format="csr"), program.leader
+    return replace(
+        program,
+        terms=terms,
+        outer=replace(program.outer, rows=program.outer.rows @ link),
+        inner=relinked(program.inner, link),
+        leader=None if leader is None else replace(leader, objective=leader.objective @ link),
+    )

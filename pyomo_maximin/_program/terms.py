@@ -55,6 +55,18 @@ class Terms:
         """Whether derivatives are held as dense arrays."""
         return self.size * self.n <= _DENSE_ENTRIES
 
+    def appended(
+        self, operation: str, first: Sparse, second: Sparse | None = None, exponents: Array | None = None
+    ) -> "Terms":
+        """These terms and a level of further ones, with an argument in each row of ``first`` and of ``second``."""
+        count, start = first.shape[0], self.size
+        if not count:
+            return self
+        sides = (widened(sparse.csr_array((count, 1)) if side is None else side, start) for side in (first, second))
+        powers = np.zeros(count) if exponents is None else exponents
+        level = Level(start, start + count, next(sides), next(sides), powers, ((operation, slice(0, count)),))
+        return Terms(self.n, (*self.levels, level))
+
     def at(self, x: Array) -> "TermValues":
         """Evaluate. A term that is undefined at x is NaN or infinite."""
         return TermValues(self, x)
@@ -105,6 +117,14 @@ class Terms:
                         v = combination(level.second, k, t)
                     t.append(apply(len(t), operation, combination(level.first, k, t), v))
         return t
+
+
+def widened(matrix: Sparse, size: int) -> Sparse:
+    """A map from t as one from a t to which terms have been appended, in CSR form."""
+    matrix = sparse.csr_array(matrix, copy=True)
+    matrix.eliminate_zeros()
+    matrix.resize((matrix.shape[0], size))
+    return matrix
 
 
 def rows_using(matrix: Sparse, terms: Terms, chosen: Array) -> Array:

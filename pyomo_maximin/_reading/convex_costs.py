@@ -64,6 +64,11 @@ class ConvexCosts:
                 self._add_term(atom, weight)
         return linear | self._without_maxima(maxima, 1.0)
 
+    @property
+    def columns(self) -> list[int]:
+        """Each term's column."""
+        return [term.column for term in self._terms]
+
     def curvature(self) -> ConvexTerms | None:
         """The terms as arrays, once the table of terms in x is finished."""
         if not self._terms:

@@ -111,10 +111,12 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
     contest, of_column, of_row = forms.contest, forms.of_column, forms.of_row
 
     x = _in_order_of_declaration(model, reader)
-    terms = reader.table.finish([number for _, number in x] + list(forms.extremes.numbers.values()))
     variables = [variable for variable, _ in x]
+    uncopied = np.zeros(0, int) if forms.payoff is None else _uncopied(reader, forms, variables)
+    copies = [reader.table.variable() for _ in uncopied]
+    terms = reader.table.finish([number for _, number in x] + copies + list(forms.extremes.numbers.values()))
     own = _inner(components, reader, forms)
-    outer, extremes = _outer(reader, forms, variables, terms, own)
+    outer, extremes = _outer(reader, forms, variables, uncopied, terms, own)
     if components.planned:
         outer = with_first_stage(components, outer, terms, variables + forms.extremes.companions, forms.first_plan_row)
     row_scale, column_scale = equilibrate(terms, outer, own)
@@ -129,6 +131,8 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
         for i, row in ((i, row) for i, row in enumerate(rows) if id(row) in priced):
             row_weight[i] *= price_factor(row, priced[id(row)], objectives[of_row[i]])
         leader = link_leader(components, reader, forms.payoff, variables, rows, of_column)
+        added = np.column_stack([len(x) + np.arange(len(uncopied)), uncopied])
+        leader = replace(leader, copies=np.vstack([leader.copies, added]))
     program = Program(terms, outer, inner, float(contest.sign), column_scale, row_scale, row_weight, leader=leader)
     return Reading(
         model=model,
@@ -147,6 +151,12 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
         objectives=objectives,
         extremes=extremes,
     )
+
+
+def _uncopied(reader: ExpressionReader, forms: ModelForms, x: list[Any]) -> Array:
+    """The curved columns that the leader does not use. They need a copy too, on which their slopes are terms."""
+    used = set(map(id, x))
+    return np.setdiff1d(forms.convex.columns, [j for j, y in enumerate(reader.y) if id(y) in used]).astype(int)
 
 
 def _weighted(own: Inner, weights: Array) -> Inner:
@@ -171,7 +181,7 @@ def _values(variables: list[Any]) -> Array:
 
 
 def _outer(
-    reader: ExpressionReader, forms: ModelForms, x: list[Any], terms: Terms, inner: Inner
+    reader: ExpressionReader, forms: ModelForms, x: list[Any], uncopied: Array, terms: Terms, inner: Inner
 ) -> tuple[Outer, Extremes | None]:
     rows = forms.outer
     row, column, term, coefficient = flatten(rows.forms)
@@ -192,8 +202,10 @@ def _outer(
     lower, upper = read_bounds(reader, x)
     fixed = np.array([variable.fixed for variable in x], bool)  # only a multiplier can be
     lower, upper = np.where(fixed, start, lower), np.where(fixed, start, upper)
-    extremes, (lower, upper) = forms.extremes.finish(terms, rounded_inward(lower, upper, integer))
-    added = terms.n - len(x)
+    lower, upper = rounded_inward(lower, upper, integer)
+    box = np.append(lower, inner.lower[uncopied]), np.append(upper, inner.upper[uncopied])
+    extremes, (lower, upper) = forms.extremes.finish(terms, box)
+    added, start = terms.n - len(x), np.append(start, np.full(len(uncopied), np.nan))
     start = start if extremes is None else np.nan_to_num(extremes.complete(terms, start), nan=np.nan, posinf=np.nan)
     row_lower, row_upper = np.array(rows.lower), np.array(rows.upper)
     sums: list[tuple[Sparse, Array | float]] = [
