@@ -1,4 +1,4 @@
-"""A form whose rows are linear and whose objective is concave. Without its pairs and integers it is a convex problem."""
+"""A form whose rows are linear and whose objective is concave. But for its pairs and integers, it is convex."""
 
 from collections.abc import Iterator
 from copy import copy

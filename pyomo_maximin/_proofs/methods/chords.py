@@ -45,8 +45,8 @@ _PATIENCE = 1
 _PROVED = "The inner optimum meets a bound that was proved for chords, which lie above the convex terms."
 _POLE = Stop(
     Status.STALLED,
-    "The proof is withheld: at some x the inner objective has no finite value at any feasible y, as where a logarithm's "
-    "argument must be 0. Keep such arguments away from 0.",
+    "The proof is withheld: at some x the inner objective has no finite value at any feasible y, as where a "
+    "logarithm's argument must be 0. Keep such arguments away from 0.",
 )
 
 _Search = Generator[float | None, None, Keeper]
@@ -135,8 +135,9 @@ class _Chords:
         if child.best is None:
             if child.stop is not None and child.stop.status is Status.INFEASIBLE:
                 keeper.end(child.stop)
-        elif keeper.offer(child.best.x, "feasible") is None and not (inner.costs_vary or len(inner.varying)):
-            if keeper.evaluator.solve(child.best.x).state is State.UNBOUNDED:  # then it is so wherever it is feasible
+        elif keeper.offer(child.best.x, "feasible") is None:
+            same_rays = not (inner.costs_vary or len(inner.varying))
+            if same_rays and keeper.evaluator.solve(child.best.x).state is State.UNBOUNDED:
                 keeper.end(NEVER_BOUNDED)
 
     def _with_implied_bounds(self) -> Generator[None, None, Inner]:

@@ -2,7 +2,7 @@
 
 Theorem. Let the KKT form's rows be linear and its objective concave, as for a quadratic follower with x only in its
 linear terms and sides, under a leader who is concave or is made so by strong duality. A node holds some of the pairs'
-columns at 0 and drops the other pairs. Its maximum then bounds every bilevel point that it holds (Bard and Moore, 1990).
+columns at 0 and drops the other pairs. Its maximum then bounds every bilevel point in it (Bard and Moore, 1990).
 """
 
 import heapq
