@@ -25,6 +25,7 @@ class Lease:
 
     #: A time of day, because a task may wait in a queue.
     deadline: float
+    mip_solver: str | None = None
     path: str | None = None
     #: Tells the file's folder from one of the same name on another machine, or in a container.
     folder: tuple[str, int, int] | None = None
@@ -33,7 +34,9 @@ class Lease:
         """In a worker, a clock that runs out at the deadline, or once the search has ended."""
         seconds = max(self.deadline - time.time(), 0.0)
         visible = self.path is not None and _folder_of(self.path) == self.folder
-        return _WatchingClock(seconds, self.path) if visible and self.path else Clock(seconds)
+        clock = _WatchingClock(seconds, self.path) if visible and self.path else Clock(seconds)
+        clock.mip_solver = self.mip_solver
+        return clock
 
 
 @contextmanager
@@ -44,7 +47,7 @@ def lease(clock: Clock) -> Iterator[Lease]:
         handle, path = tempfile.mkstemp(prefix="maximin-")
         os.close(handle)
     try:
-        yield Lease(time.time() + clock.remaining, path, None if path is None else _folder_of(path))
+        yield Lease(time.time() + clock.remaining, clock.mip_solver, path, None if path is None else _folder_of(path))
     finally:
         if path is not None:
             with suppress(OSError):

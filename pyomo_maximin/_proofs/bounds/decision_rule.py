@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._engines.highs.milp import solve_milp
+from pyomo_maximin._engines.mip import solve_milp
 from pyomo_maximin._engines.report import Gap, Request
 from pyomo_maximin._local.geometry.starts import tight_box
 from pyomo_maximin._program.arrays import Array, Sparse, scaled
@@ -36,7 +36,7 @@ def rule_bound(program: Program, clock: Clock, reach: int = 0, seconds: float = 
     """
     rule, solutions = Rule(program, followers_of(program, reach), clock), []
     with suppress(OutOfTime):
-        solutions = solve_milp(rule.form, TIGHT, REQUEST, Clock(min(seconds, clock.remaining))).solutions
+        solutions = solve_milp(rule.form, TIGHT, REQUEST, clock.spawn(min(seconds, clock.remaining))).solutions
     clock.check()
     return min(map(rule.bound, solutions), default=np.inf)
 

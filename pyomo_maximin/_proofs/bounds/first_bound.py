@@ -6,11 +6,13 @@ import numpy as np
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, heed_limits, serves
-from pyomo_maximin._engines.highs.milp import grow_milp
+from pyomo_maximin._engines.mip import grow_milp
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.tolerances import TIGHT
 from pyomo_maximin._proofs.bounds.decision_rule import REQUEST, Rule, followers_of
 
+#: The seconds for which a search goes without a bound, since most end sooner.
+AFTER = 0.5
 _REACHES = 0, 2, 3, 4, 6, 9, 14
 #: The most slopes in a rule.
 _MOST_SLOPES = 60_000
@@ -21,7 +23,7 @@ _LEAST_GAIN = 0.02
 @serves(Kind.GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies to every game with a free x. `decision_rule` has the theorem."""
-    return Plan("a decision rule's bound", _work(keeper)) if keeper.program.outer.free.any() else None
+    return Plan("a decision rule's bound", _work(keeper), after=AFTER) if keeper.program.outer.free.any() else None
 
 
 def _work(keeper: Keeper) -> Work:

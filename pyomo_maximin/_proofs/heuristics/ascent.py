@@ -15,7 +15,7 @@ from pyomo_maximin._run.status import Status
 _STARTS, _SHORT_RUN = 40, 30
 
 
-@serves(Kind.LP_GAME | Kind.INTEGER_GAME)
+@serves(Kind.GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies to every model."""
     return Plan("local ascent", _work(keeper))

@@ -11,7 +11,7 @@ from pyomo_maximin._run.history import Step
 _STARTS = 20
 
 
-@serves(Kind.LP_BILEVEL)
+@serves(Kind.LP_BILEVEL | Kind.CONVEX_BILEVEL)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies to every bilevel problem."""
     return Plan("local search", _work(keeper))

@@ -25,8 +25,8 @@ from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
-from pyomo_maximin._proofs.screening.certificates import ParametricRows
 from pyomo_maximin._proofs.screening.one_by_one import OneByOne
+from pyomo_maximin._proofs.screening.rows import ParametricRows
 from pyomo_maximin._proofs.screening.sieve import Findings, Sieve
 from pyomo_maximin._run.clock import OutOfTime
 from pyomo_maximin._run.lease import Lease, lease
@@ -116,6 +116,7 @@ def _in_turn(keeper: Keeper, candidates: Candidates) -> _Batches:
         try:
             for found in sieve.sift(moves, keeper.threshold):
                 yield found, nodes * (found.cleared + found.solved) / max(len(moves), 1), False
+                sieve.raise_threshold(keeper.threshold)
         except (OutOfTime, KeyboardInterrupt, GeneratorExit):
             # A point is held back until its batch ends, because it may yet lose a tie.
             for _, x in found.points:

@@ -1,0 +1,65 @@
+"""Sample a leader's continuous x, and combine the values that served each of the follower's blocks best.
+
+A sample takes a few LPs, where a local search takes hundreds. With blocks that are only loosely tied, such as the hours
+of a market, one sample is a trial for every block at once. The first samples put every x at the same share of its
+range, since prices that rise together gain where none does alone.
+"""
+
+import numpy as np
+
+from pyomo_maximin._bilevel.ascent import improvements
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves
+from pyomo_maximin._local.geometry.starts import sampled_box
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.kinds import Kind
+from pyomo_maximin._program.point import Point
+from pyomo_maximin._proofs.heuristics.regions import Regions
+from pyomo_maximin._proofs.leader_forms import heed_rays, pieces_of
+from pyomo_maximin._run.history import Step
+
+_SHARES = 0.5, 1.0, 0.75, 0.25, 0.875, 0.625, 0.375, 0.125, 0.0
+#: The random samples, the share of x that each draws afresh, and the samples between two combinations.
+_SAMPLES, _REDRAWN, _BATCH = 39, 0.4, 4
+_AFTER = 0.3
+
+
+@serves(Kind.LP_BILEVEL | Kind.CONVEX_BILEVEL)
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies where one of the leader's own x is continuous."""
+    return Plan("crossover", _work(keeper), after=_AFTER) if keeper.evaluator.mixed else None
+
+
+def _work(keeper: Keeper) -> Work:
+    pieces, random = pieces_of(keeper), np.random.default_rng(0)
+    form, (lower, upper) = pieces.kkt.form, sampled_box(pieces.decisions, keeper.run.clock)
+    blocks = np.unique(keeper.shared(Regions).block_of_columns(), return_inverse=True)[1]
+    of_x, gains, combined = blocks[form.columns["x"]], np.full(blocks.max() + 1, -np.inf), (lower + upper) / 2
+    for count in range(len(_SHARES) + _SAMPLES):
+        if count < len(_SHARES):
+            x = lower + _SHARES[count] * (upper - lower)
+        else:
+            x = np.where(random.random(len(lower)) < _REDRAWN, random.uniform(lower, upper), combined)
+        if (point := _on_its_piece(keeper, x)) is not None:
+            shares = np.bincount(blocks, form.gain * _with_terms(keeper, point))
+            combined, gains = np.where((shares > gains)[of_x], point.x, combined), np.maximum(shares, gains)
+        yield None
+        if count % _BATCH == _BATCH - 1 and len(np.unique(of_x[lower < upper])) > 1:
+            _on_its_piece(keeper, combined)
+            yield None
+
+
+def _with_terms(keeper: Keeper, point: Point) -> Array:
+    kkt = pieces_of(keeper).kkt
+    columns = kkt.columns_at(point)
+    columns[: len(kkt.form.unit)] = kkt.program.terms.at(point.x).t / kkt.form.unit
+    return columns
+
+
+def _on_its_piece(keeper: Keeper, x: Array) -> Point | None:
+    """The first point of a local search from x, which the keeper gets if it matters."""
+    point = next(improvements(pieces_of(keeper), x), None)
+    if point is not None and point.value > keeper.threshold:
+        keeper.accept(Step(point, note="crossover"))
+    heed_rays(keeper)
+    return point
