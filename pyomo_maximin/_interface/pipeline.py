@@ -11,6 +11,7 @@ from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.tolerances import INTEGRAL, VERIFIED
 from pyomo_maximin._proofs.leader_forms import NO_REPLY
+from pyomo_maximin._reading.integer_follower import explaining_jumps
 from pyomo_maximin._reading.model import Reading
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Outcome, Reason, Status
@@ -32,7 +33,8 @@ def solve_reading(reading: Reading, run: Run) -> Outcome:
     # Presolve may remove every integer y, and such a model must still be proved.
     if reading.program.inner.integer is not None and presolved.program.inner.integer is None:
         run = replace(run, options=replace(run.options, search="global"))
-    outcome = _by_class(presolved.program, run)
+    with explaining_jumps(reading):
+        outcome = _by_class(presolved.program, run)
     if reading.bilevel and outcome.reason is Reason.NEVER_BOUNDED:  # a follower who has no optimum gives no reply
         return Outcome.of(NO_REPLY)
     if outcome.point is not None and presolved.program is not reading.program:

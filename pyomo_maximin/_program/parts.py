@@ -66,7 +66,7 @@ def find_parts(program: Program) -> Parts | None:
     """None unless at least two parts have both a y and a free x. All that lacks either joins the first of them."""
     outer, inner, size = program.outer, program.inner, program.terms.size
     height, rows = len(inner.row_lower), outer.rows.tocoo()
-    nodes, links = size + height + len(inner.lower), _links(program)
+    nodes, links = size + height + len(inner.lower), links_of(program)
     chosen = outer.free & (True if program.leader is None else ~program.leader.dependent(program.terms.n))
 
     def label(links: Array) -> tuple[Array, Array]:
@@ -98,7 +98,7 @@ def find_parts(program: Program) -> Parts | None:
     return Parts(program, count, numbers[:size], numbers[size : size + height], numbers[size + height :], tying)
 
 
-def _links(program: Program) -> Array:
+def links_of(program: Program) -> Array:
     """The pairs that belong together, X's rows aside. The nodes are the terms, the inner rows and the inner columns."""
     inner, size = program.inner, program.terms.size
     first_column = size + len(inner.row_lower)

@@ -21,6 +21,7 @@ from pyomo_maximin._run.options import Options
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Outcome, Status
 from pyomo_maximin._search.feasibility import is_always_feasible
+from pyomo_maximin._search.held_integers import with_held_integers
 from pyomo_maximin._search.multistart import multistart
 from pyomo_maximin._search.restarts import restart
 from pyomo_maximin._search.win import look_for_infeasible_x, win_or_optimise
@@ -43,6 +44,11 @@ def search(program: Program, run: Run) -> Outcome:
             program = pushed
         if has_whole_vertices(program):
             return _through_relaxation(program, run)
+    return with_held_integers(program, run, search, partial(_search_as_it_is, exact=exact))
+
+
+def _search_as_it_is(program: Program, run: Run, exact: bool) -> Outcome:
+    options = run.options
     if options.settings.method == "cutting_plane":
         program = _boxed(program, run.clock)
     optimise = partial(_optimise, program, run, exact)
