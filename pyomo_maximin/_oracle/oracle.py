@@ -26,15 +26,19 @@ class Oracle:
         #: The entries that depend on x, as HiGHS holds them.
         self._held = np.zeros(len(inner.varying))
 
-    def at(self, x: Array) -> Point:
-        """Solve the LP at x."""
+    def at(self, x: Array, target: float = -np.inf) -> Point:
+        """Solve the inner problem at x.
+
+        An integer follower stops at the first y whose value is at most ``target``. Only a point above the target is
+        then sure to be optimal.
+        """
         inner = self.inner
         with self.clock.timing("evaluating"), np.errstate(all="ignore"):
             terms = self.terms.at(x)
             if not terms.defined:
                 return Point(inner, x, State.UNDEFINED, terms)
             cost = inner.cost @ terms.t
-        solution = self._solve(terms, cost)
+        solution = self._solve(terms, cost, target - float(inner.offset @ terms.t))
         if solution.state is not State.OPTIMAL:
             return Point(inner, x, solution.state, terms)
         y = np.clip(solution.values, inner.lower, inner.upper)
@@ -62,7 +66,7 @@ class Oracle:
             return solution.state, self._highs.primal_ray()
         return solution.state, solution.values if solution.state is State.OPTIMAL else None
 
-    def _solve(self, terms: TermValues, cost: Array) -> Solution:
+    def _solve(self, terms: TermValues, cost: Array, target: float = -np.inf) -> Solution:
         inner, highs = self.inner, self._highs
         with self.clock.timing("evaluating"), np.errstate(all="ignore"):
             shift = inner.shift @ terms.t
@@ -82,7 +86,7 @@ class Oracle:
                 highs.change_row_bounds(*sides)
                 highs.change_costs(cost)
             self._held = entries
-        return highs.solve()
+        return highs.solve(target)
 
     def _solve_convex(self, terms: TermValues, cost: Array, sides: Bounds) -> Solution:
         inner, convex = self.inner, self.inner.curvature
