@@ -12,7 +12,17 @@ from pyomo_maximin._core.plugin import Plan, Plugin
 from pyomo_maximin._core.schedule import schedule
 from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._proofs.heuristics import ascent, beam, piece_search, relaxed_follower
+from pyomo_maximin._proofs.bounds import first_bound, leader_relaxation
+from pyomo_maximin._proofs.heuristics import (
+    ascent,
+    beam,
+    crossover,
+    guessed_kkt,
+    near_incumbent,
+    piece_search,
+    planes,
+    relaxed_follower,
+)
 from pyomo_maximin._proofs.methods import (
     block_trees,
     budget_set,
@@ -52,9 +62,15 @@ def in_parts(keeper: Keeper) -> Plan | None:
 #: Estimated work decides which runs. The order breaks ties.
 PLUGINS: list[Plugin] = [
     ascent.plan,
+    planes.plan,
     relaxed_follower.plan,
     beam.plan,
     piece_search.plan,
+    crossover.plan,
+    first_bound.plan,
+    leader_relaxation.plan,
+    guessed_kkt.plan,
+    near_incumbent.plan,
     fixed_x.plan,
     single_lp.plan,
     in_parts,
@@ -80,7 +96,7 @@ PLUGINS: list[Plugin] = [
     kkt_milp.plan,
 ]
 #: Those that can prove a ranking of several points. `exclusion` does so by running the others again and again.
-_RANKING = beam.plan, enumeration.plan
+_RANKING = planes.plan, beam.plan, first_bound.plan, leader_relaxation.plan, enumeration.plan
 
 _UNCONFIRMED = (
     "The engine's answer failed its check by the inner problem, at every tolerance. The model may be badly "

@@ -520,7 +520,10 @@ class Freight:
     def __init__(self, nodes, cuts, seed=37):
         rng, self.cuts = np.random.default_rng(seed), cuts
         self.arcs = sorted({(u, (u + int(k)) % nodes) for u in range(nodes) for k in [1, *rng.integers(1, nodes, 3)]})
-        self.fare, self.size = rng.integers(1, 20, len(self.arcs)).tolist(), rng.integers(5, 40, len(self.arcs)).tolist()
+        self.fare, self.size = (
+            rng.integers(1, 20, len(self.arcs)).tolist(),
+            rng.integers(5, 40, len(self.arcs)).tolist(),
+        )
         role = np.arange(nodes) % 10
         self.stock = (rng.integers(40, 80, nodes) * (role == 0)).tolist()
         self.need = (rng.integers(5, 25, nodes) * np.isin(role, (3, 7))).tolist()

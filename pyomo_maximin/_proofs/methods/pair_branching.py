@@ -1,6 +1,7 @@
 """Branch on each slack and its multiplier over HiGHS's LP, as Bard and Moore (1990) do. It needs no bounds."""
 
-from contextlib import closing
+from collections.abc import Generator
+from contextlib import ExitStack, closing
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +12,18 @@ from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.branch_and_cut import branch_and_cut
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
-from pyomo_maximin._proofs.leader_forms import check_report, heed_rays, kkt_form, kkt_seconds, offer_columns
+from pyomo_maximin._proofs.duality_rows import DualityRows, relaxed_bound
+from pyomo_maximin._proofs.leader_forms import pieces_of, check_report, heed_rays, kkt_form, kkt_seconds, offer_columns
 from pyomo_maximin._run.status import Status
+
+#: Tightening costs as much as so many nodes for each factor. A tree reports after about `_TURN` nodes.
+_NODES_PER_FACTOR, _TURN = 5, 100
+#: With at most so many pairs, the plain tree is small.
+_FEW_PAIRS = 30
+#: Another round of tightening follows one that leaves less than this share of the gap.
+_CLOSING, _MOST_ROUNDS = 0.8, 10
+#: The tree with the better bound gets this many nodes for each of the other's.
+_BEHIND = 6
 
 
 @serves(Kind.LP_BILEVEL | Kind.CONVEX_BILEVEL)
@@ -27,13 +38,56 @@ def plan(keeper: Keeper) -> Plan | None:
 
 
 def _work(keeper: Keeper, form: Formulation) -> Work:
-    with closing(branch_and_cut(form, _Referee(keeper), keeper.run.clock)) as reports:
-        for report in reports:
-            heed_rays(keeper, report.status is Status.UNBOUNDED)
-            empty = report.status is Status.OPTIMAL and report.bound == -np.inf
-            status = Status.INFEASIBLE if empty else report.status
-            check_report(keeper, replace(report, status=status, bound=max(report.bound, keeper.threshold)), "branching")
+    """Grow the plain tree until it has cost as much as tightening would. Then a tightened one grows beside it."""
+    rows = DualityRows(pieces_of(keeper).kkt, form)
+    patience = _NODES_PER_FACTOR * len(rows.factors) if len(rows.factors) and len(form.pairs) > _FEW_PAIRS else np.inf
+    with ExitStack() as stack:
+        trees, floor = [_Tree(keeper, form, stack)], np.nan
+        while trees:
+            grown = sum(tree.nodes for tree in trees) + _TURN / 2
+            if grown >= patience and not floor >= keeper.value:
+                floor, patience = keeper.value, 4 * grown + patience
+                tightened = yield from _tightened(keeper, rows, form)
+                trees = [min(trees, key=lambda tree: tree.bound), _Tree(keeper, tightened, stack)]
+            least = min(tree.bound for tree in trees)
+            tree = min(reversed(trees), key=lambda tree: tree.nodes * (1 if tree.bound == least else _BEHIND))
+            if not tree.grow():
+                trees.remove(tree)
             yield None
+    return "some solutions hold only within the LP's tolerances"
+
+
+def _tightened(keeper: Keeper, rows: DualityRows, plain: Formulation) -> Generator[None, None, Formulation]:
+    """Narrow the factors for as long as each round closes a good part of the gap."""
+    clock, bound = keeper.run.clock, relaxed_bound(plain, keeper.run.clock)
+    for _ in range(_MOST_ROUNDS):
+        yield from rows.narrow(keeper.value, clock)
+        form, gap = rows.form(), bound - keeper.value
+        bound = relaxed_bound(form, clock)
+        if not keeper.slack < bound - keeper.value < _CLOSING * gap:
+            break
+    return form
+
+
+class _Tree:
+    """Branch and bound on one form, which may leave out the points below the incumbent."""
+
+    def __init__(self, keeper: Keeper, form: Formulation, stack: ExitStack) -> None:
+        self._keeper, self.nodes, self.bound = keeper, 0, np.inf
+        self._reports = stack.enter_context(closing(branch_and_cut(form, _Referee(keeper), keeper.run.clock)))
+
+    def grow(self) -> bool:
+        """Take a turn. False once the tree has ended."""
+        keeper = self._keeper
+        if (report := next(self._reports, None)) is None:
+            return False
+        self.nodes, self.bound = self.nodes + max(report.nodes, 1), max(report.bound, keeper.threshold)
+        heed_rays(keeper, report.status is Status.UNBOUNDED)
+        empty = report.status is Status.OPTIMAL and report.bound == -np.inf
+        check_report(
+            keeper, replace(report, status=Status.INFEASIBLE if empty else report.status, bound=self.bound), "branching"
+        )
+        return True
 
 
 class _Referee:
