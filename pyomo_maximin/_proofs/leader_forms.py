@@ -12,6 +12,7 @@ from pyomo_maximin._engines.mip import engine_for
 from pyomo_maximin._engines.report import Report, Request
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.tolerances import HIGHS, TIGHT
+from pyomo_maximin._proofs.scip_turns import withheld
 from pyomo_maximin._run.history import Step
 from pyomo_maximin._run.status import Status, Stop
 
@@ -51,9 +52,12 @@ def check_report(keeper: Keeper, report: Report, engine: str) -> None:
         if not rank or (report.status is Status.OPTIMAL and report.bound > keeper.value + keeper.slack):
             offer_columns(keeper, columns, engine)
     heed_rays(keeper)
-    keeper.claim(report.bound, f"The leader's value at a verified reply meets the bound from {engine}.")
+    if doubt := pieces_of(keeper).kkt.doubt:
+        keeper.obstacle = withheld(keeper, doubt)
+    else:
+        keeper.claim(report.bound, f"The leader's value at a verified reply meets the bound from {engine}.")
     heed_limits(keeper, report)
-    if report.status is Status.INFEASIBLE and keeper.best is None:
+    if report.status is Status.INFEASIBLE and keeper.best is None and not doubt:
         keeper.end(NO_REPLY)
 
 

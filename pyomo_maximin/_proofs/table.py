@@ -26,6 +26,8 @@ from pyomo_maximin._proofs.heuristics import (
 from pyomo_maximin._proofs.methods import (
     block_trees,
     budget_set,
+    chords,
+    concave_branching,
     dual_milp,
     enumeration,
     exclusion,
@@ -59,6 +61,11 @@ def in_parts(keeper: Keeper) -> Plan | None:
     return independent_parts.plan(keeper, [plugin for plugin in PLUGINS if plugin is not in_parts])
 
 
+def by_chords(keeper: Keeper) -> Plan | None:
+    """Bound a convex follower by LP games, and solve those by the whole table."""
+    return chords.plan(keeper, plugins=PLUGINS)
+
+
 #: Estimated work decides which runs. The order breaks ties.
 PLUGINS: list[Plugin] = [
     ascent.plan,
@@ -74,6 +81,7 @@ PLUGINS: list[Plugin] = [
     fixed_x.plan,
     single_lp.plan,
     in_parts,
+    by_chords,
     enumeration.plan,
     vertex_list.plan,
     block_trees.plan,
@@ -92,6 +100,7 @@ PLUGINS: list[Plugin] = [
     hard_recourse.plan,
     whole_flows.plan,
     pair_branching.plan,
+    concave_branching.plan,
     kkt_scip.plan,
     kkt_milp.plan,
 ]

@@ -38,13 +38,12 @@ def is_zero_sum(components: Components, check_time: Callable[[], None]) -> bool:
     # A follower whom the leader ignores must still have an optimum, which a weight of 0 would hide.
     if not contest.weights.all() or limited_prices(components):
         return False
-    _, column, _, coefficient = flatten(rows.forms)
     used = (
         var for player in components.followers for row in player.constraints for var in identify_variables(row.expr)
     )
     prices = {id(variable) for _, variable in components.prices}
     priced = prices and any(id(variable) in prices for variable in itertools.chain((var for var, _ in reader.x), used))
-    return not priced and not coefficient[column >= 0].any()
+    return not priced and not any(reader.atoms.columns(form) for form in rows.forms)
 
 
 def read_leader(

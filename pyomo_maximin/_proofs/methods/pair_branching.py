@@ -13,7 +13,7 @@ from pyomo_maximin._engines.highs.branch_and_cut import branch_and_cut
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._proofs.duality_rows import DualityRows, relaxed_bound
-from pyomo_maximin._proofs.leader_forms import pieces_of, check_report, heed_rays, kkt_form, kkt_seconds, offer_columns
+from pyomo_maximin._proofs.leader_forms import check_report, heed_rays, kkt_form, kkt_seconds, offer_columns, pieces_of
 from pyomo_maximin._run.status import Status
 
 #: Tightening costs as much as so many nodes for each factor. A tree reports after about `_TURN` nodes.

@@ -26,7 +26,7 @@ from pyomo_maximin._run.clock import Clock
 _MOST_BASES = 300_000
 
 
-@serves(Kind.LP_GAME)
+@serves(Kind.LP_GAME | Kind.CONVEX_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where a few continuous x enter only the right-hand sides."""
     change = keeper.shared(plain_polytope)
