@@ -11,6 +11,19 @@ def scip():
     pytest.importorskip("pyscipopt")
 
 
+@pytest.fixture(scope="session")
+def gurobi():
+    pytest.importorskip("gurobipy")
+
+
+@pytest.fixture(scope="session", params=["highs", "scip", "gurobi"])
+def mip_solver(request):
+    """Each engine that is installed."""
+    if request.param != "highs":
+        request.getfixturevalue(request.param)
+    return request.param
+
+
 @pytest.fixture
 def no_scip(monkeypatch):
     """As in the core install."""

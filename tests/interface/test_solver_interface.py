@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
+from leaders import market
 from published import CONVEX
 from reference import condition, game, solve
 
@@ -142,3 +143,12 @@ def test_pyomos_own_loading_fills_the_suffixes_of_sub_blocks(load):
     m.game.inner.dual.clear()
     m.solutions.select(0) if load else m.solutions.load_from(results)
     assert (m.game.x[0].value, m.game.inner.dual[m.game.inner.rows[1]]) == pytest.approx((2, 1.5))
+
+
+@pytest.mark.parametrize("options", [{}, {"search": "auto"}])
+def test_search_auto_is_the_default(options):
+    """A bilevel model is proved by default, and not by search='local'."""
+    m = market([(30, 60), (70, 80)], 100, 50, 20)  # at the price of 70 it sells 40, and gains 50 on each
+    assert (condition(solve(m, **options)), pyo.value(m.profit)) == ("optimal", pytest.approx(2000))
+    assert condition(pyo.SolverFactory("maximin", search="local").solve(m, search="auto")) == "optimal"
+    assert condition(solve(m, search="local")) == "locallyOptimal"
