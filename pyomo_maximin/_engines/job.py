@@ -109,10 +109,10 @@ class Job:
         """Ask the engine to end, without waiting."""
         self._halt()
 
-    def stop(self) -> None:
+    def stop(self, patience: float = _TO_STOP) -> None:
         """Ask the engine to end, and wait a moment for that."""
         self.halt()
-        self.wait(_TO_STOP)
+        self.wait(patience)
         if not self.done and self._clock.cores.strict:
             self._confine()
 
@@ -175,6 +175,18 @@ def _stop_all() -> None:
         job.halt()
     for job in jobs:
         job._ended.wait(max(deadline - perf_counter(), 0.0))
+    if _running:
+        _park_stragglers()
+
+
+def _park_stragglers() -> None:
+    """Make a thread that returns from HiGHS during the exit sleep, as Python does itself from 3.14 on.
+
+    An older Python unwinds such a thread, and the C++ runtime answers that by aborting the process.
+    """
+    with suppress(OSError, AttributeError):
+        set_terminate = ctypes.CDLL("libstdc++.so.6")._ZSt13set_terminatePFvvE
+        set_terminate(ctypes.CDLL(None).pause)
 
 
 def _forget_threads() -> None:

@@ -75,10 +75,10 @@ class Search(ABC):
         return self._job is not None
 
     def close(self) -> None:
-        """Give up."""
+        """Give up. Nothing more is wanted of the engine, so it is hardly waited for."""
         job, self._job = self._job, None
         if job is not None and not job.done:
-            job.stop()
+            job.stop(TURN / 10)
 
     def __del__(self) -> None:
         if self._job is not None:

@@ -60,3 +60,47 @@ def test_scip_on_threads_leaves_ctrl_c_and_standard_error_alone(scip):
     """
     finished = run(script)
     assert finished.stdout.strip() == str(finished.stderr.count("note\n"))
+
+
+def test_scip_serves_any_number_of_threads_and_the_exit_waits_for_no_engine(scip):
+    """SCIP's derivatives crash at the 64th thread that calls them."""
+    script = """
+        import numpy as np, pyomo.environ as pyo
+        from pyomo_maximin._engines.job import Job
+        from pyomo_maximin._engines.mip import tree_for
+        from pyomo_maximin._engines.report import Gap, Request
+        from pyomo_maximin._reading.model import read
+        from pyomo_maximin._run.clock import Clock
+        from pyomo_maximin._single_level.conditions import outer_form
+        m = game(lambda x, y: pyo.sin(x[0]) * y[0], x_bounds=(0, 3))
+        form, bounds = outer_form(read(m).program), []
+        form.gain[-1] = 1 / form.objective_scale
+        for _ in range(66):
+            solves = lambda: bounds.append(tree_for(form, 1e-7, Clock()).grow(Request(Gap(1e-4, 0))).bound)
+            (thread := threading.Thread(target=solves)).start()
+            thread.join()
+        Job(Clock(), threading.Event().wait, lambda: None)
+        print(len(bounds), np.allclose(bounds, 1, rtol=1e-3))
+    """
+    finished = run(script)
+    assert (finished.returncode, finished.stdout.strip()) == (0, "66 True")
+
+
+def test_an_engine_that_returns_during_the_exit_does_not_abort_it():
+    script = """
+        import highspy, pyomo_maximin._engines.job as job
+        from pyomo_maximin._run.clock import Clock
+        import numpy as np
+        highs, weights = highspy.Highs(), np.random.default_rng(0).integers(1, 100, (6, 50))
+        highs.silent(), highs.setOptionValue("time_limit", 0.5)
+        highs.addBinaries(50)
+        for row in weights.tolist():
+            highs.addRow(sum(row) // 2, sum(row) // 2, 50, range(50), row)
+        class Slow:
+            def __del__(self, sleep=time.sleep):
+                sleep(1)
+        job._AT_EXIT, os.slow = 0, Slow()
+        job.Job(Clock(), highs.run, lambda: None).wait(0.1)
+    """
+    finished = run(script)
+    assert (finished.returncode, finished.stderr) == (0, "")

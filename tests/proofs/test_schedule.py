@@ -16,6 +16,7 @@ from pyomo_maximin._core.plugin import Plan
 from pyomo_maximin._proofs import table
 from pyomo_maximin._proofs.methods import dual_milp, enumeration
 from reference import condition, game, inner_value, solve
+from stubborn import stubborn_leader
 
 
 def test_a_method_that_stalls_gives_way(monkeypatch, capsys):
@@ -55,30 +56,16 @@ def test_a_pool_gives_the_serial_answer(monkeypatch):
 def test_at_a_time_limit_a_vast_x_gives_a_verified_point(no_scip):
     m = ring_grid(40, 12)
     results = solve(m, time_limit=1)
-    assert (condition(results), results.problem.upper_bound) == ("maxTimeLimit", math.inf)
+    assert condition(results) == "maxTimeLimit" and results.problem.lower_bound < results.problem.upper_bound
     assert results.problem.lower_bound == pytest.approx(inner_value(m.game.inner))
     assert "What would help" in results.solver.message
-
-
-def market_split():
-    """Equations in 0-1 variables, after Cornuejols and Dawande (1999), which branch and bound does not finish."""
-    weights = Attack(0, []).rng.integers(1, 100, (6, 50)).tolist()
-    m = game(
-        lambda x, y: sum(
-            (sum(w * x[k] for k, w in enumerate(row)) - sum(row) // 2) * y[i] for i, row in enumerate(weights)
-        ),
-        start=[0] * 50,
-        y_bounds=[(-1, 1)] * 6,
-    )
-    m.game.x.domain = pyo.Binary
-    return m
 
 
 @pytest.mark.parametrize("how", ["maxTimeLimit", "userInterrupt"])
 def test_a_paused_milp_ends_with_a_valid_bound(only, how):
     if how == "userInterrupt" and os.name != "posix":
         pytest.skip("sends itself a signal")
-    m = market_split()
+    m = stubborn_leader()
     timer = threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))
     with only(dual_milp):
         if how == "userInterrupt":

@@ -25,9 +25,9 @@ _STATUSES = {
     _Model.kUnbounded: Status.UNBOUNDED,
     _Model.kUnboundedOrInfeasible: Status.UNBOUNDED,
     _Model.kTimeLimit: Status.TIME_LIMIT,
-    _Model.kInterrupt: Status.INTERRUPTED,
 }
 _LOOK_IN = highspy.cb.HighsCallbackType.kCallbackMipInterrupt
+_SOLUTION = highspy.cb.HighsCallbackType.kCallbackMipImprovingSolution
 #: The seconds that a run with a start goes without HiGHS's own heuristics.
 _WITHOUT_HEURISTICS = 1.5
 #: The most nodes, and the most of the time that is left, that may go into completing a start.
@@ -55,7 +55,8 @@ class Tree(Search):
         self._scale = scale / self._highs.cost_scale
         self._status, self._bound, self._nodes, self._reported = Status.FAILED, np.inf, 0, 0
         self._solutions: list[Array] = []
-        self._heuristics_from, self._halted, self._awake = np.inf, False, threading.Event()
+        self._heuristics_from, self._awake = np.inf, threading.Event()
+        self._halted = self._on_whole_problem = False
 
     def _start(self, request: Request) -> Job:
         highs, gap = self._highs, request.gap
@@ -79,20 +80,25 @@ class Tree(Search):
         if not highs.loaded:
             return
         with own_workers(self._clock):
-            engine.cbMipInterrupt.subscribe(self._answer, False)
+            engine.cbMipInterrupt.subscribe(self._answer)
             if start is not None:
                 self._start_from(columns.astype(np.int32), start)
-            engine.cbMipInterrupt.clear()
-            engine.cbMipInterrupt.subscribe(self._answer, True)
+            self._on_whole_problem = True
             engine.cbMipImprovingSolution.subscribe(lambda e: self._solutions.append(np.array(e.data_out.mip_solution)))
             for presolve in "choose", "off":  # presolve can mistake unbounded for infeasible
-                highs.set(presolve=presolve, time_limit=0.0 if self._halted else self._clock.remaining)
-                engine.run()
+                highs.set(presolve=presolve)
+                self._run_for(self._clock.remaining)
                 self._status = _STATUSES.get(engine.getModelStatus(), Status.FAILED)
                 if self._status is not Status.INFEASIBLE:
                     break
                 engine.clearSolver()
             engine.clearCallbacks()
+
+    def _run_for(self, seconds: float) -> None:
+        self._highs.set(time_limit=seconds)
+        if self._halted:
+            self._halt()
+        self._highs.engine.run()
 
     def _start_from(self, columns: Array, start: Array) -> None:
         """Give HiGHS the integer x, with values for the other integers if a short search finds them.
@@ -106,8 +112,8 @@ class Tree(Search):
         lower, upper = form.lower[columns], form.upper[columns]
         held = np.clip(np.round(start), lower, upper)
         highs.change_bounds(columns, held, held)
-        highs.set(mip_max_nodes=_START_NODES, time_limit=_START_SHARE * self._clock.remaining)
-        engine.run()
+        highs.set(mip_max_nodes=_START_NODES)
+        self._run_for(_START_SHARE * self._clock.remaining)
         solution = engine.getSolution() if self._has_solution() else None
         highs.change_bounds(columns, lower, upper)
         highs.set(mip_max_nodes=highspy.kHighsIInf)
@@ -117,9 +123,9 @@ class Tree(Search):
             engine.setSolution(solution)
 
     def _answer(self, event: Any) -> None:
-        """The callback. Its user data says whether the run is on the whole problem."""
+        """The callback."""
         self._highs.engine.stopCallback(_LOOK_IN)  # before the flags are read, so that no request is missed
-        if event.user_data:
+        if self._on_whole_problem:
             self._nodes, self._bound = event.data_out.mip_node_count, -self._scale * event.data_out.mip_dual_bound
         if self._clock.elapsed > self._heuristics_from:
             self._heuristics_from = np.inf
@@ -128,12 +134,10 @@ class Tree(Search):
             job.rest()
             self._awake.wait()
             job.resting.clear()
-        if self._halted:
-            self._highs.engine.startCallback(_LOOK_IN)
-            event.interrupt()
 
     def _look_in(self) -> None:
-        self._highs.engine.startCallback(_LOOK_IN)
+        if not self._halted:
+            self._highs.engine.startCallback(_LOOK_IN)
 
     def _pause(self) -> None:
         if not self._halted:
@@ -144,9 +148,11 @@ class Tree(Search):
         self._awake.set()
 
     def _halt(self) -> None:
-        self._halted = True
-        self._highs.engine.setOptionValue("time_limit", 0.0)  # presolve reads this, and makes no callbacks
-        self._look_in()
+        """HiGHS reads its time limit as it goes. It makes no more callbacks, since Python may be gone by then."""
+        self._halted, engine = True, self._highs.engine
+        engine.setOptionValue("time_limit", 0.0)
+        for callback in _LOOK_IN, _SOLUTION:
+            engine.stopCallback(callback)
         self._awake.set()
 
     def _has_solution(self) -> bool:
@@ -172,7 +178,7 @@ class Tree(Search):
         self._bound, self._nodes = np.inf, info.mip_node_count
         if not self.form.integer.any():
             self._bound = -self._scale * info.objective_function_value if status is Status.OPTIMAL else np.inf
-        elif status in (Status.OPTIMAL, Status.TIME_LIMIT, Status.INTERRUPTED) and info.valid and self._nodes >= 0:
+        elif status in (Status.OPTIMAL, Status.TIME_LIMIT) and info.valid and self._nodes >= 0:
             self._bound = -self._scale * info.mip_dual_bound
         report = replace(self._so_far(), status=status)
         return replace(report, bound=-np.inf) if status is Status.INFEASIBLE else report
