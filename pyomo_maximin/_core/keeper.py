@@ -35,7 +35,7 @@ class Keeper:
         self.evaluator = evaluator or Evaluator(program, run.clock)
         #: The incumbent, and a proved upper bound on every allowed x's value.
         self.best: Point | None = None
-        self.bound = np.inf
+        self.bound, self._grounds = np.inf, ""
         #: The best points with distinct integer values, as many as ``keep`` asks for, best first. Where there are
         #: several, a bound is one on the points that are not among them.
         self.ranking: list[Point] = []
@@ -149,10 +149,17 @@ class Keeper:
         # A bound below a value that the oracle has reached is an engine's error.
         floor = self.cutoff - self.slack
         self.bound = min((b for b in (bound, self.bound) if b > -np.inf and b >= floor), default=np.inf)
+        if self.bound == bound < np.inf:
+            self._grounds = reason
         if self.bound <= self.cutoff + self.slack:
             if self._gap is None and relative_gap(self.cutoff, self.bound) > self.run.options.gap:
                 self.bound = self.cutoff  # what is left is rounding error
             self.stop = Stop(Status.OPTIMAL, reason)
+
+    def reconsider(self) -> None:
+        """End the search if a point has come up to a bound that was claimed before it."""
+        if self.bound < np.inf and self._grounds:
+            self.claim(self.bound, self._grounds)
 
     def exhaust(self, reason: str) -> None:
         """Take the claim that every allowed x has been offered, or is no better than the cutoff."""

@@ -213,6 +213,7 @@ class _Schedule:
                 task.share = next(task.plan.work)
             except StopIteration as end:
                 self._drop(task, end.value)
+        keeper.reconsider()
         now = clock.elapsed
         task.spent += now - (task.stepped_at if reports else start)
         task.awaits, task.stepped_at = turn.awaits, now
