@@ -33,8 +33,8 @@ class Centre(NamedTuple):
 def analytic_centre(matrix: Sparse, sides: Array, lower: Array, upper: Array, clock: Clock) -> Centre | None:
     """Roughly the maximiser of the product of the slacks, by primal-dual Newton steps from an infeasible start.
 
-    The bounds are widened a little, so that there is an interior. A variable that ends close to its bound is then
-    put on it, and made stiff. None if the rows could not be met.
+    The bounds are widened a little, so that there is an interior. A variable that owes its room to that is then
+    put on its bound, and made stiff. None if the rows could not be met.
     """
     height, width = matrix.shape
     system = sparse.csc_matrix(
@@ -68,7 +68,9 @@ def analytic_centre(matrix: Sparse, sides: Array, lower: Array, upper: Array, cl
             centre, residual = factorise(np.bincount(owner, price / slack, width)), sides - matrix @ z
             met = (np.abs(residual) <= _RESIDUAL * (1 + magnitudes @ np.abs(z))).all()
             if met and (np.abs(np.log(price * slack)) < 1).all():
-                if (thin := slack < 10 * widening).any():
+                # A slack is thin if it would mostly vanish with the widening. One solve gives that derivative.
+                drift = centre.solve(np.append(-np.bincount(owner, sign * widening * price / slack, width), 0 * sides))
+                if (thin := (slack < 2 * widening) | (sign * drift[owner] + widening > slack / 2)).any():
                     z[owner[thin]] = bound[thin]
                     centre = factorise(np.bincount(owner, price / slack * np.where(thin, _STIFF, 1.0), width))
                 for _ in range(2):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse
-from pyomo_maximin._program.tolerances import FEASIBLE, VERIFIED
+from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, VERIFIED
 from pyomo_maximin._proofs.screening.centre import analytic_centre
 from pyomo_maximin._proofs.screening.rows import ParametricRows
 from pyomo_maximin._proofs.screening.steps import Steps
@@ -67,16 +67,19 @@ class Certificates:
     def _repair(self, changed: Array, weight: Array, known: Array, amount: Array) -> Array:
         """Screen points with equally many changes. ``known`` are the inputs whose ``amount`` x itself gives."""
         excess, left, steps = np.zeros(len(changed)), np.arange(len(changed)), self._steps
+        if changed.shape[1] == 1 and len(changed) + known.size < steps.capacity:
+            left = left[~self._cleared_without_pushes(changed, weight, known, amount)]
+            changed, weight, known, amount = changed[left], weight[left], known[left], amount[left]
         outputs, targets = changed, np.zeros(changed.shape)
         patience = _FIRST_ROUNDS + self._rows.inner.size // _SIZE_PER_ROUND
-        for held in range(_MOST_HELD + 1):
+        for held in range(_MOST_HELD + 1 if len(left) else 0):
             self._clock.check()
             worst, value, exact, rise = self._try(outputs, weight, targets, known, amount)
             failed = ~((np.abs(value) <= 1) & exact)
             if held:
                 excess[left[~failed]] = 0.0
             else:
-                excess[failed] = np.fmax(rise[failed], 1e-300)
+                excess[left[failed]] = np.fmax(rise[failed], 1e-300)
             new = (outputs != steps.first_bound + worst[:, None]).all(axis=1)
             again = (np.abs(value) > 1) & (np.abs(value) < 1e6) & new
             if not again.any() or (held > patience and (~failed).sum() < _WORTHWHILE * len(left)):
@@ -85,6 +88,20 @@ class Certificates:
             targets = np.column_stack([targets, np.sign(value) * steps.inside[worst]])[again]
             left, weight, known, amount = left[again], weight[again], known[again], amount[again]
         return excess
+
+    def _cleared_without_pushes(self, changed: Array, weight: Array, known: Array, amount: Array) -> Array:
+        """With one change, the residual s that has s + weight * output = 0 often suffices. That saves half the steps."""
+        steps = self._steps
+        slots = steps.fetch(np.hstack([steps.first_residual + changed, known]))
+        effect = weight * _entries(steps.on_changes, slots, changed)[:, 0]
+        amounts = np.column_stack([-(effect[:, 1:] * amount).sum(axis=1) / (1 + effect[:, 0]), amount])
+        missed = CANCELLED * np.abs(amounts[:, :1])
+        return self._rows_hold(changed, missed, slots, amounts) & (np.abs(steps.worst_bound(slots, amounts)[1]) <= 1)
+
+    def _rows_hold(self, changed: Array, missed: Array, slots: Array, amounts: Array) -> Array:
+        """Whether the errors in the changed rows and those of the steps add up to little enough."""
+        in_steps = (np.abs(amounts) * self._steps.errors[slots]).sum(axis=1)
+        return (missed * self._weights[changed]).sum(axis=1) + in_steps <= VERIFIED
 
     def _try(self, outputs: Array, weight: Array, targets: Array, known: Array, amount: Array) -> tuple[Array, ...]:
         """Take each point's least step.
@@ -100,9 +117,8 @@ class Certificates:
             return tuple(map(np.concatenate, zip(*(self._try(*half) for half in halves), strict=True)))
         slots = steps.fetch(inputs)
         amounts, missed = self._least_step(slots, outputs, weight, targets, amount)
-        error = (missed * self._weights[changed]).sum(axis=1) + (np.abs(amounts) * steps.errors[slots]).sum(axis=1)
         rise = (amounts * steps.on_bounds[:, steps.cost][slots])[:, :-1].sum(axis=1)
-        return *steps.worst_bound(slots, amounts), error <= VERIFIED, rise
+        return *steps.worst_bound(slots, amounts), self._rows_hold(changed, missed, slots, amounts), rise
 
     def _least_step(
         self, slots: Array, outputs: Array, weight: Array, targets: Array, amount: Array

@@ -29,6 +29,7 @@ _FAR = 1e3
 _GROUP, _FEWEST_GROUPS = 16, 12
 #: Where more than this share of the groups is in doubt, it is faster to check every variable.
 _DOUBTFUL = 0.3
+_EPSILON = np.finfo(float).eps
 
 
 class Steps:
@@ -50,10 +51,11 @@ class Steps:
     ) -> None:
         self._solve, self._clock, self._weights, self._row = centre.solve, clock, weights, rows.row
         self._moving, count = matrix[:, free].tocsr(), len(rows.row)
-        self._changes = sparse.hstack([rows.entries, sparse.csr_array((count, len(weights)))], format="csr")[:, free]
-        self._bounded, at_centre, half = _unit_box(centre.z, bounds)
+        changes = sparse.hstack([rows.entries, sparse.csr_array((count, len(weights)))], format="csr")[:, free]
+        bounded, at_centre, half = _unit_box(centre.z, bounds)
+        self._outputs, self._groups = sparse.vstack([changes, bounded], format="csr"), np.arange(0, len(half), _GROUP)
         #: The cost's place among the bounded variables: the last.
-        self.cost = self._bounded.nnz - 1
+        self.cost = bounded.nnz - 1
         #: Where a held bound is aimed, a little inside.
         self.inside = 1 - np.minimum(FEASIBLE / half, 0.5)
         self._per_room = 1 / np.maximum(1 - np.abs(at_centre), 1e-300)
@@ -68,9 +70,8 @@ class Steps:
     def _right_hand_sides(self, rows: ParametricRows) -> Sparse:
         """(p, r) for each input, as a column."""
         count = len(rows.row)
-        pushes = sparse.vstack([self._changes, self._bounded]).T
         residuals = sparse.csr_array((np.ones(count), (rows.row, np.arange(count))), shape=(len(self._weights), count))
-        return sparse.block_diag([pushes, sparse.hstack([residuals, -rows.pure_shift])], format="csc")
+        return sparse.block_diag([self._outputs.T, sparse.hstack([residuals, -rows.pure_shift])], format="csc")
 
     def _allocate(self, count: int, width: int) -> None:
         """Reserve the slots, of which the first is the centre's. Memory is taken only as they are filled."""
@@ -78,7 +79,7 @@ class Steps:
         #: Each step's outputs, and for a residual's step, -mu in each change's row.
         self.on_changes, self.on_bounds = np.empty((self.capacity, count)), np.empty((self.capacity, width))
         self.energy = np.empty((self.capacity, count))
-        #: By how much each step misses its rows.
+        #: By how much each step misses its rows, and the rounding of its outputs, which counts where steps cancel.
         self.errors = np.empty(self.capacity)
         #: The largest share of its room at the centre that a step takes from any variable of each group.
         self._peaks = np.empty((self.capacity, width // _GROUP))
@@ -108,20 +109,16 @@ class Steps:
         return np.append(new, old)
 
     def _store(self, inputs: Array, slots: Array) -> None:
-        sides, width = self._inputs[:, inputs], self._moving.shape[1]
-        solution, sides = self._solve(sides.toarray(order="F")), sides.tocoo()
-        dz, given = np.ascontiguousarray(solution[:width]), sides.row >= width
-        self.on_changes[slots] = (self._changes @ dz).T
-        self.on_bounds[slots] = (moved := self._bounded @ dz).T
-        peaks = np.abs(moved, out=moved).reshape(-1, _GROUP, len(slots))
-        peaks *= self._per_room.reshape(-1, _GROUP, 1)
-        self._peaks[slots] = peaks.max(axis=1).T
-        for k in np.flatnonzero((inputs >= self.first_residual) & (inputs < self.first_shift)).tolist():
-            self.energy[slots[k]] = -solution[width:, k][self._row]
-        missed = self._moving @ dz
-        missed[sides.row[given] - width, sides.col[given]] -= sides.data[given]
-        missed *= self._weights[:, None]
-        self.errors[slots] = np.abs(missed.T, order="C").max(axis=1)
+        """Solve these inputs' steps. Each is then handled alone, so that it stays in the cache."""
+        sides, width = self._inputs[:, inputs].toarray(order="F"), self._moving.shape[1]
+        for k, slot, side, step in zip(inputs.tolist(), slots.tolist(), sides.T, self._solve(sides).T, strict=True):
+            outputs, count = self._outputs @ step[:width], self.first_bound
+            self.on_changes[slot], self.on_bounds[slot] = outputs[:count], outputs[count:]
+            sizes, missed = np.abs(outputs), self._moving @ step[:width] - side[width:]
+            self._peaks[slot] = np.maximum.reduceat(sizes[count:] * self._per_room, self._groups)
+            self.errors[slot] = np.abs(self._weights * missed).max() + _EPSILON * sizes.max()
+            if self.first_residual <= k < self.first_shift:
+                self.energy[slot] = -step[width:][self._row]
         self._slot[inputs], self._owner[slots] = slots, inputs
 
     def worst_bound(self, slots: Array, amounts: Array) -> tuple[Array, Array]:
