@@ -1,19 +1,17 @@
-"""An integer follower's points are cleared by any cheap y, and large LPs are screened in bounded memory."""
+"""An integer follower's points are cleared by any cheap y."""
 
 import itertools
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from scipy import sparse
 
-from attacks import Attack, close, dot, ring_grid
+from attacks import Attack, close, dot
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._proofs.integer.clearing import Clearing
 from pyomo_maximin._proofs.methods import enumeration
-from pyomo_maximin._proofs.screening import centre, steps
-from pyomo_maximin._proofs.screening.certificates import Certificates
-from pyomo_maximin._proofs.screening.rows import ParametricRows
+from pyomo_maximin._proofs.screening.candidates import Candidates
+from pyomo_maximin._proofs.screening.cover import Cover
 from pyomo_maximin._reading.model import read_game
 from pyomo_maximin._run.clock import Clock
 from reference import condition, new_game, solve
@@ -76,34 +74,17 @@ def test_outages_of_committed_plants_need_few_milps(only, seed, keep):
     assert 0 < sum(milps) < len(values) / 6
 
 
-@pytest.fixture(scope="module")
-def outages():
-    """A grid, its pairs of outages as changes to t, and their values."""
-    program = read_game(ring_grid(14, 2), "A test").program
-    n, oracle = program.terms.n, Oracle(program.terms, program.inner, Clock())
-    xs = np.array([np.isin(np.arange(n), pair) for pair in itertools.combinations(range(n), 2)], float)
-    return program, sparse.csr_array(np.pad(xs, ((0, 0), (1, 0)))), np.array([oracle.at(x).value for x in xs])
-
-
-@pytest.mark.parametrize(
-    "settings",
-    [
-        [(steps, "_STORED", 0), (steps, "_FEWEST", 35)],
-        [(steps, "_GROUP", 3), (steps, "_DOUBTFUL", 1.0)],
-        [(centre, "_DENSE", 5)],
-    ],
-    ids=["little memory", "by groups", "dense rows apart"],
-)
-def test_the_ways_of_large_lps_clear_the_same_points(outages, monkeypatch, settings):
-    program, changes, values = outages
-    threshold, corner = np.quantile(values, 0.9) + 0.5, np.eye(1, program.terms.size)[0]
-
-    def cleared():
-        return Certificates.around(ParametricRows(program.inner), corner, threshold, Clock()).excess(changes) == 0
-
-    plainly = cleared()
-    for setting in settings:
-        monkeypatch.setattr(*setting)
-    found = cleared()
-    assert (values[found | plainly] <= threshold).all()
-    assert found.mean() > 0.7 and (found != plainly).mean() < 0.03
+@pytest.mark.parametrize("seed", range(8))
+def test_a_y_bounds_exactly_the_points_that_leave_it_feasible(seed):
+    attack = Attack(seed, ["costs", "sides", "matrix"][: 2 + seed % 2], n=5, whole=1.0, top=1 + seed % 3 // 2)
+    program = read_game(attack.model(), "A test").program
+    candidates, inner = Candidates(program, program.outer.lower, program.outer.upper), program.inner
+    moves = next(candidates.batches(1000))[0]
+    cover = Cover(candidates, moves, np.arange(len(moves)), candidates.changes(moves, np.zeros(0, int))[0])
+    y = Oracle(program.terms, inner, Clock()).at(candidates.x(moves[-1])).y
+    cover.add(y)
+    for bound, x in zip(cover.bounds, map(candidates.x, moves), strict=True):
+        own = y * program.column_scale
+        body = (attack.A + attack.T @ x) @ own + attack.B @ x
+        feasible = (attack.low - 1e-9 <= body).all() and (body <= attack.high + 1e-9).all()
+        assert bound == close(attack.q @ x + (attack.c + attack.C @ x) @ own if feasible else np.inf)

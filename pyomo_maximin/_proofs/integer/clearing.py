@@ -60,7 +60,7 @@ class Clearing:
         point = self.by_lps(x, threshold) if threshold > -np.inf else None
         if point is not None and point.value <= threshold:
             return point
-        point = self._milp.at(x)
+        point = self._milp.at(x, threshold)
         if point.solved:
             self._learn(point)
         return point

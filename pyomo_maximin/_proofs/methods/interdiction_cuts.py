@@ -103,7 +103,7 @@ class _Referee:
         if not complete:
             return None
         if (point := self._replies.get(x.tobytes())) is None:
-            self._replies[x.tobytes()] = point = self._oracle.at(x)
+            self._replies[x.tobytes()] = point = self._oracle.at(x, keeper.value)
             if point.value > keeper.value:
                 keeper.offer(x, "branch and cut")
         row = self._row(packing.plane(point.y, x)) if point.solved else np.zeros((1, len(values)))
