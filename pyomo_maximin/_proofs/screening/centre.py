@@ -54,9 +54,10 @@ def analytic_centre(matrix: Sparse, sides: Array, lower: Array, upper: Array, cl
     # A slack with no other bound would grow for ever, so it has a small cost.
     pull = np.bincount(owner, sign, width) / (10 * reach)
     squares = matrix.multiply(matrix)
+    in_rows = owner[magnitudes.sum(axis=0)[owner] > 0]
 
     def factorise(curvature: Array) -> Centre:
-        typical = float(np.quantile(curvature[owner], 0.25)) if len(owner) else 1.0
+        typical = float(np.quantile(curvature[in_rows], 0.25)) if len(in_rows) else 1.0
         curvature = np.where(curvature > 0, curvature, _FREE * typical)
         give = squares @ (1 / np.maximum(curvature, typical))
         system.data[diagonal] = np.append(curvature, -_DEPENDENT * np.where(give > 0, give, 1.0))

@@ -90,7 +90,7 @@ class Certificates:
         return excess
 
     def _cleared_without_pushes(self, changed: Array, weight: Array, known: Array, amount: Array) -> Array:
-        """With one change, the residual s that has s + weight * output = 0 often suffices. That saves half the steps."""
+        """With one change, the residual s that has s + weight * output = 0 often suffices, and saves half the steps."""
         steps = self._steps
         slots = steps.fetch(np.hstack([steps.first_residual + changed, known]))
         effect = weight * _entries(steps.on_changes, slots, changed)[:, 0]

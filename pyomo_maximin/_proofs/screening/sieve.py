@@ -11,6 +11,7 @@ from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._proofs.integer.clearing import Clearing
+from pyomo_maximin._proofs.screening.bands import with_bands_as_equations
 from pyomo_maximin._proofs.screening.candidates import Candidates
 from pyomo_maximin._proofs.screening.certificates import Certificates
 from pyomo_maximin._proofs.screening.cover import Cover
@@ -20,7 +21,7 @@ from pyomo_maximin._run.clock import Clock
 #: A new base costs about as much as so many solves, and one for every so many of its steps, two for each point.
 _SOLVES_PER_BASE, _VECTORS_PER_SOLVE = 40, 12
 #: Of the points that a screen leaves, the most suspect and some spread evenly are solved first: they may
-#: raise the threshold.
+#: raise the threshold. Fewer are spread once all have been screened, since the suspects are then better.
 _SUSPECTS, _SPREAD = 8, 16
 #: The points that are screened between two pauses, and the most last moves among them times the LP's size.
 _FIRST_SLICE, _LARGEST_SLICE, _SLICE_WORK = 300, 8000, 5e6
@@ -60,7 +61,7 @@ class Sieve:
 
     @cached_property
     def _rows(self) -> ParametricRows:
-        return ParametricRows(self._program.inner)
+        return ParametricRows(with_bands_as_equations(self._program))
 
     @cached_property
     def _clearing(self) -> Clearing:
@@ -90,8 +91,8 @@ class Sieve:
                 pilot, tried_at = tried_at < self._threshold, self._threshold
                 left, screened = yield from self._screen(moves, left, base, pilot)
                 screened_at = tried_at if screened == len(left) else screened_at
-                chosen = np.zeros(len(left), bool)
-                chosen[:_SUSPECTS] = chosen[: screened : max(screened // _SPREAD, 1)] = True
+                chosen, spread = np.zeros(len(left), bool), _SPREAD // 4 + 1 if screened == len(left) else _SPREAD
+                chosen[:_SUSPECTS] = chosen[: screened : max(screened // spread, 1)] = True
                 yield from self._solve(moves, left[chosen])
             elif (nearer := self._nearer_base(moves[left], base)) is not None:
                 chosen = (moves[left] == nearer[-1]).any(axis=1)
