@@ -42,11 +42,12 @@ def solve_qp(
     *,
     gap: float = 1e-9,
     clock: Clock,
+    persist: bool = True,
 ) -> QPSolution | None:
     """Minimise v'Hv / 2 + gradient'v within bounds on v and on rows @ v. None on failure.
 
     Tolerances but for the relative ``gap`` are absolute, so scale the problem first. The
-    simplex method takes over where PIQP fails.
+    simplex method takes over where PIQP fails, if it should ``persist``.
     """
     size = len(gradient)
     low, high = row_bounds
@@ -75,6 +76,8 @@ def solve_qp(
     if status != piqp.PIQP_SOLVED and not nearly:
         if settings.max_iter < _ITERATIONS:
             raise OutOfTime
+        if not persist:
+            return None
         matrix = chosen(np.ones(len(low), bool))
         return _solve_by_simplex(curvature, gradient, bounds, matrix, row_bounds, clock)
     multipliers = np.zeros(len(low))

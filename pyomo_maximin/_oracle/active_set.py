@@ -5,7 +5,10 @@ With the columns F free and the rows R active, a step solves
     [ H[F]    A[R, F]' ] [  step  ]   [ -gradient[F]       ]
     [ A[R, F]    0     ] [ -duals ] = [ sides - A[R] @ y   ],
 
-which is exact for squares. A guess is never trusted: an answer counts only if it meets all the KKT conditions.
+which is exact for squares. Small entries on the diagonal make the system regular where rows depend on one another or
+the optimum is not unique, and further steps remove their effect.
+
+A guess is never trusted: an answer counts only if it meets all the KKT conditions.
 """
 
 from collections.abc import Callable
@@ -15,12 +18,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Bounds, Matrix
+from pyomo_maximin._program.arrays import Array, Bounds, Matrix, dense
 from pyomo_maximin._program.convex_terms import ConvexTerms
 from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, ROUNDING
 
 #: The most Newton steps on one guess. At a flat minimum, as of y**4, each gains only a constant factor.
-_MOST_STEPS = 80
+_MOST_STEPS, _MOST_FOR_SQUARES = 80, 8
+#: The size of those small entries, relative to the second derivatives.
+_DAMPING = 1e-7
+#: A dual's terms count up to this multiple of the slopes in use.
+_LARGEST_DUAL = 1e3
 #: A step goes at most this share of the way to a pole.
 _TO_POLE = 0.99
 #: Up to this size, a dense system is solved sooner than a sparse one.
@@ -52,77 +59,74 @@ class Separable:
 
 
 class Guess(NamedTuple):
-    """A y, the columns that may leave their values in it, and each row's active side: 1 lower, -1 upper, 0 none."""
+    """A y and duals, the columns that may leave their values, and each row's active side: 1 lower, -1 upper, 0 none."""
 
     y: Array
+    duals: Array
     free: Array
     side: Array
 
 
-def finish(problem: Separable, guess: Guess, corrections: int) -> tuple[Guess, Array] | None:
-    """The optimum and its duals, or None. What breaks a condition changes sides, at most so many times."""
+def finish(problem: Separable, guess: Guess, corrections: int) -> Guess | None:
+    """The optimum, or None. What breaks a condition changes sides, at most so many times."""
     magnitudes = abs(problem.matrix)
     with np.errstate(all="ignore"):
         for _ in range(corrections + 1):
             if (found := _newton(problem, magnitudes, guess)) is None:
                 return None
-            corrected, duals = _judge(problem, magnitudes, guess._replace(y=found[0]), found[1])
-            if duals is not None:
-                return corrected, duals
+            corrected, optimal = _judge(problem, magnitudes, found)
+            if optimal:
+                return corrected
             if np.array_equal(corrected.free, guess.free) and np.array_equal(corrected.side, guess.side):
                 return None
-            guess = corrected
+            guess = corrected._replace(duals=guess.duals)  # those of a wrong guess may be huge
     return None
 
 
 def newton_system(bends: Array, matrix: Matrix) -> Callable[[Array], Array] | None:
-    """A solver of the system above, given H[F] and A[R, F]. None if it is singular."""
+    """A solver of the system above, given H[F] and A[R, F]. None if it cannot be factorised."""
     from scipy.linalg import lapack
-    from scipy.sparse.csgraph import structural_rank
     from scipy.sparse.linalg import splu
 
-    height, width = matrix.shape
-    if height > width or height + np.count_nonzero(bends) < width:
-        return None
-    if not width:
+    (height, width), positive = matrix.shape, bends[bends > 0]
+    if not width + height:
         return lambda sides: sides
+    least, most = (positive.min(), positive.max()) if len(positive) else (1.0, 1.0)
+    squares = (matrix * matrix).sum(axis=1)
+    diagonal = np.append(np.maximum(bends, _DAMPING * least), -_DAMPING / most * np.where(squares > 0, squares, 1.0))
     if height + width <= _DENSE_SYSTEM:
-        system = np.zeros((width + height, width + height))
-        system[width:, :width] = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-        system[:width, width:], system[np.arange(width), np.arange(width)] = system[width:, :width].T, bends
+        system = np.diag(diagonal)
+        system[width:, :width] = dense(matrix)
+        system[:width, width:] = system[width:, :width].T
         factors, pivots, singular = lapack.dgetrf(system)
         return None if singular else lambda sides: lapack.dgetrs(factors, pivots, sides)[0]
-    entries, every = sparse.coo_array(matrix), np.arange(width)
+    entries, every = sparse.coo_array(matrix), np.arange(width + height)
     rows, columns = width + entries.row, entries.col
     places = np.concatenate([every, rows, columns]), np.concatenate([every, columns, rows])
-    system = sparse.csc_matrix((np.concatenate([bends, entries.data, entries.data]), places), (width + height,) * 2)
-    system.eliminate_zeros()
-    if structural_rank(system) < width + height:  # SuperLU would write to the console
-        return None
+    system = sparse.csc_matrix((np.concatenate([diagonal, entries.data, entries.data]), places), (len(every),) * 2)
     try:
-        return splu(system).solve
+        return splu(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
     except RuntimeError:
         return None
 
 
-def _newton(problem: Separable, magnitudes: Matrix, guess: Guess) -> tuple[Array, Array] | None:
-    """The stationary y on the guess and its duals, or the first iterate that leaves the bounds."""
+def _newton(problem: Separable, magnitudes: Matrix, guess: Guess) -> Guess | None:
+    """The stationary point of the guess, or the first iterate that leaves the bounds."""
     terms, (lower, upper), free = problem.terms, problem.bounds, guess.free
-    rows, y, duals = np.flatnonzero(guess.side), np.clip(guess.y, lower, upper), np.zeros(len(guess.side))
+    rows, y, duals = np.flatnonzero(guess.side), np.clip(guess.y, lower, upper), guess.duals * (guess.side != 0)
     sides, active = np.where(guess.side > 0, *problem.sides)[rows], problem.matrix[rows]
-    block, curved, solve = active[:, free], problem.by_column(np.ones(len(terms.column)))[free] > 0, None
-    for step_number in range(2 if terms.quadratic else _MOST_STEPS):  # for squares, the second refines the first
+    block, solve = active[:, free], None
+    for step_number in range(_MOST_FOR_SQUARES if terms.quadratic else _MOST_STEPS):
         own = y[terms.column]
         reduced = problem.cost + problem.by_column(terms.slopes(own)) - duals[rows] @ active
         missed = sides - active @ y
-        if solve is None or not terms.quadratic:
-            if (
-                step_number
-                and (np.abs(reduced) <= ROUNDING * _gradient_size(problem, magnitudes, y, duals))[free].all()
-            ):
+        if step_number > 1:
+            size = _gradient_size(problem, magnitudes, y, duals)[free]
+            stationary = (np.abs(reduced[free]) <= ROUNDING * size + CANCELLED * size.max(initial=0.0)).all()
+            if stationary and (np.abs(missed) <= ROUNDING * (1 + np.abs(sides))).all():
                 break
+        if solve is None or not terms.quadratic:
             bends = problem.by_column(terms.bends(own))[free]
-            bends[curved & (bends == 0)] = CANCELLED * (bends.max(initial=0.0) or 1.0)  # y**4 is flat at 0
             if not np.isfinite(bends).all() or (solve := newton_system(bends, block)) is None:
                 return None
         change = solve(np.append(-reduced[free], missed))
@@ -137,7 +141,7 @@ def _newton(problem: Separable, magnitudes: Matrix, guess: Guess) -> tuple[Array
         duals[rows] -= change[block.shape[1] :]
         if ((y < lower - FEASIBLE) | (y > upper + FEASIBLE)).any():
             break
-    return y, duals
+    return guess._replace(y=y, duals=duals)
 
 
 def _gradient_size(problem: Separable, magnitudes: Matrix, y: Array, duals: Array) -> Array:
@@ -148,11 +152,14 @@ def _gradient_size(problem: Separable, magnitudes: Matrix, y: Array, duals: Arra
     reach = np.where(terms.steep, 0.0, np.abs(own) + (~terms.squares & (terms.exponent > 2)))
     sizes = np.abs(terms.slopes(own)) + np.where(reach > 0, terms.bends(own) * reach, 0.0)
     size = np.abs(problem.cost) + problem.by_column(np.where(np.isfinite(sizes), sizes, 0.0))
-    return size + np.abs(duals) @ magnitudes
+    # Where rows depend on one another, duals of any size may cancel. They must not excuse an error.
+    in_use = size[y != 0].max(initial=0.0) or size.max()
+    return size + np.minimum(np.abs(duals) @ magnitudes, _LARGEST_DUAL * in_use)
 
 
-def _judge(problem: Separable, magnitudes: Matrix, guess: Guess, duals: Array) -> tuple[Guess, Array | None]:
-    """The guess and its duals if they meet the KKT conditions, and otherwise a corrected guess."""
+def _judge(problem: Separable, magnitudes: Matrix, guess: Guess) -> tuple[Guess, bool]:
+    """The guess and True if it meets the KKT conditions, and otherwise a corrected one."""
+    duals = guess.duals
     (lower, upper), (low, high), terms = problem.bounds, problem.sides, problem.terms
     y = np.clip(guess.y, lower, upper)
     outside = np.abs(y - guess.y) > FEASIBLE
@@ -171,6 +178,6 @@ def _judge(problem: Separable, magnitudes: Matrix, guess: Guess, duals: Array) -
         return ~(reduced <= allowed) & (y > lower) | ~(reduced >= -allowed) & (y < upper)
 
     if not (outside.any() or (below | above | loose).any() or gains(kept).any()):
-        return guess._replace(y=y), kept
+        return guess._replace(y=y, duals=kept), True
     side = np.where(below, 1, np.where(above, -1, np.where(wrong, 0, guess.side)))
-    return Guess(y, (guess.free | gains(duals)) & ~outside, side), None
+    return Guess(y, kept, (guess.free | gains(duals)) & ~outside, side), False

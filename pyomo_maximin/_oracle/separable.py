@@ -1,9 +1,10 @@
 """Minimise a sum of convex functions of one column each, over linear rows.
 
-1. Try the last optimum's active rows and bounds: `active_set.finish`.
+1. Try the last optimum's active rows and bounds: `active_set.finish`. With many squares, then try those that an
+   interior-point method suggests.
 2. Otherwise replace each function by segments, short ones near a centre and ever longer ones beyond, and solve that
    LP. It has the same feasible y, so the simplex method alone decides feasibility, whatever is singular.
-3. Its basis names active rows and bounds on which Newton's system is regular. Try those.
+3. Try the active rows and bounds of its basis.
 4. Otherwise move the centres to its solution, shorten the segments, and go to 2.
 
 The segments are columns of one warm LP, so a new grid changes only their bounds and costs.
@@ -12,7 +13,9 @@ The segments are columns of one warm LP, so a new grid changes only their bounds
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._engines.formulation import typical
 from pyomo_maximin._engines.highs.lp import Highs, Solution
+from pyomo_maximin._engines.piqp import solve_qp
 from pyomo_maximin._oracle.active_set import Guess, Separable, finish
 from pyomo_maximin._program.arrays import Array, Sparse, cone
 from pyomo_maximin._program.convex_terms import ConvexTerms, Shape
@@ -30,6 +33,8 @@ _STEEPEST = 1e6
 _RUNAWAY = 1e13
 #: The corrections of a guess, from the last optimum and from a basis.
 _WARM_CORRECTIONS, _CORRECTIONS = 2, 4
+#: From so many squares on, an interior-point method is faster than a few grids. It is given up after so many failures.
+_MANY_SQUARES, _MOST_FAILURES = 60, 3
 #: A matrix with at most so many places is held dense for Newton's method.
 _DENSE = 20_000
 
@@ -40,8 +45,8 @@ class SeparableSolver:
     def __init__(self, terms: ConvexTerms, clock: Clock) -> None:
         self._terms, self._clock, self.highs = terms, clock, Highs(clock)
         self._last: Guess | None = None
-        #: How often in a row the last optimum has been no help.
-        self._misses = 0
+        #: How often in a row the last optimum has been no help, and the interior-point method.
+        self._misses = self._failures = 0
         self._loaded: Array | None = None
         self._widened: tuple[Sparse, Array] | None = None
 
@@ -58,17 +63,52 @@ class SeparableSolver:
             self._misses, self._clock.lp_solves = 0, self._clock.lp_solves + 1
             return solution
         self._misses += 1
-        return self._on_grids(problem, by_row)
+        if not (self._terms.quadratic and len(problem.weights) >= _MANY_SQUARES and self._failures < _MOST_FAILURES):
+            return self._on_grids(problem, by_row)
+        if (guess := self._interior_guess(problem)) and (solution := self._finish(by_row, guess, _CORRECTIONS)):
+            self._failures, self._clock.lp_solves = 0, self._clock.lp_solves + 1
+            return solution
+        solution = self._on_grids(problem, by_row)
+        self._failures += solution.state is State.OPTIMAL
+        return solution
+
+    def _interior_guess(self, problem: Separable) -> Guess | None:
+        """A side is taken to be active where PIQP leaves its multiplier larger than its slack."""
+        terms, (lower, upper), (low, high) = self._terms, problem.bounds, problem.sides
+        moves, zeros = lower < upper, np.zeros(len(problem.weights))
+        y, bends = np.where(moves, 0.0, lower), problem.by_column(terms.bends(zeros))[moves]
+        slopes, held = (problem.cost + problem.by_column(terms.slopes(zeros)))[moves], problem.matrix @ y
+        if not bends.any():
+            return None
+        scale, rows = typical(np.append(bends, slopes)), [(0, 0, problem.matrix[:, moves])]
+        with self._clock.timing("lp"):
+            found = solve_qp(
+                [(0, 0, bends / scale)],
+                slopes / scale,
+                (lower[moves], upper[moves]),
+                rows,
+                (low - held, high - held),
+                clock=self._clock,
+                persist=False,
+            )
+        if found is None:
+            return None
+        reduced, duals = np.zeros(len(y)), -found.row_multipliers
+        y[moves], reduced[moves] = found.values, -found.bound_multipliers
+        at_lower, at_upper, body = reduced > y - lower, -reduced > upper - y, problem.matrix @ y
+        side = np.where((duals > body - low) | (low == high), 1, np.where(-duals > high - body, -1, 0))
+        y = np.where(at_lower, lower, np.where(at_upper, upper, y))
+        return Guess(y, scale * duals, moves & ~at_lower & ~at_upper, side)
 
     def _finish(self, problem: Separable, guess: Guess, corrections: int) -> Solution | None:
         with self._clock.timing("lp"):
             found = finish(problem, guess, corrections)
         if found is None:
             return None
-        if not self._terms.quadratic and np.abs(found[0].y[self._terms.column]).max() > _RUNAWAY:
+        if not self._terms.quadratic and np.abs(found.y[self._terms.column]).max() > _RUNAWAY:
             return Solution(State.UNBOUNDED)
-        self._last = found[0]
-        return Solution(State.OPTIMAL, found[0].y, found[1])
+        self._last = found
+        return Solution(State.OPTIMAL, found.y, found.duals)
 
     def _on_grids(self, problem: Separable, by_row: Separable) -> Solution:
         column, (height, width) = self._terms.column, problem.matrix.shape
@@ -85,14 +125,14 @@ class SeparableSolver:
             if solution.state is not State.OPTIMAL:
                 return solution
             y = np.clip(solution.values[:width], *problem.bounds)
-            guess = self._guess(by_row, y)
+            guess = self._guess(by_row, y, solution.duals[:height])
             if exact := self._finish(by_row, guess, _CORRECTIONS):
                 return exact
             # Where Newton's method cannot end, as at the cusp of a root, the segments themselves become exact.
             finest, moved = VERIFIED * np.maximum(np.abs(centre), 0.1), np.abs(y[column] - centre)
             if (np.maximum(shortest, moved / _ENDS[2]) <= finest).all():
                 self._last = guess
-                return Solution(State.OPTIMAL, y, solution.duals[:height])
+                return Solution(State.OPTIMAL, y, guess.duals)
             centre, shortest = y[column], np.maximum(np.maximum(moved / 4, _SHRINK * shortest), finest / 2)
         return Solution(State.UNDEFINED)
 
@@ -144,7 +184,7 @@ class SeparableSolver:
         widened.data[places] = matrix.data
         return widened
 
-    def _guess(self, problem: Separable, y: Array) -> Guess:
+    def _guess(self, problem: Separable, y: Array, duals: Array) -> Guess:
         """The last LP's basic columns are free, and its rows that are not basic are active."""
         (height, width), (low, high) = problem.matrix.shape, problem.sides
         free, body = np.zeros(width, bool), problem.matrix @ y
@@ -152,7 +192,7 @@ class SeparableSolver:
         if (basis := self.highs.basic_variables()) is not None:
             free[basis[(basis >= 0) & (basis < width)]] = True
             side[-1 - basis[(basis < 0) & (basis >= -height)]] = 0
-        return Guess(y, free, side)
+        return Guess(y, duals, free, side)
 
     def _has_ray(self, problem: Separable) -> bool:
         """Whether the linear costs fall along a ray on which no function outgrows them."""
