@@ -8,7 +8,7 @@ from pyomo_maximin._program.tolerances import NEGLIGIBLE, ROUNDING
 from pyomo_maximin._proofs.free_sets.space import Space
 
 
-def rates(space: Space, basis: Array | None, s: Array, limits: Array, gap: float) -> Array:
+def rates(space: Space, nonbasic: Array | None, s: Array, limits: Array, gap: float) -> Array:
     """For each key, the most that it can rise for each unit of the objective that is lost. Infinite if unknown.
 
     The node lies in the cone of the edges that leave its optimal vertex. Along edge e the objective falls by loss_e and
@@ -17,10 +17,8 @@ def rates(space: Space, basis: Array | None, s: Array, limits: Array, gap: float
     """
     n, size, matrix = space.width, space.size, space.matrix
     unknown = np.full(2 * size, np.inf)
-    if basis is None:
+    if nonbasic is None:
         return unknown
-    nonbasic = np.ones(size, bool)
-    nonbasic[basis] = False
     basic, active = (~nonbasic[:n]).nonzero()[0], nonbasic[n:].nonzero()[0]
     both, v = limits.reshape(2, size), s[:size]
     moving = nonbasic & (both[0] + both[1] > 0)
@@ -30,12 +28,12 @@ def rates(space: Space, basis: Array | None, s: Array, limits: Array, gap: float
         return unknown
     # The active rows hold, but for the one that an edge leaves: A[active, basic] dz = e_row - A[active, column].
     right = np.zeros((len(active), len(edges)))
-    tight = matrix[active]
-    right[:, : len(columns)] = -tight[:, columns]
+    of_basic = matrix[:, basic]
+    right[:, : len(columns)] = -matrix[:, columns][active]
     right[rows, np.arange(len(columns), len(edges))] = 1.0
     moves = right
     if right.size:
-        _, _, moves, singular = dgesv(tight[:, basic], right)
+        _, _, moves, singular = dgesv(of_basic[active], right)
         if singular:
             return unknown
     loss = -(space.gain[basic] @ moves)
@@ -63,9 +61,8 @@ def rates(space: Space, basis: Array | None, s: Array, limits: Array, gap: float
     per_loss, result = inward / loss, np.zeros((2, size))
     if len(edges):
         first = space.of_row[0] - n if len(space.of_row) else space.of_cost[0] - n
-        watched = matrix[first:]
-        rise = watched[:, basic] @ moves
-        rise[:, : len(columns)] += watched[:, columns]
+        rise = of_basic[first:] @ moves
+        rise[:, : len(columns)] += matrix[first:, columns]
         rise = np.concatenate([moves, rise]) * per_loss
         result[:, n : n + first] = np.inf
         where = np.concatenate([basic, np.arange(n + first, size)])

@@ -99,10 +99,10 @@ class FreeSets:
 
     def _step_thresholds(self, steps: Array) -> Array:
         space = self._space
-        steps = steps[
-            (steps @ space.cost < -VERIFIED * np.abs(steps) @ np.abs(space.cost))
-            & ~steps[:, space.of_y < 0].any(axis=1)
-        ]
+        inner, held = self._followers.inner, space.of_y < 0
+        ends = space.point(np.zeros(space.width))[1][held] + steps[:, held]
+        within = ((ends >= inner.lower[held]) & (ends <= inner.upper[held])).all(axis=1)
+        steps = steps[within & (steps @ space.cost < -VERIFIED * np.abs(steps) @ np.abs(space.cost))]
         rise = np.hstack([steps @ self._usage.T, steps[:, self._free], -steps[:, self._free]])
         noise = np.pad(ROUNDING * np.abs(steps) @ np.abs(self._usage).T, ((0, 0), (0, len(self._y_sides))))
         sides = np.append(self._row_sides, self._y_sides)
@@ -112,7 +112,7 @@ class FreeSets:
         """Start with the steps of 1 in one integer, and then in two and three of one part, while they are few."""
         space, part_of = self._space, self._followers.part_of
         room, least = _AT_FIRST // max(len(self.steps.keys), 1), -limits[space.opposite(self.steps.keys)]
-        movable = np.flatnonzero(self._followers.integer & (space.of_y >= 0)).tolist()
+        movable = np.flatnonzero(self._followers.integer).tolist()
         for count in range(1, min(len(movable), 3) + 1):
             if count > 1 and comb(len(movable), count) * 2 ** (count - 1) > room:
                 return

@@ -14,9 +14,6 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.tolerances import INTEGRAL, NEGLIGIBLE
 from pyomo_maximin._proofs.free_sets.grids import grid_steps, with_room
 
-#: Stands for an infinite limit in sums, where infinity times 0 would be undefined.
-_VAST = 1e30
-
 
 class Space:
     """The arrays of a linear form, for a follower with constant costs and a constant matrix."""
@@ -38,7 +35,7 @@ class Space:
         #: The form's columns that are free, and the values of the others.
         self.free = free = np.flatnonzero(form.lower < form.upper)
         self._held = np.where(form.lower < form.upper, 0.0, form.lower)
-        self.width, self.matrix = len(free), np.ascontiguousarray(matrix[:, free])
+        self.width, self.matrix = len(free), np.asfortranarray(matrix[:, free])
         self.size = self.width + len(matrix)
         #: What the held columns add to each row.
         self.base = matrix @ self._held
@@ -65,17 +62,9 @@ class Space:
         lower = np.concatenate([form.lower[free], np.append(low, -extra) - self.base])
         self.limits = self.rounded_down(np.append(upper, -lower))
 
-        self.column_keys = np.append(np.arange(self.width), self.size + np.arange(self.width))
-        self._rising, self._falling = np.maximum(self.matrix, 0), np.maximum(-self.matrix, 0)
-
     def opposite(self, keys: Array) -> Array:
         """The keys of the same values with the other sign."""
         return (keys + self.size) % (2 * self.size)
-
-    def signed(self, z: Array) -> Array:
-        """s at these columns."""
-        v = np.concatenate([z, self.matrix @ z])
-        return np.concatenate([v, -v])
 
     def point(self, z: Array) -> tuple[Array, Array]:
         """The outer variables and y."""
@@ -91,34 +80,3 @@ class Space:
     def beyond(self, limits: Array, keys: Array) -> Array:
         """Thresholds that every whole point above the limits reaches. Without a step, they are the limits."""
         return self.rounded_down(limits, keys) + self.step[keys]
-
-    def reach(self, limits: Array) -> Array:
-        """The most that each key can be, by the limits and by the box of the columns."""
-        n, size = self.width, self.size
-        box = np.minimum(limits.reshape(2, size)[:, :n], _VAST)
-        reach = limits.reshape(2, size).copy()
-        np.minimum(reach[:, n:], box @ self._rising.T + box[::-1] @ self._falling.T, out=reach[:, n:])
-        return reach.ravel()
-
-    def propagate(self, limits: Array) -> bool:
-        """Narrow the integers' limits in place, by what each row leaves them. Returns False if no point is left.
-
-        With room_i for a row's limit less its least value, z_j <= lower_j + room_i / a_ij wherever a_ij > 0.
-        """
-        n, size = self.width, self.size
-        both = limits.reshape(2, size)
-        box = np.minimum(both[:, :n], _VAST)
-        room = both[:, n:] + box[::-1] @ self._rising.T + box @ self._falling.T
-        if room.min() < -NEGLIGIBLE * (1 + np.abs(both[:, n:].ravel()[room.argmin()])):
-            return False
-        side, row = (room < _VAST**0.5).nonzero()
-        open_ = (self.integer & (box[0] + box[1] > 0)).nonzero()[0]
-        if not (len(row) and len(open_)):
-            return True
-        shares = self.matrix[row][:, open_] * ((1 - 2 * side) / (np.maximum(room[side, row], 0) + NEGLIGIBLE))[:, None]
-        most = np.maximum(np.array([shares.max(axis=0), -shares.min(axis=0)]), 1 / _VAST**2)
-        narrowed = np.floor(1 / most + INTEGRAL) - box[::-1, open_]
-        both[:, open_] = np.minimum(
-            both[:, open_], np.where((np.abs(narrowed) < 1e9) & (box[::-1, open_] < 1e9), narrowed, np.inf)
-        )
-        return bool((both[0] + both[1]).min() >= -NEGLIGIBLE)

@@ -8,17 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_maximin._engines.highs.node_lp import NodeLP
-from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.tolerances import INTEGRAL
 from pyomo_maximin._proofs.free_sets.choice import Chooser, Options, Split
 from pyomo_maximin._proofs.free_sets.penalties import rates
 from pyomo_maximin._proofs.free_sets.pools import FreeSets
+from pyomo_maximin._proofs.free_sets.propagation import Propagator
 from pyomo_maximin._proofs.free_sets.space import Space
 from pyomo_maximin._proofs.free_sets.trials import Trial, Trials
 
 #: The seconds between two pauses.
 _TURN = 0.05
+#: With at most so many x in the rows for each integer y, they are made whole first, which lets the follower speak.
+_FEW_X = 0.25
 #: Once the waiting nodes hold so many numbers, the search goes depth first, which adds few.
 _MEMORY = 5e7
 
@@ -33,6 +36,15 @@ class _Node(NamedTuple):
     value: float = np.inf
     split: Split | None = None
     child: int = 0
+
+
+class _Root(NamedTuple):
+    """The first node's last solution, its value and its rates, and its limits."""
+
+    s: Array
+    value: float
+    rates: Array
+    limits: Array
 
 
 class _Fate(Enum):
@@ -51,8 +63,12 @@ class Tree:
         self._lp = NodeLP(
             space.gain, space.matrix, -space.limits[space.size :], space.limits[: space.size], self._clock
         )
+        self._propagator = Propagator(space)
         self._integers = np.flatnonzero(space.integer)
         self._integer_keys = np.append(self._integers, self._integers + space.size)
+        self._is_linking, self._asked = np.isin(np.arange(space.width), space.linking), set[int]()
+        self._x_first = len(space.linking) <= _FEW_X * space.integer[space.of_y[space.of_y >= 0]].sum()
+        self._root: _Root | None = None
         self._made, self._cutoff = 0, trials.cutoff
         #: The best bound of the nodes that could be neither closed nor split.
         self._unresolved = -np.inf
@@ -61,7 +77,7 @@ class Tree:
         """Search, and at each pause yield a bound on the points that matter. The last is final."""
         keeper, clock, limits = self._trials.keeper, self._clock, self._space.limits.copy()
         waiting: list[_Node] = []
-        stack = [_Node(-np.inf, 0, limits)] if self._space.propagate(limits) else []
+        stack = [_Node(-np.inf, 0, limits)] if self._propagator.narrow(limits) is not None else []
         self._sets.seed(limits)
         while (stack or waiting) and not keeper.stop:
             self._cutoff, pause = self._trials.cutoff, clock.elapsed + _TURN
@@ -77,20 +93,29 @@ class Tree:
                 yield max(self._unresolved, *(-node.negated_bound for node in stack + waiting[:1]))
         yield self._unresolved
 
+    def box(self) -> Bounds:
+        """Bounds on the columns that hold at every point that matters, by the root's rates and the present cutoff."""
+        space, keys, root = self._space, self._integer_keys, self._root
+        limits = (space.limits if root is None else root.limits).copy()
+        if root is not None and root.value > self._cutoff:
+            reach = root.s[keys] + (root.value - self._cutoff) * root.rates[keys]
+            limits[keys] = np.minimum(limits[keys], np.floor(reach + INTEGRAL))
+        return -limits[space.size : space.size + space.width], limits[: space.width]
+
     def _expand(self, node: _Node) -> list[_Node]:
         """Solve a node, again for as long as it can be narrowed, and return its children."""
         space, limits, split = self._space, self._limits_of(node), node.split
         while True:
-            state, z = State.INFEASIBLE, limits
-            if space.propagate(limits):
+            state, v = State.INFEASIBLE, limits
+            if (reach := self._propagator.narrow(limits)) is not None:
                 lower = -limits[space.size :]
-                state, z = self._lp.solve(lower, np.maximum(limits[: space.size], lower))
-            value = float(space.gain @ z) + space.offset if state is State.OPTIMAL else -np.inf
+                state, v = self._lp.solve(lower, np.maximum(limits[: space.size], lower))
+            value = float(space.gain @ v[: space.width]) + space.offset if state is State.OPTIMAL else -np.inf
             if split and split.distances[node.child] and (loss := node.value - max(value, self._cutoff)) < np.inf:
                 self._chooser.learn(split.keys[node.child], split.distances[node.child], loss)
             if state not in (State.OPTIMAL, State.INFEASIBLE):
                 self._unresolved = max(self._unresolved, -node.negated_bound)
-            fate = self._examine(z, value, limits) if value > self._cutoff else _Fate.CLOSED
+            fate = _Fate.CLOSED if reach is None or value <= self._cutoff else self._examine(v, value, limits, reach)
             if fate is _Fate.CLOSED:
                 return []
             if isinstance(fate, Split):
@@ -110,40 +135,47 @@ class Tree:
                 limits[keys[:k]] = np.minimum(limits[keys[:k]], thresholds[:k] - space.step[keys[:k]])
         return limits
 
-    def _examine(self, z: Array, value: float, limits: Array) -> Split | _Fate:
-        """Decide the fate of a node whose solution z beats the cutoff. Its limits may be narrowed in place."""
+    def _examine(self, v: Array, value: float, limits: Array, reach: Array) -> Split | _Fate:
+        """Decide the fate of a node whose solution v beats the cutoff. Its limits may be narrowed in place."""
         space = self._space
-        s, whole = space.signed(z), z[self._integers]
-        rate = rates(space, self._lp.basis(), s, limits, value - self._cutoff)
+        s, whole = np.concatenate([v, -v]), v[self._integers]
+        rate = rates(space, self._lp.nonbasic(), s, limits, value - self._cutoff)
+        if not self._made:
+            self._root = _Root(s, value, rate, limits)
         fractional = self._integers[np.abs(whole - whole.round()) > INTEGRAL]
-        if options := self._options(s, fractional):
-            return self._decide(options, s, rate, value - self._cutoff, limits)
-        trial = self._ask_follower(z)
-        if value <= self._cutoff or self._trials.keeper.stop:
-            return _Fate.CLOSED
-        if options := self._options(s, fractional):
-            return self._decide(options, s, rate, value - self._cutoff, limits)
-        return self._hold_x(trial, s, value, limits)
-
-    def _options(self, s: Array, fractional: Array) -> list[Options]:
-        options = []
-        for pool in self._sets.pools:
-            places, thresholds = pool.holding(s)
-            if len(places):
-                options.append(Options(pool.keys, thresholds, pool, places))
+        fractional_x, options = fractional[self._is_linking[fractional]], self._sets_holding(s)
+        if not (len(fractional_x) or options) and (self._is_new(v) or not len(fractional)):
+            trial = self._ask_follower(v[: space.width])
+            if value <= self._cutoff or self._trials.keeper.stop:
+                return _Fate.CLOSED
+            if not (options := self._sets_holding(s)) and not len(fractional):
+                return self._hold_x(trial, s, value, limits)
         if len(fractional):
-            keys = np.array([fractional, fractional + self._space.size]).T
+            chosen = fractional_x if len(fractional_x) and self._x_first else fractional
+            keys = np.array([chosen, chosen + space.size]).T
             options.append(Options(keys, np.ceil(s[keys])))
-        return options
+        return self._decide(options, s, rate, value - self._cutoff, limits, reach)
 
-    def _decide(self, options: list[Options], s: Array, rate: Array, gap: float, limits: Array) -> Split | _Fate:
+    def _is_new(self, v: Array) -> bool:
+        """Whether the follower has yet to be asked about this x. It is taken to be asked now."""
+        count = len(self._asked)
+        self._asked.add(hash(v[self._space.linking].round().astype(int).tobytes()))
+        return len(self._asked) > count
+
+    def _sets_holding(self, s: Array) -> list[Options]:
+        found = ((pool, *pool.holding(s)) for pool in self._sets.pools)
+        return [Options(pool.keys, thresholds, pool, places) for pool, places, thresholds in found if len(places)]
+
+    def _decide(
+        self, options: list[Options], s: Array, rate: Array, gap: float, limits: Array, reach: Array
+    ) -> Split | _Fate:
         """Close the node if a split has no child that can matter, narrow it by those that have one, or else split it."""
         space, keys = self._space, self._integer_keys
-        reach = s + gap * rate
+        reach = np.minimum(reach, s + gap * rate)
         limits[keys] = np.minimum(
             limits[keys], np.maximum(np.floor(reach[keys] + INTEGRAL), np.ceil(s[keys] - INTEGRAL))
         )
-        reach = np.minimum(reach, space.reach(limits)) + space.margin
+        reach = np.minimum(reach, limits) + space.margin
         open_, narrowed = [], False
         for option in options:
             alive = option.thresholds <= np.minimum(reach[option.keys], np.finfo(float).max)

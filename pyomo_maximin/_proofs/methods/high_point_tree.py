@@ -21,6 +21,8 @@ from pyomo_maximin._single_level.forms import capped
 
 #: The tree's arrays are dense, and may have so many entries.
 _MOST_ENTRIES = 2_000_000
+#: With more columns than this, it starts again once only this share of them is free.
+_WIDE, _SHRUNK = 150, 0.6
 
 
 @serves(Kind.INTEGER_BILEVEL | Kind.INTEGER_GAME)
@@ -45,9 +47,18 @@ def plan(keeper: Keeper) -> Plan | None:
 
 
 def _search(trials: Trials, ceiling: float) -> Work:
+    """Grow the tree, and start again on smaller arrays whenever many columns have come to be fixed."""
     form = trials.form if ceiling == np.inf else capped(trials.form, ceiling)
-    for bound in Tree(trials, Space(trials.high_point, form, trials.followers)).grow():
-        trials.claim(
-            bound, ceiling, "Branching left no point of both players' rows at which the reply could be optimal."
-        )
-        yield None
+    while True:
+        space = Space(trials.high_point, form, trials.followers)
+        tree = Tree(trials, space)
+        for bound in tree.grow():
+            trials.claim(bound, ceiling, "Branching left no point of both players' rows with a reply that is optimal.")
+            yield None
+            lower, upper = tree.box()
+            if space.width > _WIDE and (lower <= upper).all() and 0 < (lower < upper).mean() <= _SHRUNK:
+                break
+        else:
+            return "a solution of the relaxation could be neither verified nor cut off"
+        form = trials.high_point.copy(form.name, form)
+        form.lower[space.free], form.upper[space.free] = lower, upper
