@@ -49,6 +49,9 @@ def cut_coefficients(rows: IntervalRows, margin: float) -> tuple[Array, Array, A
     with np.errstate(invalid="ignore"):
         excess = np.where(sign > 0, most - side, side - least)
         excess += np.where(excess == np.round(excess), 0.0, CANCELLED * rows.gross)
+    # What is left of a coefficient must not be far below the row's other terms either, or it would spoil the scale.
+    others = replace(rows, least=rows.least * ~_switches(rows), most=rows.most * ~_switches(rows)).gross
+    excess = np.maximum(excess, _MARGIN * others)
     if margin:
         excess = np.where(excess >= 1, np.floor(excess * (1 + margin)) + 1, excess * (1 + margin))
     row, a = rows.row, rows.least
