@@ -1,5 +1,6 @@
 """Judge the moves of an integer X from the follower's present reply, and offer the points that they lead to."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,10 @@ from scipy import sparse
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._program.arrays import Array, Sparse, row_peaks, scaled
+from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._proofs.integer.clearing import Clearing
 from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
 from pyomo_maximin._run.history import Step
 
@@ -36,8 +39,13 @@ class Moves:
         #: What each move takes of the budgets, so that cheap ones can be preferred.
         self.expense = share.sum(axis=1) + 1e-3 * share.max(initial=0.0) + 1e-12
         self._need = np.maximum(candidates.use, 0) + candidates.relief[0]
+        self._at_corner: list[Point] = []
         self._forcing = _forcing(program)
         self._leverage = leverage(program, np.diff(self._forcing.indptr) > 0)
+
+    @cached_property
+    def _clearing(self) -> Clearing:
+        return Clearing(self._keeper.program, self._keeper.run.clock)
 
     def room(self, moves: list[int]) -> Array:
         """What these moves leave of X's linear rows."""
@@ -49,15 +57,25 @@ class Moves:
         taken[self.variable[moves]] = True
         return np.flatnonzero((self._need <= self.room(moves)).all(axis=1) & ~taken[self.variable])
 
-    def solve(self, moves: list[int], source: str) -> Point:
-        """Evaluate the point that these moves lead to. The keeper gets it if it lies in X, and matters."""
-        keeper = self._keeper
-        point = keeper.evaluator.solve(self.candidates.x(np.array(moves, int)))
+    def solve(self, moves: list[int], source: str, *, roughly: bool = False) -> Point:
+        """Evaluate the point that these moves lead to. The keeper gets it if it lies in X, and matters.
+
+        ``roughly`` lets an integer follower stop at any y which shows that the point does not matter.
+        """
+        keeper, x = self._keeper, self.candidates.x(np.array(moves, int))
+        for known in *keeper.ranking, *self._at_corner:
+            if np.array_equal(known.x[self.variable], x[self.variable]):
+                return known
+        if roughly and moves and keeper.program.kind is Kind.INTEGER_GAME:
+            point = self._clearing.at(x, keeper.threshold)
+        else:
+            point = keeper.evaluator.solve(x)
+        self._at_corner = self._at_corner if moves else [point]
         no_reply = point.state is State.INFEASIBLE and keeper.infeasible_x is None and keeper.program.leader is None
         if (point.value > keeper.threshold or no_reply) and self.candidates.contains(point.x):
             if no_reply:
                 keeper.note_infeasible(point.x)
-            elif not any(np.array_equal(self.moves_to(kept), self.moves_to(point)) for kept in keeper.ranking):
+            else:
                 keeper.accept(Step(point, note=source))
         return point
 

@@ -63,7 +63,7 @@ def _work(keeper: Keeper) -> Work:
         repeats = repeats + 1 if chosen is None else 0
         if chosen is not None:
             seen.add(frozenset(chosen))
-            if (point := moves.solve(chosen, "guessed planes")).solved:
+            if (point := moves.solve(chosen, "guessed planes", roughly=True)).solved:
                 planes.append(_plane(keeper, moves, point))
                 prices += [] if master is None else master.price_that_foretells(chosen, point.value)
         if (best := keeper.best) is not None and (own := frozenset(moves.moves_to(best).tolist())) not in seen:

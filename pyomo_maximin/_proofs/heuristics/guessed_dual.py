@@ -1,0 +1,117 @@
+"""A game as the dual MILP that a modeller writes by hand, with guessed bounds on the multipliers.
+
+A guess may cut off the optimum, so the MILP's bound is never used. Each of its points is checked like any other.
+
+The first guess is that the rows which an attack releases have no price. The follower is then a relaxed one, such as
+flows without Kirchhoff's law, whose MILP is much easier and whose worst attack is often the same.
+"""
+
+from contextlib import closing
+
+import numpy as np
+
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, heed_limits, serves
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.mip import grow_milp
+from pyomo_maximin._engines.report import Gap, Request
+from pyomo_maximin._local.geometry.starts import tight_box
+from pyomo_maximin._program.arrays import Array, Bounds, scaled
+from pyomo_maximin._program.intervals import image, term_ranges
+from pyomo_maximin._program.kinds import Kind
+from pyomo_maximin._program.tolerances import HIGHS
+from pyomo_maximin._proofs.heuristics.moves import leverage
+from pyomo_maximin._proofs.reformulations import Reformulations
+from pyomo_maximin._proofs.screening.candidates import candidates_of
+from pyomo_maximin._single_level.conditions import add_dual, outer_form
+from pyomo_maximin._single_level.linearisation import linearise
+
+#: Each stage's factor on the price that has been seen, and whether its follower is relaxed.
+_STAGES = (1.0, True), (1.0, False), (10.0, False)
+_REQUEST = Request(Gap(1e-3, 0.0), heuristics=False)
+#: In seconds: when it starts, and how long a stage may go without a new point.
+_AFTER, _PATIENCE = 1.5, 5.0
+
+
+@serves(Kind.LP_GAME)
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies where the data is affine in x, and integer x, but no others, enter the inner rows."""
+    program = keeper.program
+    if program.measures_violation or not (
+        program.inner.rows_vary and keeper.shared(Reformulations).forms.may_be_linear
+    ):
+        return None
+    return Plan("the dual MILP with guessed bounds", _work(keeper), after=_AFTER)
+
+
+def _work(keeper: Keeper) -> Work:
+    clock = keeper.run.clock
+    for factor, relaxed in _STAGES:
+        if (form := _form(keeper, factor, relaxed)) is None:
+            continue
+        deadline = clock.elapsed + _PATIENCE
+        with closing(grow_milp(form, HIGHS, _REQUEST, clock)) as reports:
+            for report in reports:
+                for x in report.points[:2]:
+                    keeper.offer(x, "guessed bounds")
+                    deadline = clock.elapsed + _PATIENCE
+                heed_limits(keeper, report)
+                yield None
+                if clock.elapsed > deadline or (not relaxed and report.bound <= keeper.threshold):
+                    break
+
+
+def _form(keeper: Keeper, factor: float, relaxed: bool) -> Formulation | None:
+    """The MILP. None if a product stays, or if there is nothing to relax."""
+    program, inner = keeper.program, keeper.program.inner
+    box, candidates = tight_box(program, keeper.run.clock), keeper.shared(candidates_of)
+    from_above = np.zeros(len(box[0]), bool) if candidates is None else candidates.corner > box[0]
+    most = np.where(inner.entered, factor * _prices(keeper, box), np.inf)
+    loosened = _loosened(keeper, from_above) & relaxed
+    form = outer_form(program)
+    form.name, x = "dual form with guessed bounds", form.columns["x"]
+    form.lower[x], form.upper[x] = box[0] / form.unit[x], box[1] / form.unit[x]
+    add_dual(form, inner, (-np.where(loosened, 0.0, most), np.where(loosened, 0.0, most)))
+    if relaxed and not (_release(keeper, form, from_above) | loosened.any()):
+        return None
+    linearise(form, pairs=False)
+    return form if form.linear else None
+
+
+def _prices(keeper: Keeper, box: Bounds) -> Array:
+    """For each row, a guess at its largest multiplier: a price for one unit of y, divided by the row's leverage.
+
+    That price is the largest cost of a y in use, or the typical one of the rows that x enters, if that is more.
+    """
+    program, point, inner = keeper.program, keeper.best, keeper.program.inner
+    costs = np.abs(image(inner.cost, term_ranges(program.terms, *box).values)).max(axis=0) / program.column_scale
+    costs, lever, price = np.nan_to_num(costs, posinf=0.0), leverage(program), 0.0
+    if point is not None:
+        seen = (np.abs(point.duals) * lever)[inner.entered & (point.duals != 0)]
+        price = max(costs[point.y != 0].max(initial=0.0), np.median(seen) if len(seen) else 0.0)
+    return (price or costs.max(initial=0.0) or 1.0) / lever
+
+
+def _loosened(keeper: Keeper, from_above: Array) -> Array:
+    """The one-sided rows that x shifts, and to which every move gives room, as ``flow - b * angle <= M * lost``."""
+    inner = keeper.program.inner
+    side = 1.0 * np.isfinite(inner.row_upper) - np.isfinite(inner.row_lower)
+    takes = scaled(inner.shift, side, np.append(0.0, 1 - 2.0 * from_above))
+    return ((takes < 0).sum(axis=1) > 0) & ((takes > 0).sum(axis=1) == 0)
+
+
+def _release(keeper: Keeper, form: Formulation, from_above: Array) -> bool:
+    """Where one binary changes a row's entries, as in ``flow == b * (1 - lost) * angle``, the row has a multiplier
+    only once that has moved. Returns whether there is such a row.
+    """
+    inner, (product, x, dual) = keeper.program.inner, form.products.T
+    owner = np.append(
+        np.flatnonzero(np.isfinite(inner.row_lower)),
+        np.flatnonzero(np.isfinite(inner.row_upper) & (inner.row_lower < inner.row_upper)),
+    )
+    changed = form.columns["dual"][np.isin(owner, inner.entry_row[inner.varying])]
+    chosen = np.isin(dual, changed) & (np.bincount(dual)[dual] == 1) & (form.lower[x] == 0) & (form.upper[x] == 1)
+    # The multiplier's part at the corner is dual - x * dual, or x * dual where the corner is 1.
+    row, zeros, at_zero = np.arange(chosen.sum()), np.zeros(chosen.sum()), ~from_above[x[chosen] - 1]
+    form.add_rows("released", zeros, zeros, (row, product[chosen], 1.0), (row, dual[chosen], -1.0 * at_zero))
+    return bool(chosen.any())
