@@ -5,13 +5,14 @@ from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Executor, wait
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from pyomo_maximin._bilevel.evaluators import evaluator_for
 from pyomo_maximin._core.keeper import Keeper
-from pyomo_maximin._core.plugin import Plugin
+from pyomo_maximin._core.plugin import Plan, Plugin
 from pyomo_maximin._core.schedule import schedule
 from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._program.arrays import Array, Bounds
@@ -28,7 +29,9 @@ from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Status, Stop
 
 #: In seconds: a part's first turn, which doubles each round, and the wait for an executor between two pauses.
-_FIRST_TURN, _PATIENCE = 1.0, 0.1
+_FIRST_TURN, _PATIENCE = 5.0, 0.1
+#: Most parts are proved in less than so many seconds, for which their heuristics wait.
+_HEURISTICS_AFTER = 1.0
 
 
 @dataclass
@@ -43,11 +46,18 @@ class Found:
     always_feasible: bool = False
     infeasible_x: Array | None = None
     nodes: int = 0
+    steps: int = 0
+
+    @property
+    def progress(self) -> float:
+        """1 once it has ended. Until then it creeps toward a half, since a part cannot tell how far it is."""
+        return 1.0 if self.ended else 0.5 * self.steps / (self.steps + 100)
 
     def update(self, keeper: Keeper, *, ended: bool) -> None:
         """Take the state of the part's keeper."""
         self.best, self.bound, self.ended, self.stop = keeper.best, max(keeper.bound, keeper.value), ended, keeper.stop
         self.always_feasible, self.infeasible_x, self.nodes = keeper.always_feasible, keeper.infeasible_x, keeper.nodes
+        self.steps += 1
 
 
 #: It yields wherever it can be paused, with the findings brought up to date.
@@ -64,7 +74,7 @@ def search_parts(
         )
         return
     clock = keeper.run.clock
-    turn, searches = min(_FIRST_TURN, clock.remaining / parts.count), dict[int, Searches]()
+    turn, searches = min(_FIRST_TURN, 1.5 * clock.remaining / parts.count), dict[int, Searches]()
     with ExitStack() as stack:
         while not all(part.ended for part in found):
             for k in (k for k, part in enumerate(found) if not part.ended):
@@ -85,7 +95,7 @@ def search_one(run: Run, program: Program, gap: Gap, plugins: list[Plugin], foun
     keeper, ended = Keeper(program, run, gap, evaluator_for(program, run)), False
     keeper.derived = True
     try:
-        with closing(schedule(keeper, plugins)) as work:
+        with closing(schedule(keeper, [partial(_unhurried, plugin) for plugin in plugins])) as work:
             for _ in work:
                 found.update(keeper, ended=False)
                 yield None
@@ -93,6 +103,11 @@ def search_one(run: Run, program: Program, gap: Gap, plugins: list[Plugin], foun
     finally:
         found.update(keeper, ended=ended)
     yield None
+
+
+def _unhurried(plugin: Plugin, keeper: Keeper) -> Plan | None:
+    plan = plugin(keeper)
+    return plan if plan is None or plan.seconds is not None else plan._replace(after=plan.after + _HEURISTICS_AFTER)
 
 
 def _on_executor(

@@ -66,7 +66,7 @@ def _add_up(
                 if clock.elapsed > offered_at + _OFFER_EVERY:
                     _report(keeper, parts, found)
                     offered_at = clock.elapsed
-                yield min(sum(part.ended for part in found) / parts.count, 0.999)
+                yield min(sum(part.progress for part in found) / parts.count, 0.999)
     finally:
         keeper.nodes += sum(part.nodes for part in found)
         _report(keeper, parts, found)
