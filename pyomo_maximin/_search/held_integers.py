@@ -8,6 +8,7 @@ known x is best, as in a two-stage problem with them as its plan. A battery's mo
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +23,7 @@ from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.substitution import fix
 from pyomo_maximin._program.tolerances import HIGHS
 from pyomo_maximin._run.clock import OutOfTime
+from pyomo_maximin._run.history import Record
 from pyomo_maximin._run.log import Log
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status
@@ -72,7 +74,7 @@ def _hold(keeper: Keeper, search: _Search) -> None:
     game, level = replace(program, inner=replace(program.inner, integer=None)), np.inf
     for _ in range(_MOST_CHOICES):
         changes = {"search": "global", "inner_infeasible": "win", "gap": keeper.gap.relative / 2}
-        aside = replace(keeper.run.aside(lambda record, level=level: record.value > level, **changes), log=Log())
+        aside = replace(keeper.run.aside(partial(_is_above, level), **changes), log=Log())
         outcome = search(game, aside)
         called_off = any(record.value > level for record in aside.history)
         if outcome.point is not None:
@@ -93,6 +95,10 @@ def _hold(keeper: Keeper, search: _Search) -> None:
         level = max(choice[1], keeper.value) + keeper.slack / 2
 
 
+def _is_above(level: float, record: Record) -> bool:
+    return record.value > level
+
+
 def _best_choice(keeper: Keeper, xs: list[Array]) -> tuple[Array, float] | None:
     """A y whose integers leave a reply at each of these x, at the least worst cost, and that cost."""
     program = keeper.program
@@ -100,7 +106,10 @@ def _best_choice(keeper: Keeper, xs: list[Array]) -> tuple[Array, float] | None:
     form = outer_form(replace(games[0], outer=games[0].outer.only(np.zeros(len(program.outer.row_lower), bool))))
     form.objective_scale = min(form.objective_scale, 8 * cost_in_use(program, keeper.best))
     worst = form.add_columns("value", np.full(1, -np.inf), np.full(1, np.inf))
-    copies, integer = [add_feasibility(form, game.inner) for game in games], np.flatnonzero(program.inner.integer)
+    copies, integer = (
+        [add_feasibility(form, game.inner) for game in games],
+        np.flatnonzero(np.asarray(program.inner.integer)),
+    )
     row, zero = np.arange(len(integer)), np.zeros(len(integer))
     for game, y in zip(games, copies, strict=True):
         cost = sparse.csr_array(game.inner.cost)[:, [0]].toarray().ravel() / form.objective_scale

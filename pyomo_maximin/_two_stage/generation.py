@@ -1,8 +1,9 @@
 """The rounds: propose a plan, attack it, and add the scenarios that were found.
 
-Scenarios come from ascent for as long as that finds them, and a proof is paid for only when it finds none. A large
-master is solved loosely while its plans are still being shown up, after Tsang, Shehadeh and Curtis (2023).
+Scenarios come from ascent for as long as that finds them, and a proof is paid for only when it finds none.
 """
+
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,18 +16,19 @@ from pyomo_maximin._program.derived import violation_lp, with_inner
 from pyomo_maximin._proofs.table import prove
 from pyomo_maximin._run.clock import OutOfTime
 from pyomo_maximin._run.status import INTERRUPTED, Status, Stop
-from pyomo_maximin._two_stage.judge import Reserve, Trial, judge, note_trial
+from pyomo_maximin._two_stage.judge import Reserve, Trial, deadline, judge, note_trial
 from pyomo_maximin._two_stage.ledger import Case, Ledger
 from pyomo_maximin._two_stage.master import Master, MasterResult
 from pyomo_maximin._two_stage.opponent import attack
+from pyomo_maximin._two_stage.pace import Pace
 from pyomo_maximin._two_stage.stages import Game
 from pyomo_maximin._two_stage.worst_case import GAP_SHARE, NO_X
 
 #: A master without a bound is held this many times the objective's size below the best value known. The plan is
 #: taken to improve without limit once that size, and a variable that has no bound, have grown by the next factors.
 _FLOOR_DEPTH, _RUNAWAY, _FAR = 10, 1e8, 1e4
-#: A master of this size or more is first solved to this relative gap, and later to this share of the gap that is left.
-_LARGE_MASTER, _LOOSEST, _TIGHTENING = 20_000, 0.02, 0.25
+#: A master's bound owes nothing to a guessed floor once it lies above that by this share.
+_ABOVE_FLOOR = 1e-3
 #: A scenario is set aside once so many masters in a row had no use for it, if the master holds more than so many.
 _IDLE_MASTERS, _FEW_SCENARIOS = 2, 4
 
@@ -43,8 +45,9 @@ class Rounds:
         self.proposal = MasterResult(Status.FAILED, np.clip(whole, alone.outer.lower, alone.outer.upper) + 0.0)
         #: The proposal under attack, and whether that has given the master a new scenario.
         self.trial, self.learnt = Trial(whole, [], []), False
-        #: Whether the proposal only refitted the last plan, and the relative gap to which the last master was solved.
-        self.refitted, self.looseness = False, np.inf
+        #: Whether the proposal is only a good plan, and not the best that a master has found within its gap.
+        self.refitted = False
+        self.pace, self.reserve = Pace(ledger), Reserve(ledger)
         #: The latest value found, the size of the costs in use there, and the lowest floor that a plan has reached.
         self.latest, self.in_use, self.floored = 0.0, np.inf, np.inf
         self.needs_floor, self.first_size, self.note = False, 0.0, ""
@@ -63,15 +66,19 @@ class Rounds:
 
     def play(self) -> None:
         """Run until the keeper stops."""
-        keeper, reserve = self.keeper, Reserve(self.ledger)
+        keeper = self.keeper
         for game in self.stages.games:
             self.find_first_scenarios(game)
         while not keeper.stop:
-            if not reserve.run(self.propose_and_attack) or keeper.stop:
+            if not self.reserve.run(self.propose_and_attack) or keeper.stop:
                 continue
-            final = not (self.learnt or self.refitted) and self.looseness <= GAP_SHARE * keeper.gap.relative
-            if not (self.learnt or self.refitted) and self.ledger.exact and (final or self.is_within_gap()):
+            final = not (self.learnt or self.refitted) and self.pace.is_tight
+            if not self.learnt and self.ledger.exact and (final or self.is_within_gap()):
                 self.prove()
+            elif not self.learnt and self.ledger.exact and self.pace.has_dived and self.is_best():
+                # The next master may run to the limit. It can stop sooner if it knows what bound would be enough.
+                with suppress(OutOfTime), deadline(self.run.clock, self.run.clock.elapsed + self.pace.patience):
+                    self.prove()
             case, count = self.case, len(self.stages.scenarios)
             x, value = (case.x, case.value) if case else (self.last_scenarios(), np.inf)
             self.ledger.record(self.plan, x, value, f"{self.note}; {count} scenarios")
@@ -110,39 +117,58 @@ class Rounds:
             self.ledger.record(case.plan, case.x, case.value, f"none; {len(self.stages.scenarios)} scenarios")
 
     def propose(self) -> MasterResult:
-        """Solve the master, and claim its bound. While scenarios keep coming, first try the last integer values."""
-        keeper, lowest = self.keeper, self.ledger.lowest
-        floor = self.floor()
+        """The next plan. While scenarios keep coming it lies near the last, and otherwise it is the master's own."""
+        keeper, floor = self.keeper, self.floor()
         if keeper.stop:
             return MasterResult(Status.UNBOUNDED)
         master = Master(self.stages, floor - keeper.gap.at(floor) * GAP_SHARE, self.in_use, self.run.clock)
-        refitted = master.refit(self.plan) if self.learnt and self.ledger.cases else None
-        self.refitted = refitted is not None
-        if refitted is not None:
-            return refitted
-        tightest = GAP_SHARE * keeper.gap.relative
-        self.looseness = max(self.loose_gap() if master.size >= _LARGE_MASTER else 0.0, tightest)
-        proposal = master.solve(Gap(self.looseness, keeper.gap.absolute * GAP_SHARE), self.plan)
+        proposal = None
+        if self.learnt and self.ledger.cases:
+            proposal = master.search(self.plan) if self.pace.has_dived else master.refit(self.plan)
+        if proposal is None and self.pace.is_dive_due():
+            proposal = master.search(None)
+        self.refitted = proposal is not None
+        if proposal is None:
+            self.set_aside(proposal := self.solve(master, floor))
+        return proposal
+
+    def solve(self, master: Master, floor: float) -> MasterResult:
+        """Solve the master, and claim its bound."""
+        keeper, lowest, best = (
+            self.keeper,
+            self.ledger.lowest,
+            self.ledger.most_promising() if self.pace.is_hard else None,
+        )
+
+        def claim(bound: float) -> None:
+            if np.isinf(floor) or floor == lowest or bound > floor + _ABOVE_FLOOR * abs(floor):
+                self.ledger.claim(bound)
+
+        gap = self.pace.gap(master, self.case, self.learnt)
+        proposal = master.solve(gap, best.plan if best else self.plan, self.pace.give_way(master, best, claim))
         keeper.nodes += master.nodes
         if proposal.status is Status.UNBOUNDED and np.isinf(floor):
             self.needs_floor = True
             return self.propose()
-        if floor == lowest or proposal.bound > floor + 1e-3 * abs(floor):
-            self.ledger.claim(proposal.bound)
+        claim(proposal.bound)
         if proposal.status is Status.TIME_LIMIT and not keeper.stop:
             raise OutOfTime
+        if proposal.status is Status.ITERATION_LIMIT and not keeper.stop:
+            self.refitted = True
+            return self.propose() if proposal.plan is None else proposal._replace(idle=())
         if proposal.status is Status.INFEASIBLE and keeper.best is None:
             keeper.end(Stop(Status.INFEASIBLE, "No plan meets its own rows and leaves a feasible y at every x."))
         elif proposal.status is Status.INTERRUPTED:
             keeper.end(INTERRUPTED)
         elif proposal.plan is None:
             keeper.end(Stop(Status.STALLED, "The engine could not solve the master problem. It may be badly scaled."))
-        self.set_aside(proposal)
         return proposal
 
     def floor(self) -> float:
         """A value below which the master need not look: its bound, or else a guess that falls as plans reach it."""
-        if np.isfinite(self.ledger.lowest) or not (self.needs_floor or self.stages.has_guards):
+        if not (self.needs_floor or self.stages.has_guards):
+            return -np.inf
+        if np.isfinite(self.ledger.lowest):
             return self.ledger.lowest
         reached = min(-self.keeper.value, self.floored)
         known = reached if np.isfinite(reached) else self.latest
@@ -153,17 +179,6 @@ class Rounds:
             if (np.isinf(upper - lower) & (np.abs(self.plan) > _FAR * self.stages.alone.outer.unit)).any():
                 self.keeper.end(Stop(Status.UNBOUNDED, "The plan's worst case seems to improve without limit."))
         return known - _FLOOR_DEPTH * size
-
-    def loose_gap(self) -> float:
-        """The relative gap for a large master: a share of the one that is left, and less if no scenario is new."""
-        case, lowest = self.case, self.ledger.lowest
-        left = (
-            (case.value - lowest) / max(abs(case.value), abs(lowest)) if case and -np.inf < lowest < case.value else 0
-        )
-        if not self.ledger.cases or case is None or np.isinf(lowest):
-            return min(_LOOSEST, self.looseness) if self.learnt or np.isinf(self.looseness) else 0.0
-        loose = min(_LOOSEST, _TIGHTENING * left, self.looseness * (1 if self.learnt else _TIGHTENING))
-        return loose if loose > _LOOSEST / 20 else 0.0
 
     def set_aside(self, proposal: MasterResult) -> None:
         """Keep the master small. A scenario rests only once, so the rounds cannot go in circles."""
@@ -186,6 +201,11 @@ class Rounds:
         case = self.case
         return case is not None and case.value - self.ledger.lowest <= (1 - GAP_SHARE) * self.keeper.gap.at(case.value)
 
+    def is_best(self) -> bool:
+        """Whether the latest plan seems better than the one that has the least bound."""
+        case, bounded = self.case, self.ledger.bounded
+        return case is not None and (bounded is None or case.value < bounded[0].value)
+
     def attack(self) -> None:
         """Add the scenarios that ascent finds to be worse than the master expected."""
         self.trial = trial = Trial(self.plan, [game.at(self.plan) for game in self.stages.games], [])
@@ -193,7 +213,7 @@ class Rounds:
         for game, program, level in zip(self.stages.games, trial.games, self.levels().tolist(), strict=True):
             known = [scenario.x for scenario in sorted(game.scenarios, key=lambda scenario: scenario.active)]
             resting = sum(not scenario.active for scenario in game.scenarios)
-            thorough = not (self.refitted or self.learnt)
+            thorough = self.pace.has_dived or not (self.refitted or self.learnt)
             found = attack(program, self.run, known, len(self.run.history) + 1, level if thorough else -np.inf, resting)
             trial.points.append(found.points[0] if found.points else None)
             in_use = min(in_use, game.cost_in_use(program, trial.points[-1]))

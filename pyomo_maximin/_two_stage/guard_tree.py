@@ -11,6 +11,7 @@ import heapq
 import itertools
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -94,7 +95,7 @@ class GuardTree:
             while self._heap and not keeper.stop:
                 self._ledger.claim(min(self._heap[0].bound, -keeper.value))
                 node = self._heap[0]
-                if keeper.stop or not reserve.run(lambda node=node: self._look_for_attack(node)):  # type: ignore[misc]
+                if keeper.stop or not reserve.run(partial(self._look_for_attack, node)):
                     continue
                 if not self._branch(node):
                     self._prove(node)

@@ -12,6 +12,7 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._run.clock import Clock, OutOfTime
+from pyomo_maximin._run.status import Status
 from pyomo_maximin._two_stage.ledger import Case, Ledger
 from pyomo_maximin._two_stage.worst_case import GAP_SHARE, Proof, prove_worst_case
 
@@ -60,6 +61,8 @@ def judge(ledger: Ledger, trial: Trial, levels: Array, total: float) -> list[Pro
     settled = all(proof.stop is NEVER_BOUNDED or proof.bound < np.inf for proof in proofs)
     for proof in reversed(proofs):
         if proof.stop is not None and (settled or proof.stop is not NEVER_BOUNDED):
+            if proof.stop.status is Status.TIME_LIMIT and not keeper.stop:
+                raise OutOfTime
             keeper.end(proof.stop)
     return proofs
 
@@ -75,29 +78,37 @@ def deadline(clock: Clock, seconds: float) -> Iterator[None]:
 
 
 class Reserve:
-    """Cuts the search for plans short, once, if the time limit is near and no plan's worst case has a bound."""
+    """Sees to it that the best plan has a bound on its worst case by the time limit."""
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, limit = ledger, ledger.run.clock.time_limit
         self._seconds = min(_RESERVE * limit, _LONGEST_RESERVE) if ledger.exact and np.isfinite(limit) else 0.0
 
     def run(self, step: Callable[[], None]) -> bool:
-        """Take a step that can be taken again. Returns False if it gave way."""
+        """Take a step that can be taken again, but give way, once, if the limit is near and that bound is lacking."""
         ledger, clock = self._ledger, self._ledger.run.clock
-        if not self._seconds or ledger.bounded or not ledger.cases:
+        if not self._seconds:
             step()
             return True
         try:
-            with deadline(clock, clock.time_limit - self._seconds):
+            with deadline(clock, clock.time_limit - self._seconds * self._is_loose()):
                 step()
             return True
         except OutOfTime:
+            clock.check()
             self._seconds = 0.0
         if (case := ledger.most_promising()) is not None:
-            games = [game.at(case.plan) for game in ledger.stages.games]
-            hints = [
-                Evaluator(program, clock).exactly_at(case.x[game.own])
-                for game, program in zip(ledger.stages.games, games, strict=True)
-            ]
-            judge(ledger, Trial(case.plan, games, hints), np.full(len(games), np.inf), case.value)
+            self._bound(case)
         return False
+
+    def _is_loose(self) -> bool:
+        """Whether a proof of some plan's worst case may yet lower the upper bound."""
+        keeper = self._ledger.keeper
+        return any(case.value + keeper.gap.at(case.value) < -keeper.value for case in self._ledger.cases)
+
+    def _bound(self, case: Case) -> None:
+        ledger, clock = self._ledger, self._ledger.run.clock
+        games = [game.at(case.plan) for game in ledger.stages.games]
+        xs = [case.x[game.own] for game in ledger.stages.games]
+        hints = [Evaluator(program, clock).exactly_at(x) for program, x in zip(games, xs, strict=True)]
+        judge(ledger, Trial(case.plan, games, hints), np.full(len(games), np.inf), case.value)

@@ -74,9 +74,14 @@ class Ledger:
             self.keeper.end(ITERATION_LIMIT)
 
     def most_promising(self) -> Case | None:
-        """Of the latest plans, the best against every scenario. One found later may have shown an earlier plan up."""
-        latest = sorted(self.cases[-10:], key=lambda case: case.value)[:3] + self.cases[-1:]
+        """Of the best few plans and the last, the best against every scenario. A later one may show a plan up."""
+        latest = sorted(self.cases, key=lambda case: case.value)[:3] + self.cases[-1:]
         judged = [self._against_scenarios(case) for case in latest]
+        news = {case.plan.tobytes(): None if broken else case for broken, case in judged[:3]}
+        self.cases = [
+            *filter(None, (news.get(case.plan.tobytes(), case) for case in self.cases[:-1])),
+            *self.cases[-1:],
+        ]
         return min(judged, key=lambda entry: (entry[0], entry[1].value))[1] if judged else None
 
     def _against_scenarios(self, case: Case) -> tuple[bool, Case]:

@@ -1,13 +1,16 @@
 """Solve the master problem: the plan that meets the robust rows, and whose worst known scenario is best."""
 
+from collections.abc import Callable
 from contextlib import closing
 from copy import copy
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.relaxation import has_ray, load
-from pyomo_maximin._engines.mip import engine_for, solve_milp, tree_for
+from pyomo_maximin._engines.mip import engine_for, grow_milp, solve_milp, tree_for
 from pyomo_maximin._engines.report import Gap, Report, Request
 from pyomo_maximin._errors import import_extra
 from pyomo_maximin._program.arrays import Array, Bounds, row_peaks
@@ -16,12 +19,16 @@ from pyomo_maximin._program.tolerances import HIGHS, TIGHT
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
 from pyomo_maximin._two_stage.master_form import MasterForm
+from pyomo_maximin._two_stage.plan_search import PlanSearch
 from pyomo_maximin._two_stage.stages import Scenario, Stages
 
 #: A master in which a smaller share of the columns is integer spends its time in LPs.
 _FEW_INTEGERS = 0.05
 #: The most branches on integers that an engine has left nearly whole.
 _MOST_BRANCHES = 32
+
+#: Sees the level of the best plan so far and the bound, now and then, and says whether to stop there.
+GiveWay: TypeAlias = Callable[[float, float], bool]
 
 
 class MasterResult(NamedTuple):
@@ -45,15 +52,21 @@ class Master:
         self._built = MasterForm(stages, floor, in_use, clock)
         self._form, self._outer, self._robust, self._clock = self._built.form, stages.alone.outer, stages.robust, clock
         self.nodes = self._branches = 0
+        self._give_way: GiveWay | None = None
 
     @property
     def size(self) -> int:
         """Its rows times its integers, with which the work of branch and bound grows."""
         return sum(len(rows.lower) for rows in self._form.rows) * int(self._form.integer.sum())
 
-    def solve(self, gap: Gap, start: Array | None) -> MasterResult:
-        """The best plan, from HiGHS if the master is linear and otherwise from SCIP."""
-        form = self._form
+    @property
+    def is_lp_in_the_plan(self) -> bool:
+        """Whether it is an LP once the plan's integers are held, of which there are some."""
+        return self._form.linear and 0 < self._form.integer.sum() == self._outer.integer.sum()
+
+    def solve(self, gap: Gap, start: Array | None, give_way: GiveWay | None = None) -> MasterResult:
+        """The best plan. A MILP that gives way ends with ITERATION_LIMIT, its bound, and its plan if it has one."""
+        form, self._give_way = self._form, give_way
         request = Request(gap, start=start, few_integers=bool(form.integer.mean() < _FEW_INTEGERS))
         if not form.linear:
             return self._solve_nonlinear(request)
@@ -65,13 +78,34 @@ class Master:
 
     def refit(self, plan: Array) -> MasterResult | None:
         """The best plan with the same integer values, where that takes only an LP. It proves no bound."""
-        form, integer = self._form, self._outer.integer
-        if not form.linear or form.integer.sum() > integer.sum() or integer.all() or not integer.any():
-            return None
-        values = np.zeros(len(form.lower))
-        values[form.columns["x"]] = plan
-        refitted = self._solve_lp(self._holding(values))
-        return None if refitted.plan is None else refitted
+        return self._held(self._columns(plan)) if self.is_lp_in_the_plan and not self._outer.integer.all() else None
+
+    def search(self, plan: Array | None) -> MasterResult | None:
+        """A good plan near this one, or from a dive if there is none. It proves no bound."""
+        search = PlanSearch(self._form, self._clock)
+        values = search.dive() if plan is None else search.descend(self._columns(plan))
+        return None if values is None else self._held(values)
+
+    def _columns(self, plan: Array) -> Array:
+        values = np.zeros(len(self._form.lower))
+        values[self._form.columns["x"]] = plan
+        return values
+
+    def _held(self, values: Array) -> MasterResult | None:
+        result = self._solve_lp(self._holding(values))
+        return None if result.plan is None else result
+
+    def _branch_and_bound(self, form: Formulation, request: Request) -> Report:
+        if self._give_way is None or self._branches:
+            return solve_milp(form, HIGHS, request, self._clock)
+        solutions, nodes = list[Array](), 0
+        with closing(grow_milp(form, HIGHS, request, self._clock)) as reports:
+            for report in reports:
+                solutions, nodes = report.solutions[:1] or solutions, nodes + report.nodes
+                level = self._result(report.status, solutions[0]).level if solutions else np.inf
+                if report.status is not Status.ITERATION_LIMIT or self._give_way(level, -report.bound):
+                    break
+        return replace(report, solutions=solutions, nodes=nodes)
 
     def _holding(self, values: Array) -> Bounds:
         form, whole = self._form, np.round(values)
@@ -81,7 +115,7 @@ class Master:
         """Solve the relaxation within a box, and cut it until its plan meets the robust rows."""
         form = copy(self._form)
         form.lower, form.upper = box
-        lp, last = load(form, form.gain, self._clock, relaxed=True), None
+        lp, last = load(form, form.gain, self._clock, relaxed=True), np.zeros(0)
         while (solution := lp.solve()).state is State.OPTIMAL and not np.array_equal(solution.values, last):
             if not self._cut_off(last := solution.values):
                 rows_of = self._built.rows_of
@@ -95,12 +129,17 @@ class Master:
 
         If that LP is worse, the engine lacked a robust row's cut, or it multiplied a nearly whole integer by a big-M.
         """
+        last = np.zeros(0)
         while True:
             form = copy(self._form)
             form.lower, form.upper = box
-            report = solve_milp(form, HIGHS, request, self._clock)
+            report = self._branch_and_bound(form, request)
             self.nodes += report.nodes
-            if not report.points or report.status is not Status.OPTIMAL:
+            if report.status is Status.ITERATION_LIMIT and report.solutions:
+                return self._solve_lp(self._holding(report.solutions[0]))._replace(
+                    status=report.status, bound=-report.bound
+                )
+            if not report.solutions or report.status is not Status.OPTIMAL:
                 return MasterResult(report.status, bound=-report.bound)
             values = report.solutions[0]
             rough, exact = self._result(report.status, values), self._solve_lp(self._holding(values))
@@ -108,8 +147,9 @@ class Master:
                 return exact._replace(bound=-report.bound)
             if len(self._form.rows) == len(form.rows) and not self._cut_off(values):
                 break
-            if np.array_equal(rough.plan, request.start) and len(self._form.rows) == len(form.rows) + 1:
+            if np.array_equal(values, last):  # its cuts are within the engine's tolerance
                 return exact._replace(bound=-report.bound)
+            last = values
             request = Request(request.gap, start=rough.plan, few_integers=request.few_integers)
         leaks = np.abs(values - np.round(values)) * row_peaks(form.stacked()[0].T) * form.integer * (box[0] < box[1])
         if leaks.max() > TIGHT and self._branches < _MOST_BRANCHES:
@@ -132,7 +172,7 @@ class Master:
             import_extra(
                 "pyscipopt", "global", "A two-stage model whose master problem is not linear in the plan and y"
             )
-        last = None
+        last = np.zeros(0)
         while True:
             if has_ray(self._form, self._clock):
                 return MasterResult(Status.UNBOUNDED)

@@ -32,7 +32,10 @@ class MasterForm:
         self.values = self._value = self.total
         if len(copies) != 1 or robust is not None or own.any():
             self.values = form.add_columns("value", -free, free)
-            parts = [form.on_terms(sparse.csr_array(own[None])), (0 * self.values, self.values, form.objective_scale)]
+            parts: list[Entries] = [
+                form.on_terms(sparse.csr_array(own[None])),
+                (0 * self.values, self.values, form.objective_scale),
+            ]
             if robust is not None:
                 multipliers = form.add_columns("multiplier", robust.lower, np.full(len(robust.lower), np.inf))
                 self._robust = np.append(np.arange(program.terms.n + 1), multipliers)

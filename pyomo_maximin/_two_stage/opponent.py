@@ -125,7 +125,7 @@ def _round_set(game: Program, clock: Clock) -> Uncertainty | None:
 
 def _furthest_ascent(domain: Domain, uncertainty: Uncertainty, pull: Array) -> list[Point]:
     """Go to the point of X that lies furthest along the gradient, while Phi rises. Returns the last, if any."""
-    best, everywhere = [], np.ones(len(pull), bool)
+    best, everywhere = list[Point](), np.ones(len(pull), bool)
     for _ in range(_SHORT_RUN):
         point = domain.at(uncertainty.x(uncertainty.furthest(pull, everywhere)))
         if not point.solved or (best and point.value <= best[0].value + ROUNDING * point.size):

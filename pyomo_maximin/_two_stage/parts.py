@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, scaled
+from pyomo_maximin._program.parts import links_of
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.pruning import pruned
 from pyomo_maximin._program.restriction import restricted
@@ -55,7 +56,7 @@ def take_apart(program: Program, clock: Clock) -> Parts:
     expansion = expansion._replace(expanded=expansion.expanded & (terms.degrees(unknown) == 0))
     rest, limits, loosened = _without_robust_rows(chosen, expansion)
 
-    of_term, of_outer, of_row, of_column = _components(rest)
+    of_term, of_row, of_column, of_outer = _components(rest)
     offset, moves = rest.inner.offset, terms.degrees(~is_plan) > 0
     labels = of_term[1 : terms.n + 1][~is_plan]
     # A component needs a game if it has a y or a row, or terms that the robust rows cannot hold.
@@ -110,9 +111,7 @@ def _without_robust_rows(program: Program, expansion: Monomials) -> tuple[Progra
     columns = found.defined & stays[height:]
     columns[inner.entry_column[rows[inner.entry_row]]] = True
     linking = defining[inner.entry_row]
-    edges = inner.entry_row[linking], height + inner.entry_column[linking]
-    graph = sparse.csr_matrix((np.ones(linking.sum()), edges), shape=(height + width, height + width))
-    block = connected_components(graph, directed=False)[1]
+    block = _labels(inner.entry_row[linking], height + inner.entry_column[linking], height + width)
     varying = scaled(inner.cost, columns=1.0 * (np.arange(len(inner.offset)) > 0))
     cost = sparse.csr_array(sparse.csr_array(found.cost[:, None]) @ sparse.eye_array(1, len(inner.offset)) + varying)
     cost.eliminate_zeros()
@@ -124,30 +123,21 @@ def _without_robust_rows(program: Program, expansion: Monomials) -> tuple[Progra
 
 
 def _components(program: Program) -> list[Array]:
-    """The connected component of each term, outer row, inner row and inner column. Only x and y connect them."""
+    """The connected component of each term, inner row, inner column and outer row. The plan connects nothing."""
     terms, outer, inner = program.terms, program.outer, program.inner
     assert outer.first_stage is not None
-    moves = terms.degrees(~outer.first_stage) > 0
-    starts = np.cumsum([terms.size, len(outer.row_lower), len(inner.row_lower), len(inner.lower)])
-    tails, heads = [starts[1] + inner.entry_row], [starts[2] + inner.entry_column]
-    used = inner.offset != 0
+    ends = np.cumsum([terms.size, len(inner.row_lower), len(inner.lower), len(outer.row_lower)])
+    row, term = outer.rows.nonzero()
+    links = np.hstack([links_of(program), [ends[2] + row, term]])
+    connects = np.ones(ends[3], bool)
+    connects[: terms.size] = terms.degrees(~outer.first_stage) > 0
+    tails, heads = links[:, connects[links].all(axis=0)]
+    return np.split(_labels(tails, heads, ends[3]), ends[:-1])
 
-    def connect(nodes: Array, matrix: Sparse) -> None:
-        row, term = matrix.nonzero()
-        tails.append(nodes[row[moves[term]]])
-        heads.append(term[moves[term]])
-        used[term] = True
 
-    connect(np.arange(starts[0], starts[1]), outer.rows)
-    connect(np.arange(starts[1], starts[2]), inner.shift)
-    connect(np.arange(starts[2], starts[3]), inner.cost)
-    connect(starts[1] + inner.entry_row, inner.entries)
-    for level in reversed(terms.levels):
-        held = np.flatnonzero(used[level.start : level.stop])
-        connect(level.start + held, (abs(level.first) + abs(level.second))[held])
-    edges = np.concatenate(tails), np.concatenate(heads)
-    graph = sparse.csr_matrix((np.ones(len(edges[0])), edges), shape=(starts[3], starts[3]))
-    return np.split(connected_components(graph, directed=False)[1], starts[:-1])
+def _labels(tails: Array, heads: Array, nodes: int) -> Array:
+    graph = sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), shape=(nodes, nodes))
+    return connected_components(graph, directed=False)[1]
 
 
 def _groups(labels: Array, has_x: Array) -> Array:

@@ -22,6 +22,7 @@ from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._two_stage.guards import Guards, with_plain_guards
 from pyomo_maximin._two_stage.parts import on_part, take_apart
 from pyomo_maximin._two_stage.robust.counterpart import Counterpart
+from pyomo_maximin._two_stage.switches import with_switched_sides
 
 
 @dataclass(eq=False)
@@ -79,6 +80,11 @@ class Game:
     def oracle(self) -> Oracle:
         """Solves the inner problem at a plan and an x together."""
         return Oracle(self.program.terms, self.program.inner, self._clock)
+
+    @cached_property
+    def for_master(self) -> Inner:
+        """The inner problem as the master's copies have it."""
+        return with_switched_sides(self.program)
 
     def known(self, plan: Array, x: Array) -> Scenario | None:
         """The scenario at this x that is open to the plan, if there is one."""
@@ -150,7 +156,7 @@ class Stages:
         inner, recourse = relinked(game.program.inner, link), np.nan
         if not (inner.rows_vary or inner.costs_vary) and (point := game.oracle.at(join(game.is_plan, plan, x))).solved:
             recourse = float(point.value - game.program.inner.offset @ point.terms.t)
-        game.scenarios.append(Scenario(x, link, guards, plan[guards], recourse, Grid(game.program.inner)))
+        game.scenarios.append(Scenario(x, link, guards, plan[guards], recourse, Grid(game.for_master)))
         return True
 
     def planner(self) -> tuple[Program, list[list[tuple[Scenario, Inner]]]]:

@@ -13,6 +13,7 @@ instead. So does any row that a plan is found to break, and no plan is accepted 
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._engines.formulation import Entries
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, scaled
 from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._two_stage.robust.rows import Coefficients, RobustRows, furthest_points
@@ -26,6 +27,9 @@ class Counterpart:
 
     The columns are 1, the plan, the worst value of the objective's row, and the multipliers, from `lower` upward.
     """
+
+    matrix: Sparse
+    equal: Array
 
     def __init__(self, rows: RobustRows) -> None:
         self.rows, self._worst = rows, rows.width
@@ -112,7 +116,7 @@ class Counterpart:
         n, faces = np.int64(len(uncertainty.unit)), len(self._sides)
         # One multiplier for each row and each face of the sets that it touches, and one equation for each variable.
         owner, face = (touched @ _pattern(self._set_of_face, np.arange(faces), (uncertainty.count, faces))).nonzero()
-        reached = (touched @ _pattern(uncertainty.set_of, np.arange(n), (uncertainty.count, n))).nonzero()
+        reached = (touched @ _pattern(uncertainty.set_of, np.arange(n), (uncertainty.count, int(n)))).nonzero()
         equations = np.sort(reached[0] * n + reached[1])
         is_axis = self._ellipsoid_of_face[face] >= 0
         multipliers = self._columns(np.where(is_axis, -np.inf, 0.0))
@@ -123,7 +127,7 @@ class Counterpart:
 
         row, plan, chosen, value = coefficients
         alone, entries, sums = chosen == 0, self._faces[face].tocoo(), count + len(equations)
-        parts = [
+        parts: list[Entries] = [
             # a(p) + h @ u + b @ w + s <= 0, or the worst value in the objective's row
             (row[alone], plan[alone], value[alone]),
             (owner, multipliers, self._sides[face]),
@@ -148,7 +152,7 @@ class Counterpart:
         self.lower = np.append(self.lower, lower)
         return self._worst + np.arange(len(self.lower) - len(lower), len(self.lower))
 
-    def _gather(self, height: int, parts: list[tuple[Array, Array, Array | float]]) -> Sparse:
+    def _gather(self, height: int, parts: list[Entries]) -> Sparse:
         rows, columns, values = (
             np.concatenate([np.broadcast_to(part[k], part[1].shape) for part in parts]) for k in range(3)
         )
@@ -157,7 +161,7 @@ class Counterpart:
     def _tangents(self, axes: Array, slopes: Array) -> Sparse:
         """``2 a w - a**2 s <= r``, which touches ``w**2 / s <= r`` where w / s is the slope a."""
         row = np.arange(len(axes))
-        parts = [
+        parts: list[Entries] = [
             (row, self._w[axes], 2 * slopes),
             (row, self._s[self._cone[axes]], -(slopes**2)),
             (row, self._r[axes], -1.0),
@@ -176,7 +180,7 @@ class Counterpart:
         # The cone's own tangent settles what the errors of the small ones add up to.
         settled = np.flatnonzero(open_ & (np.bincount(cone[axes], minlength=len(s)) == 0))
         own = np.flatnonzero(np.isin(cone, settled))
-        parts = [
+        parts: list[Entries] = [
             (np.searchsorted(settled, cone[own]), self._w[own], slopes[own]),
             (np.arange(len(settled)), self._s[settled], -1.0),
         ]

@@ -1,0 +1,76 @@
+"""How hard to work at each master, after Tsang, Shehadeh and Curtis (2023).
+
+While its plans are still being shown up, a large master needs only a loose gap. One that is slow to reach even that
+is hard. Plans then come from a search on its LP, and branch and bound runs for the bound, until it has a better plan.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_maximin._engines.report import Gap
+from pyomo_maximin._program.point import Point
+from pyomo_maximin._two_stage.ledger import Case, Ledger
+from pyomo_maximin._two_stage.master import GiveWay, Master
+from pyomo_maximin._two_stage.worst_case import GAP_SHARE
+
+#: A master of this size or more is first solved to this relative gap, and later to this share of the gap that is left.
+_LARGE, _LOOSEST, _TIGHTENING = 20_000, 0.02, 0.25
+#: Below this, a loose gap saves too little to be worth another master.
+_TIGHTEST_LOOSE = 1e-3
+#: A master that is far from its bound may give way after so many seconds, or this share of the time so far.
+_PATIENCE, _PATIENT_SHARE = 2.0, 0.25
+
+
+class Pace:
+    """Chooses each master's gap, and when it is to give way."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._clock = ledger, ledger.run.clock
+        self.is_hard, self.has_dived, self._relative = False, False, np.inf
+        self._aimed_at: tuple[Case, Point] | None = None
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether the last master was solved closely enough to end the search."""
+        return self._relative <= GAP_SHARE * self._ledger.keeper.gap.relative
+
+    @property
+    def patience(self) -> float:
+        """The seconds that a master has before it may give way."""
+        return max(_PATIENCE, _PATIENT_SHARE * self._clock.elapsed)
+
+    def is_dive_due(self) -> bool:
+        """Whether to look for a plan afresh, now that the scenarios are better. That is done once."""
+        due, self.has_dived = self.is_hard and not self.has_dived, self.is_hard
+        return due
+
+    def gap(self, master: Master, case: Case | None, learnt: bool) -> Gap:
+        """The gap for the next master, given the last plan's case and whether that gave a new scenario."""
+        gap, lowest = self._ledger.keeper.gap, self._ledger.lowest
+        loose = min(_LOOSEST, self._relative * (1 if learnt or self.is_hard else _TIGHTENING))
+        if case is not None and np.isfinite(lowest):
+            loose = min(loose, _TIGHTENING * (case.value - lowest) / (max(abs(case.value), abs(lowest)) or 1.0))
+        if self.is_hard and (bounded := self._ledger.bounded) and bounded is not self._aimed_at:
+            # It need only come within the gap of the proved bound. An engine is asked for half of what it is given.
+            spare = (gap.at(bounded[0].bound) - bounded[0].bound + bounded[0].value) / (abs(bounded[0].value) or 1.0)
+            loose, self._aimed_at = 1.9 * spare if spare > _TIGHTEST_LOOSE else loose, bounded
+        worth_it = master.size >= _LARGE and loose >= _TIGHTEST_LOOSE
+        self._relative = max(loose * worth_it, GAP_SHARE * gap.relative)
+        return Gap(self._relative, GAP_SHARE * gap.absolute)
+
+    def give_way(self, master: Master, best: Case | None, claim: Callable[[float], None]) -> GiveWay | None:
+        """The test by which a master that starts now gives way, where the LP can take over. It claims its bounds."""
+        if master.size < _LARGE or not master.is_lp_in_the_plan:
+            return None
+        due = self._clock.elapsed + self.patience
+
+        def give_way(level: float, bound: float) -> bool:
+            claim(bound)
+            far = not level - bound <= _LOOSEST * abs(bound) < np.inf
+            better = best is None or level < best.value - _TIGHTEST_LOOSE * abs(best.value)
+            stop = self._clock.elapsed > due and far and (not self.is_hard or (better and level < np.inf))
+            self.is_hard |= stop
+            return stop or self._ledger.keeper.stop is not None
+
+        return give_way
