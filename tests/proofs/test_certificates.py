@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from scipy import sparse
 
-from attacks import close, dot, ring_grid
+from attacks import TRAITS, Attack, close, dot, ring_grid
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._proofs.methods import enumeration
 from pyomo_maximin._proofs.screening import centre, steps
@@ -117,3 +117,19 @@ def test_a_band_as_an_equation_has_the_same_values(seed, crossing):
     for x in np.array(list(itertools.product([0.0, 1.0], repeat=2))):
         before, after = (Oracle(program.terms, lp, Clock()).at(x).value for lp in (program.inner, inner))
         assert after == close(before)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_point_above_the_threshold_is_cleared(monkeypatch, seed):
+    """A threshold just below the base's value leaves a centre that is out of bounds."""
+    for name, setting in {"_GROUP": 1, "_FEWEST_GROUPS": 1, "_DOUBTFUL": 1.0}.items():
+        monkeypatch.setattr(steps, name, setting)
+    places = [["sides"], ["matrix"], ["costs", "sides", "matrix"]][seed % 3]
+    program = read_game(Attack(seed, places, TRAITS[seed % 5], n=4).model(), "A test").program
+    xs, oracle = np.array(list(itertools.product([0.0, 1.0], repeat=4))), Oracle(program.terms, program.inner, Clock())
+    values = np.array([point.value if point.solved else np.inf for point in map(oracle.at, xs)])
+    for threshold in np.unique(values[np.isfinite(values)])[::3].tolist() + [values[0]] * int(values[0] < np.inf):
+        certificates = Certificates.around(ParametricRows(program.inner), np.eye(1, 5)[0], threshold - 1e-5, Clock())
+        if certificates is not None:
+            cleared = certificates.excess(sparse.csr_array(np.pad(xs, ((0, 0), (1, 0))))) == 0
+            assert (values[cleared] < threshold).all()

@@ -65,7 +65,9 @@ class Steps:
         self.first_shift, self.centre = self.first_residual + count, self._inputs.shape[1]
         self._allocate(count, len(half))
         self.on_changes[0] = rows.entries @ z[: rows.entries.shape[1]] + rows.constant
-        self.on_bounds[0], self._peaks[0], self.errors[0] = at_centre, 0.0, np.abs(weights * (matrix @ z)).max()
+        self.on_bounds[0], self.errors[0] = at_centre, np.abs(weights * (matrix @ z)).max()
+        # The centre takes no room, unless it lies out of bounds itself. That group is then always in doubt.
+        self._peaks[0] = np.where(np.maximum.reduceat(np.abs(at_centre), self._groups) <= 1, 0.0, np.inf)
 
     def _right_hand_sides(self, rows: ParametricRows) -> Sparse:
         """(p, r) for each input, as a column."""
