@@ -57,7 +57,8 @@ class Watch:
             return None
 
     def __exit__(self, *_: object) -> None:
-        if self._handler is not None and signal.getsignal(signal.SIGINT) == self:
+        present: object = signal.getsignal(signal.SIGINT)
+        if present is self:
             signal.signal(signal.SIGINT, self._handler)
         if self.error is not None:
             raise self.error

@@ -43,11 +43,10 @@ class Job:
         hush: Callable[[], AbstractContextManager[object]] = nullcontext,
     ) -> None:
         self._clock, self._halt, self._hush = clock, halt, hush
-        self._ended, self._thread_id = threading.Event(), 0
+        self._ended = threading.Event()
         #: Set while the engine uses no core, because it has paused or ended.
         self.resting = threading.Event()
         self.error: BaseException | None = None
-        self._confined: tuple[int, set[int]] | None = None
         clock.cores.enlist(self)
         _running.add(self)
         if lasting:
@@ -57,11 +56,13 @@ class Job:
             threading.Thread(target=self._run, args=(call,), name=THREAD_NAME, daemon=True).start()
 
     def _run(self, call: Callable[[], object], then: Callable[[], None] = lambda: None) -> None:
-        self._thread_id = threading.get_native_id()
+        confinement = self._clock.cores.confinement
         try:
+            confinement.join()
             call()
         except BaseException as error:
             self.error = error
+        confinement.leave()
         _running.discard(self)
         then()
         self._halt = lambda: None  # lets go of the engine
@@ -100,7 +101,7 @@ class Job:
     def await_pause(self) -> None:
         """Wait a moment for an engine that was asked to pause. Under a cap on threads, the cap holds if it does not."""
         self._wait_for(self.resting, min(TURN, self._clock.remaining))
-        while not self.resting.is_set() and self._clock.cores.strict and not self._confine():
+        while not self.resting.is_set() and not self._clock.cores.keep_cap():
             if not self._clock.remaining:
                 raise OutOfTime
             self._wait_for(self.resting, min(TURN, self._clock.remaining))
@@ -113,45 +114,13 @@ class Job:
         """Ask the engine to end, and wait a moment for that."""
         self.halt()
         self.wait(patience)
-        if not self.done and self._clock.cores.strict:
-            self._confine()
+        if not self.done:
+            self._clock.cores.keep_cap()
 
     def rest(self) -> None:
         """On the job's thread: the engine is about to pause."""
         self.resting.set()
-        self.release()
-
-    def _confine(self) -> bool:
-        """Hold this job and the calling thread to one core, until the job rests. Returns whether the system can."""
-        if not hasattr(os, "sched_setaffinity") or not self._thread_id:
-            return False
-        try:
-            allowed, core = os.sched_getaffinity(self._thread_id), {ctypes.CDLL(None).sched_getcpu()}
-            if self._confined is None and len(allowed) > 1:
-                self._confined = threading.get_native_id(), allowed
-                for thread in 0, self._thread_id:
-                    os.sched_setaffinity(thread, core)
-        except (OSError, AttributeError, ValueError):
-            return False
-        finally:
-            if self.resting.is_set():
-                self.release()
-        return True
-
-    def release(self) -> None:
-        """Undo `_confine`."""
-        confined, self._confined = self._confined, None
-        for thread in (confined[0], self._thread_id) if confined else ():
-            with suppress(OSError):
-                os.sched_setaffinity(thread, confined[1] if confined else ())
-
-
-def release_cores(clock: Clock) -> None:
-    """At the end of a solve, ask its jobs to end, and give the calling thread its cores back."""
-    clock.cores.halt_all()
-    for job in _running.copy():
-        if job._clock.cores is clock.cores:
-            job.release()
+        self._clock.cores.relax()
 
 
 def _lasting_thread() -> SimpleQueue[Callable[[], None]]:

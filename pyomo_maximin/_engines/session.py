@@ -7,7 +7,6 @@ from pyomo_maximin._engines import blas
 from pyomo_maximin._engines.choice import adapter
 from pyomo_maximin._engines.highs.lp import own_workers
 from pyomo_maximin._engines.interrupts import Watch
-from pyomo_maximin._engines.job import release_cores
 from pyomo_maximin._run.cores import Cores
 from pyomo_maximin._run.run import Run
 
@@ -26,5 +25,5 @@ def session(run: Run) -> Iterator[None]:
             stack.enter_context(own_workers(clock))
         stack.enter_context(Watch(clock))
         stack.enter_context(run.log.heartbeat(clock))
-        stack.callback(release_cores, clock)
+        stack.callback(clock.cores.close)
         yield

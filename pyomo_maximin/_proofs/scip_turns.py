@@ -4,12 +4,15 @@ No one form is always the fastest. SCIP alternates between them, and gives more 
 """
 
 from collections.abc import Callable, Generator
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import announce
+from pyomo_maximin._engines.beside import beside
 from pyomo_maximin._engines.choice import ENGINES, adapter, for_links
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.relaxation import has_ray
@@ -72,6 +75,9 @@ def _rounds(
     while attempts:
         started = clock.elapsed
         for rank, attempt in enumerate(attempts.copy()):
+            if attempt.tree is None:
+                with closing(_prepare(keeper, attempt)) as steps:
+                    yield from (Report(Status.ITERATION_LIMIT) for _ in steps)
             nodes = max(turn // 2**rank, _FIRST_TURN)
             while True:  # the engine reports before its nodes are done, so that other plugins get their turns
                 report = _take_turn(keeper, attempt, nodes)
@@ -116,19 +122,20 @@ def withheld(keeper: Keeper, doubt: str) -> Stop:
     return Stop(status, f"The proof is withheld: {doubt}. Bound the variables more closely.")
 
 
-def _take_turn(keeper: Keeper, attempt: _Attempt, nodes: int) -> Report:
-    """Run SCIP on this form for up to ``nodes`` nodes.
-
-    The objective is capped, because SCIP can loop at a node whose LP is unbounded, or drop it.
-    """
+def _prepare(keeper: Keeper, attempt: _Attempt) -> Generator[None, None, None]:
+    """Load the form. Its objective is capped, because SCIP can loop at a node whose LP is unbounded, or drop it."""
     form, clock = attempt.form, keeper.run.clock
-    if attempt.tree is None:
-        if has_ray(form, clock):
-            attempt.ceiling = _HEADROOM * max(objective(form)[1], abs(keeper.value) if keeper.best else 0.0)
-            form = capped(form, attempt.ceiling)
-        engine = adapter(for_links(form.terms, clock) or "scip")
-        announce(keeper, engine.name, form, attempt.tolerance)
-        attempt.tree = engine(form, attempt.tolerance, clock)
+    if (yield from beside(clock, partial(has_ray, form))):
+        attempt.ceiling = _HEADROOM * max(objective(form)[1], abs(keeper.value) if keeper.best else 0.0)
+        form = capped(form, attempt.ceiling)
+    engine = adapter(for_links(form.terms, clock) or "scip")
+    announce(keeper, engine.name, form, attempt.tolerance)
+    attempt.tree = engine(form, attempt.tolerance, clock)
+
+
+def _take_turn(keeper: Keeper, attempt: _Attempt, nodes: int) -> Report:
+    """Run the engine on this form for up to ``nodes`` nodes."""
+    assert attempt.tree is not None
     report = attempt.tree.grow(Request(keeper.gap, keeper.value, nodes))
     attempt.bound = report.bound if report.bound < attempt.ceiling / 2 and not attempt.tree.doubt else np.inf
     doubtful = attempt.tree.doubt and report.status is Status.INFEASIBLE

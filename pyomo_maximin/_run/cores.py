@@ -11,9 +11,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
+from pyomo_maximin._run.affinity import Confinement
+
 
 class Running(Protocol):
     """What the schedule needs to know of a job."""
+
+    #: Set while it uses no core.
+    resting: threading.Event
 
     @property
     def done(self) -> bool:
@@ -41,8 +46,10 @@ class Cores:
         self.threads = threads
         #: Under a cap, the threads of the linear algebra. The engines have the rest.
         self.for_arrays = max((threads or 1) // 2, 1)
-        #: Whether a job that cannot be paused must share the calling thread's core, so that the cap holds.
-        self.strict = threads is not None
+        #: Whether a job that cannot be paused must share the calling thread's core. Under a higher cap that would
+        #: cost more than the moment's excess does.
+        self.strict = threads == 1
+        self.confinement, self._lock = Confinement(), threading.RLock()
         self._jobs: list[Running] = []
         self._on_spare: list[Running] = []
         self._turns = threading.local()
@@ -54,12 +61,32 @@ class Cores:
 
     def enlist(self, job: Running) -> None:
         """Remember a job, so that it does not outlive the solve."""
-        self._jobs = [*(other for other in self._jobs if not other.done), job]
+        with self._lock:
+            self._jobs = [*(other for other in self._jobs if not other.done), job]
 
-    def halt_all(self) -> None:
-        """Ask every job to end."""
+    def close(self) -> None:
+        """At the end of a solve, ask every job to end, and give the threads their cores back."""
+        self.strict = False
         for job in self._jobs:
             job.halt()
+        self.confinement.release()
+
+    def keep_cap(self) -> bool:
+        """A job is running out of turn. Returns whether the calling thread may go on all the same.
+
+        With ``threads=1`` it may only if all can be held to one core.
+        """
+        with self._lock:
+            return not (self.strict and self._crowded()) or self.confinement.hold()
+
+    def relax(self) -> None:
+        """A job has come to rest, so the cap may no longer need to be enforced."""
+        with self._lock:
+            if not self._crowded():
+                self.confinement.release()
+
+    def _crowded(self) -> bool:
+        return not all(job.resting.is_set() for job in self._jobs)
 
     def take_spare(self, job: Running) -> bool:
         """Give the job a spare core until it ends, if there is one. Returns whether it has one."""

@@ -18,6 +18,7 @@ from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan
 from pyomo_maximin._core.schedule import schedule
 from pyomo_maximin._engines import blas, job, search
+from pyomo_maximin._engines.beside import beside
 from pyomo_maximin._engines.report import Gap, Report, Request
 from pyomo_maximin._proofs import table
 from pyomo_maximin._reading.model import read
@@ -143,12 +144,15 @@ class Deaf(search.Search):
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="threads=1 then waits for the engine")
 @pytest.mark.parametrize("threads", [None, 1, 2])
-def test_the_heuristics_run_while_an_engine_does(monkeypatch, threads):
+@pytest.mark.parametrize("kind", ["search", "any work"])
+def test_the_heuristics_run_while_an_engine_does(monkeypatch, threads, kind):
     over, allowed, seen = threading.Event(), os.sched_getaffinity(0), []
 
     def engine(keeper):
         def work():
             tree = Deaf(keeper.run.clock, over)
+            if kind == "any work":
+                assert (yield from beside(keeper.run.clock, lambda _: over.wait()))
             while tree.grow(Request(Gap(0, 0), nodes=1)).status is Status.ITERATION_LIMIT:
                 yield None
             keeper.claim(100.0, "Done.")

@@ -1,11 +1,13 @@
 """The KKT form on SCIP or Gurobi, with each pair as an SOS1 constraint."""
 
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import LAST, Plan, Work, serves
+from pyomo_maximin._engines.beside import beside
 from pyomo_maximin._engines.highs.relaxation import has_ray
 from pyomo_maximin._errors import missing_extra
 from pyomo_maximin._program.kinds import Kind
@@ -32,7 +34,7 @@ def _work(keeper: Keeper) -> Work:
             missing_extra("pyscipopt", "global", purpose) if form.terms.levels or len(form.products) else None
         )
         return "SCIP is not installed"
-    if not (form.terms.levels or len(form.products)) and has_ray(form, clock):
+    if not (form.terms.levels or len(form.products)) and (yield from beside(clock, partial(has_ray, form))):
         yield LAST  # only branching on the pairs can prove what an unbounded relaxation means
     forms = [form, kkt.finished(kkt.tied(), clock)] if len(form.products) else [form]
     with closing(take_turns(keeper, forms)) as reports:
