@@ -30,8 +30,9 @@ _LARGEST_ENTRY = 1e15
 #: With at most so many columns, a MILP is solved sooner by branching alone.
 _SMALL_MILP = 300
 #: Ctrl-C cannot reach a run on the calling thread, so one that takes more seconds than this goes on as a job.
-#: So does, from its start, a MILP or an LP without a basis that has more nonzeros than the next.
-_BRIEF, _LARGE = 0.6, 20_000
+_BRIEF = 0.6
+#: A run is a job from its start if the last took more seconds than this, or if it has no basis and so many nonzeros.
+_SLOW, _LARGE = 0.1, 20_000
 
 # HiGHS's worker threads do not survive a fork, and a child would wait for them for ever.
 if hasattr(os, "register_at_fork"):
@@ -221,19 +222,21 @@ class Highs:
         """Run HiGHS within those seconds and the time that is left, and return its model status."""
         clock, engine = self._clock, self.engine
         clock.check()
-        end = min(clock.time_limit, clock.elapsed + seconds)
-        if not self._slow and (self._warm or engine.getNumNz() <= _LARGE):
-            self._allow(min(seconds := end - clock.elapsed, _BRIEF))
+        start = clock.elapsed
+        seconds = min(seconds, clock.time_limit - start)
+        as_job = self._slow or (not self._warm and engine.getNumNz() > _LARGE)
+        if not as_job:
+            self._allow(min(seconds, _BRIEF))
             with clock.timing("lp"):
                 engine.run()
-            self._warm = not self._integer
-            if (status := engine.getModelStatus()) != _Model.kTimeLimit or seconds <= _BRIEF:
-                return status
-            self._slow = self._integer  # an LP goes on from its basis, but a MILP has to start again
+            # An LP goes on from its basis, but a MILP has to start again.
+            as_job = engine.getModelStatus() == _Model.kTimeLimit and seconds > _BRIEF
+        if as_job:
             clock.check()
-        self._allow(end - clock.elapsed)
-        self._run_as_job()
+            self._allow(start + seconds - clock.elapsed)
+            self._run_as_job()
         self._warm = not self._integer
+        self._slow = clock.elapsed - start > _SLOW or (self._slow and self._integer)
         return engine.getModelStatus()
 
     def _allow(self, seconds: float) -> None:
