@@ -16,7 +16,7 @@ from reference import condition, solve
 
 def solve_tightened(only, m, *, start):
     with only(*[piece_search] * start, pair_branching) as patch:
-        patch.setattr(pair_branching, "_FEW_PAIRS", 0)
+        patch.setattr(pair_branching, "_RESTART_NODES", 0)
         patch.setattr(pair_branching, "_NODES_PER_FACTOR", 0)
         return solve(m)
 

@@ -16,10 +16,8 @@ from pyomo_maximin._proofs.duality_rows import DualityRows, relaxed_bound
 from pyomo_maximin._proofs.leader_forms import check_report, heed_rays, kkt_form, kkt_seconds, offer_columns, pieces_of
 from pyomo_maximin._run.status import Status
 
-#: Tightening costs as much as so many nodes for each factor. A tree reports after about `_TURN` nodes.
-_NODES_PER_FACTOR, _TURN = 5, 100
-#: With at most so many pairs, the plain tree is small.
-_FEW_PAIRS = 30
+#: Tightening, and starting again, cost as much as so many nodes, and so many more for each factor.
+_RESTART_NODES, _NODES_PER_FACTOR = 400, 3
 #: Another round of tightening follows one that leaves less than this share of the gap.
 _CLOSING, _MOST_ROUNDS = 0.8, 10
 #: The tree with the better bound gets this many nodes for each of the other's.
@@ -40,11 +38,11 @@ def plan(keeper: Keeper) -> Plan | None:
 def _work(keeper: Keeper, form: Formulation) -> Work:
     """Grow the plain tree until it has cost as much as tightening would. Then a tightened one grows beside it."""
     rows = DualityRows(pieces_of(keeper).kkt, form)
-    patience = _NODES_PER_FACTOR * len(rows.factors) if len(rows.factors) and len(form.pairs) > _FEW_PAIRS else np.inf
+    patience = _RESTART_NODES + _NODES_PER_FACTOR * len(rows.factors) if len(rows.factors) else np.inf
     with ExitStack() as stack:
         trees, floor = [_Tree(keeper, form, stack)], np.nan
         while trees:
-            grown = sum(tree.nodes for tree in trees) + _TURN / 2
+            grown = sum(tree.nodes for tree in trees)
             if grown >= patience and not floor >= keeper.value:
                 floor, patience = keeper.value, 4 * grown + patience
                 tightened = yield from _tightened(keeper, rows, form)
