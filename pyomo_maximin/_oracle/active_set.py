@@ -67,20 +67,27 @@ class Guess(NamedTuple):
     side: Array
 
 
-def finish(problem: Separable, guess: Guess, corrections: int) -> Guess | None:
-    """The optimum, or None. What breaks a condition changes sides, at most so many times."""
-    magnitudes = abs(problem.matrix)
+def finish(problem: Separable, guess: Guess, corrections: int, *, feasible: bool = False) -> Guess | None:
+    """The optimum, or None. The guess is corrected at most so many times.
+
+    All that breaks a condition changes sides at once. But from a ``feasible`` y, a step stops at the first bound or row
+    in its way, which is slower and surer.
+    """
+    magnitudes, first = abs(problem.matrix), guess.duals
     with np.errstate(all="ignore"):
         for _ in range(corrections + 1):
-            if (found := _newton(problem, magnitudes, guess)) is None:
+            if (found := _newton(problem, magnitudes, guess, feasible)) is None:
                 return None
-            corrected, optimal = _judge(problem, magnitudes, found)
-            if optimal:
-                return corrected
-            if np.array_equal(corrected.free, guess.free) and np.array_equal(corrected.side, guess.side):
-                return None
-            guess = corrected._replace(duals=guess.duals)  # those of a wrong guess may be huge
+            if _same_sides(found, guess):
+                found, optimal = _judge(problem, magnitudes, found)
+                if optimal or _same_sides(found, guess):
+                    return found if optimal else None
+            guess = found._replace(duals=first)  # those of a wrong guess may be huge
     return None
+
+
+def _same_sides(one: Guess, other: Guess) -> bool:
+    return np.array_equal(one.free, other.free) and np.array_equal(one.side, other.side)
 
 
 def newton_system(bends: Array, matrix: Matrix) -> Callable[[Array], Array] | None:
@@ -110,8 +117,8 @@ def newton_system(bends: Array, matrix: Matrix) -> Callable[[Array], Array] | No
         return None
 
 
-def _newton(problem: Separable, magnitudes: Matrix, guess: Guess) -> Guess | None:
-    """The stationary point of the guess, or the first iterate that leaves the bounds."""
+def _newton(problem: Separable, magnitudes: Matrix, guess: Guess, feasible: bool) -> Guess | None:
+    """The stationary point of the guess, or the first iterate that leaves the bounds, or that is stopped by one."""
     terms, (lower, upper), free = problem.terms, problem.bounds, guess.free
     rows, y, duals = np.flatnonzero(guess.side), np.clip(guess.y, lower, upper), guess.duals * (guess.side != 0)
     sides, active = np.where(guess.side > 0, *problem.sides)[rows], problem.matrix[rows]
@@ -137,11 +144,28 @@ def _newton(problem: Separable, magnitudes: Matrix, guess: Guess) -> Guess | Non
         if terms.steep.any():
             fall = (-terms.factor * step[terms.column] / terms.arguments(own))[terms.steep & (problem.weights > 0)]
             step /= max(np.nanmax(fall, initial=0.0) / _TO_POLE, 1.0)
+        if feasible and (stopped := _stopped(problem, guess._replace(y=y), step)) is not None:
+            return stopped
         y = y + step
         duals[rows] -= change[block.shape[1] :]
-        if ((y < lower - FEASIBLE) | (y > upper + FEASIBLE)).any():
+        stalled = step_number > 2 and (np.abs(step) <= CANCELLED * np.abs(y).max()).all()
+        if stalled or ((y < lower - FEASIBLE) | (y > upper + FEASIBLE)).any():
             break
     return guess._replace(y=y, duals=duals)
+
+
+def _stopped(problem: Separable, guess: Guess, step: Array) -> Guess | None:
+    """The guess at the first bound or inactive row that a step would pass, with that made active. None if it is free."""
+    here, move = np.append(guess.y, problem.matrix @ guess.y), np.append(step, problem.matrix @ step * (guess.side == 0))
+    lower, upper = (np.append(*pair) for pair in zip(problem.bounds, problem.sides, strict=True))
+    end = np.where(move > 0, upper, lower)
+    passed = (move != 0) & (np.sign(move) * (here + move - end) > FEASIBLE / 2)
+    if not passed.any():
+        return None
+    shares, width = np.where(passed, np.maximum((end - here) / move, 0.0), np.inf), len(step)
+    first = shares <= shares.min()
+    y = np.where(first[:width], end[:width], guess.y + min(shares.min(), 1.0) * step)
+    return Guess(y, guess.duals, guess.free & ~first[:width], np.where(first[width:], np.where(move[width:] > 0, -1, 1), guess.side))
 
 
 def _gradient_size(problem: Separable, magnitudes: Matrix, y: Array, duals: Array) -> Array:

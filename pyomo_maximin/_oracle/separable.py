@@ -31,7 +31,7 @@ _MOST_GRIDS, _SHRINK, _WIDEN = 60, 1 / 8, 32
 _STEEPEST = 1e6
 #: A y that only a falling function has led this far has no optimum.
 _RUNAWAY = 1e13
-#: The corrections of a guess, from the last optimum and from a basis.
+#: The corrections of a guess, from the last optimum and from an interior point. A basis gets twice as many.
 _WARM_CORRECTIONS, _CORRECTIONS = 2, 4
 #: From so many squares on, an interior-point method is faster than a few grids. It is given up after so many failures.
 _MANY_SQUARES, _MOST_FAILURES = 60, 3
@@ -100,9 +100,9 @@ class SeparableSolver:
         y = np.where(at_lower, lower, np.where(at_upper, upper, y))
         return Guess(y, scale * duals, moves & ~at_lower & ~at_upper, side)
 
-    def _finish(self, problem: Separable, guess: Guess, corrections: int) -> Solution | None:
+    def _finish(self, problem: Separable, guess: Guess, corrections: int, *, feasible: bool = False) -> Solution | None:
         with self._clock.timing("lp"):
-            found = finish(problem, guess, corrections)
+            found = finish(problem, guess, corrections, feasible=feasible)
         if found is None:
             return None
         if not self._terms.quadratic and np.abs(found.y[self._terms.column]).max() > _RUNAWAY:
@@ -126,7 +126,7 @@ class SeparableSolver:
                 return solution
             y = np.clip(solution.values[:width], *problem.bounds)
             guess = self._guess(by_row, y, solution.duals[:height])
-            if exact := self._finish(by_row, guess, _CORRECTIONS):
+            if exact := self._finish(by_row, guess, 2 * _CORRECTIONS, feasible=True):
                 return exact
             # Where Newton's method cannot end, as at the cusp of a root, the segments themselves become exact.
             finest, moved = VERIFIED * np.maximum(np.abs(centre), 0.1), np.abs(y[column] - centre)
@@ -185,13 +185,15 @@ class SeparableSolver:
         return widened
 
     def _guess(self, problem: Separable, y: Array, duals: Array) -> Guess:
-        """The last LP's basic columns are free, and its rows that are not basic are active."""
+        """The last LP's basic columns are free, and curved ones within their bounds. Its other rows are active."""
         (height, width), (low, high) = problem.matrix.shape, problem.sides
         free, body = np.zeros(width, bool), problem.matrix @ y
         side = np.where(body - low <= high - body, 1, -1) * (np.isfinite(low) | np.isfinite(high))
         if (basis := self.highs.basic_variables()) is not None:
             free[basis[(basis >= 0) & (basis < width)]] = True
             side[-1 - basis[(basis < 0) & (basis >= -height)]] = 0
+        column, (lower, upper) = self._terms.column, problem.bounds
+        free[column] = (lower < y)[column] & (y < upper)[column]
         return Guess(y, duals, free, side)
 
     def _has_ray(self, problem: Separable) -> bool:
