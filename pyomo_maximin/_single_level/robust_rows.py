@@ -67,7 +67,7 @@ class Region:
         row, limit = (support @ table(rows.data != 0).T).nonzero()
 
         def within(values: Array) -> Array:
-            return np.asarray((support @ table(values).T)[row, limit]).ravel() if len(row) else np.zeros(0)
+            return _entries_at(support @ table(values).T, row, limit)
 
         def outside(values: Array) -> Array:
             return table(values).sum(axis=1)[limit] - within(values)
@@ -87,6 +87,18 @@ class Region:
         if (touched @ members.sum(axis=1)).sum() > _MOST_TIED:
             return support
         return sparse.csr_array(1.0 * (support + touched @ members > 0))
+
+
+def _entries_at(matrix: Sparse, rows: Array, columns: Array) -> Array:
+    """The entries at these places. SciPy's own indexing scans a whole row for each."""
+    entries, width = sparse.coo_array(matrix), np.int64(matrix.shape[1])
+    keys, wanted = (
+        np.append(entries.row.astype(np.int64) * width + entries.col, -1),
+        rows.astype(np.int64) * width + columns,
+    )
+    order = np.argsort(keys)
+    found = order[np.searchsorted(keys[order], wanted, side="right") - 1]
+    return np.where(keys[found] == wanted, np.append(entries.data, 0.0)[found], 0.0)
 
 
 class RobustRows:
@@ -111,7 +123,8 @@ class RobustRows:
         self._row, self._term = row, term = keys // size, keys % size
         self._priced, limit, self._sides = region.seen_from(support)
         self._prices = form.add_columns("price", np.zeros(len(limit)), np.full(len(limit), np.inf))
-        relief = sparse.coo_array(region.rows[limit].multiply(support[self._priced]))
+        relieved = sparse.coo_array(support[self._priced])
+        relief = _entries_at(region.rows, limit[relieved.row], relieved.col)
 
         def pair(rows: Array, terms: Array) -> Array:
             return np.searchsorted(keys, rows.astype(np.int64) * size + terms)
@@ -119,7 +132,7 @@ class RobustRows:
         # (c - prices @ G)[k] is at most its excess. That must be 0 where s[k] has no upper bound.
         net = (
             (pair(moving.row, moving.term), moving.column, moving.value * region.span[moving.term]),
-            (pair(self._priced[relief.row], relief.col), self._prices[relief.row], -relief.data),
+            (pair(self._priced[relieved.row], relieved.col), self._prices[relieved.row], -relief),
         )
         self._net = form.gather(len(keys), *net)
         paid = np.flatnonzero(np.isfinite(region.box[1][term]) & ~equal[row])

@@ -41,6 +41,13 @@ def rule_bound(program: Program, clock: Clock, reach: int = 0, seconds: float = 
     return min(map(rule.bound, solutions), default=np.inf)
 
 
+def movable(inner: Inner) -> Array:
+    """Which y may follow x, by conditions 2 and 3."""
+    free = (inner.lower < inner.upper) & ~inner.curved & (np.diff(inner.cost[:, 1:].indptr) == 0)
+    free[inner.entry_column[inner.varying]] = False
+    return free if inner.integer is None else free & ~inner.integer
+
+
 def followers_of(program: Program, reach: int) -> Sparse:
     """Which y follow which terms, as a CSR matrix of ones: those within ``reach`` rows of where the term enters.
 
@@ -48,11 +55,8 @@ def followers_of(program: Program, reach: int) -> Sparse:
     """
     inner = program.inner
     height, width, count = len(inner.row_lower), len(inner.lower), len(inner.entry_row)
-    movable = ~inner.curved & (np.diff(inner.cost[:, 1:].indptr) == 0)
-    movable[inner.entry_column[inner.varying]] = False
-    movable &= (inner.lower < inner.upper) & (True if inner.integer is None else ~inner.integer)
     links = sparse.csr_array(
-        (1.0 * movable[inner.entry_column], (inner.entry_row, inner.entry_column)), (height, width)
+        (1.0 * movable(inner)[inner.entry_column], (inner.entry_row, inner.entry_column)), (height, width)
     )
     of_row = sparse.csr_array((np.ones(count), (inner.entry_row, np.arange(count))), (height, count))
     rows = scaled(abs(inner.shift) + of_row @ abs(inner.entries), columns=1.0 * (np.arange(program.terms.size) > 0))
@@ -64,12 +68,12 @@ def followers_of(program: Program, reach: int) -> Sparse:
 
 
 class Rule:
-    """The LP or MILP of the best rule in which y follows the terms as in ``pattern``."""
+    """The LP or MILP of the best rule in which y follows the terms as in ``pattern``, as far as it is `movable`."""
 
     def __init__(self, program: Program, pattern: Sparse, clock: Clock) -> None:
         self._inner = inner = program.inner
         self._ranges = term_ranges(program.terms, *tight_box(program, clock)).values
-        pattern = scaled(pattern, columns=1.0 * (self._ranges[0] < self._ranges[1]))
+        pattern = scaled(pattern, 1.0 * movable(inner), 1.0 * (self._ranges[0] < self._ranges[1]))
         pattern.eliminate_zeros()
         self.form = form = Formulation(Terms(0, ()), np.ones(1), outer_form(program).objective_scale)
         form.name, moves = "decision rule", np.diff(pattern.indptr) > 0

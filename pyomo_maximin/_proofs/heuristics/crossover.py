@@ -58,7 +58,8 @@ def _with_terms(keeper: Keeper, point: Point) -> Array:
 
 def _on_its_piece(keeper: Keeper, x: Array) -> Point | None:
     """The first point of a local search from x, which the keeper gets if it matters."""
-    point = next(improvements(pieces_of(keeper), x), None)
+    pieces = pieces_of(keeper)
+    point = next(improvements(pieces, x), None) if pieces.follower(pieces.whole(x)).solved else None
     if point is not None and point.value > keeper.threshold:
         keeper.accept(Step(point, note="crossover"))
     heed_rays(keeper)

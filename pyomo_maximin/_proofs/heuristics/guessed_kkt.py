@@ -22,7 +22,7 @@ from pyomo_maximin._proofs.leader_forms import heed_rays, offer_columns, pieces_
 GUESSES = 2.0, 10.0, 100.0
 #: A bound that the data gives is used while it is within this factor of the guess.
 _TOLERABLE = 100
-_REQUEST = Request(Gap(1e-4, 0.0), heuristics=False)
+_REQUEST = Request(Gap(1e-4, 0.0))
 #: In seconds: when it starts, and how long the first guess may go without a gain. Each later one has twice as long.
 _AFTER, _PATIENCE = 0.5, 4.0
 

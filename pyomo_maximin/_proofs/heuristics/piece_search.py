@@ -6,6 +6,7 @@ from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._local.geometry.starts import place, spread
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._proofs.leader_forms import heed_rays, pieces_of
+from pyomo_maximin._proofs.screening.candidates import candidates_of
 from pyomo_maximin._run.history import Step
 
 _STARTS = 20
@@ -25,3 +26,5 @@ def _work(keeper: Keeper) -> Work:
                 keeper.accept(Step(point, note="local search"))
             heed_rays(keeper)
             yield None
+        if keeper.best is not None and keeper.shared(candidates_of) is not None:
+            return  # with only integers to choose, the beam search does more in the time

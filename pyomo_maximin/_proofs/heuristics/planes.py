@@ -25,8 +25,8 @@ from pyomo_maximin._proofs.screening.candidates import candidates_of
 
 #: The most planes, and the most entries in them, before all but the best few are forgotten.
 _MOST_PLANES, _MOST_ENTRIES, _REMEMBERED = 400, 1_000_000, 10
-#: It ends after so many points, or so many masters in a row that give no new one.
-_MOST_POINTS, _MOST_REPEATS = 20_000, 10
+#: It ends after so many points and so many times those that its best one took, or so many masters with no new one.
+_LEAST_POINTS, _PATIENCE, _MOST_REPEATS = 150, 10, 10
 #: The price is this quantile of those that would have foretold each gain. Each master takes a random share of it.
 _QUANTILE, _PRICE_SHARES = 0.9, (0.7, 1.4)
 #: The moves are screened on so many of the lowest planes, and so many of the best are then tried on all.
@@ -58,14 +58,16 @@ def _work(keeper: Keeper) -> Work:
     prices: list[float] = []
     seen: set[frozenset[int]] = set()
     chosen: list[int] | None = []
-    master, repeats = None, 0
-    while len(seen) < _MOST_POINTS and repeats < _MOST_REPEATS:
+    master, repeats, record, budget = None, 0, -np.inf, _LEAST_POINTS
+    while len(seen) < budget and repeats < _MOST_REPEATS:
         repeats = repeats + 1 if chosen is None else 0
         if chosen is not None:
             seen.add(frozenset(chosen))
             if (point := moves.solve(chosen, "guessed planes", roughly=True)).solved:
                 planes.append(_plane(keeper, moves, point))
                 prices += [] if master is None else master.price_that_foretells(chosen, point.value)
+                if point.value > record + keeper.slack:
+                    record, budget = point.value, _LEAST_POINTS + _PATIENCE * len(seen)
         if (best := keeper.best) is not None and (own := frozenset(moves.moves_to(best).tolist())) not in seen:
             seen.add(own)
             planes.append(_plane(keeper, moves, best))
