@@ -274,10 +274,12 @@ def test_continuous_x_in_hard_rows_goes_to_its_bound_or_is_refused(no_scip):
     m = commitment(slack=False)
     assert (condition(solve(m)), pyo.value(m.cost)) == ("optimal", 24)
     m.total = pyo.Constraint(expr=m.demand[1] + m.demand[2] <= 8)
+    tilted = m.clone()  # the worst case is then approached as demand[1] falls to 0, and is not reached
+    tilted.cost.expr -= 0.1 * tilted.demand[1]
     with pytest.raises(
         ModelError, match=r"continuous demand\[1\] enters game.inner.meet\[1\].*Make demand\[1\] an integer"
     ):
-        solve(m)
+        solve(tilted)
     assert Phi(m)([4.5, 3.5]) == 18
     m.demand.domain = pyo.Integers
     assert solve(m).problem.lower_bound == 18

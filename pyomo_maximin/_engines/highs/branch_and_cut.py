@@ -13,11 +13,12 @@ from pyomo_maximin._engines.highs.milp import has_ray, load
 from pyomo_maximin._engines.report import Gap, Referee, Report
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import State
+from pyomo_maximin._program.tolerances import INTEGRAL, VERIFIED
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
 
-#: A value this close to a whole number, or to 0 in a pair, is one.
-_WHOLE, _ZERO = 1e-6, 1e-8
+#: A value this close to a whole number, or to 0 in a pair, is one. If that leaves a bound too high, it is branched on.
+_WHOLE, _ZERO = INTEGRAL, VERIFIED
 #: The rounds of cuts at a fractional solution, at the root and below it.
 _ROOT_ROUNDS, _NODE_ROUNDS = 200, 1
 #: A cut is dropped once it has had no multiplier in so many solves.

@@ -14,7 +14,7 @@ from pyomo_maximin._program.arrays import Array, Bounds, as_upper_limits, rounde
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.terms import Terms
-from pyomo_maximin._program.tolerances import FEASIBLE
+from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING
 from pyomo_maximin._run.clock import Clock
 
 #: The most sets of integer values that are kept, and the most that are tried at one x.
@@ -60,7 +60,9 @@ class Clearing:
         point = self.by_lps(x, threshold) if threshold > -np.inf else None
         if point is not None and point.value <= threshold:
             return point
-        point = self._milp.at(x, threshold)
+        # The MILP's y is rounded and clipped afterwards. That must not lift a y that stopped it above the threshold.
+        margin = 2 * FEASIBLE * np.abs(self._inner.cost @ np.nan_to_num(self._terms.at(x).t)).sum()
+        point = self._milp.at(x, threshold - margin - ROUNDING * abs(threshold))
         if point.solved:
             self._learn(point)
         return point

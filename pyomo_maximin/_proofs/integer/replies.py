@@ -88,7 +88,11 @@ class Replies:
         return True
 
     def _escapes(self, point: Point, *, by_digits: bool) -> tuple[Array, Array, Array]:
-        """The digits whose change may break the reply, and the rows that say so exactly."""
+        """The digits whose change may break the reply, and the rows that say so exactly.
+
+        A row breaks only if x takes more than its room. Digits that together take no more than that can be ignored.
+        Where the row's entries are multiples of a step, x must take the next multiple above the room.
+        """
         inner, x, n = point.inner, point.x, len(point.x)
         body = point.matrix @ point.y + inner.shift @ point.terms.t
         rows, room = as_upper_limits(
@@ -105,13 +109,17 @@ class Replies:
                 digits[order[np.cumsum(taken[order]) > room[i]]] = True
             else:
                 matrix.append(row)
-                limits.append(row @ x + least * (1 - 1e-9))
+                limits.append(row @ x + least * (1 - FEASIBLE))
         return digits, np.reshape(matrix, (len(limits), n)), np.array(limits)
 
     def master(self, ceiling: float, in_use: float) -> Formulation | None:
         """Maximise the least plane that applies, up to a ceiling.
 
-        None if a plane has no bound from which to be lifted.
+        Each reply gives the row
+
+            weight * value <= plane @ t + lift * (the digits that differ from its x + its rows that are broken),
+
+        where lift is the ceiling less the plane's least value. None if a plane has no bound from which to be lifted.
         """
         form = outer_form(self._program, in_use=in_use)
         form.name, scale, x = "master problem", form.objective_scale, form.columns["x"]

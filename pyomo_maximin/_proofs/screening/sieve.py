@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._program.tolerances import ROUNDING
 from pyomo_maximin._proofs.integer.clearing import Clearing
 from pyomo_maximin._proofs.screening.bands import with_bands_as_equations
 from pyomo_maximin._proofs.screening.candidates import Candidates
@@ -30,7 +31,7 @@ _POOR, _MANY = 0.02, 1000
 #: For an integer follower, so many points that LPs have not cleared are worth a MILP at the worst of them.
 _PATIENCE = 8
 #: Values this close, relative to their terms, are tied.
-_TIE = 1e-11
+_TIE = 10 * ROUNDING
 
 
 @dataclass
