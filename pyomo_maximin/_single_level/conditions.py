@@ -140,10 +140,14 @@ def row_bodies(form: Formulation, inner: Inner, y: Array) -> tuple[Entries, Entr
     return (inner.entry_row[entry], columns, value), form.on_terms(inner.shift)
 
 
+def side_owners(lower: Array, upper: Array) -> Array:
+    """The row of each finite side, in the order of their multipliers: lower sides and equations, then upper sides."""
+    return np.append(np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper) & (lower < upper)))
+
+
 def _add_sides(form: Formulation, name: str, lower: Array, upper: Array, least: Array, most: Array) -> Sides:
-    equal = lower == upper
-    below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper) & ~equal)
-    owner = np.concatenate([below, above])
+    equal, owner = lower == upper, side_owners(lower, upper)
+    below, above = np.split(owner, [np.count_nonzero(np.isfinite(lower))])
     sign = np.concatenate([1 - equal[below], np.full(len(above), -1)])
     low, high = least[owner] / form.objective_scale, most[owner] / form.objective_scale
     multiplier = form.add_columns(name, np.where(sign > 0, 0.0, low), np.where(sign < 0, 0.0, high))

@@ -7,16 +7,26 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._engines.highs.milp import narrow_bounds, supply_bounds
+from pyomo_maximin._engines.highs.relaxation import narrow_bounds, supply_bounds
 from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.tolerances import LARGEST
 from pyomo_maximin._run.clock import Clock
-from pyomo_maximin._single_level.conditions import add_dual, add_feasibility, add_fritz_john, add_kkt, outer_form
+from pyomo_maximin._single_level.conditions import (
+    add_dual,
+    add_feasibility,
+    add_fritz_john,
+    add_kkt,
+    outer_form,
+    side_owners,
+)
 from pyomo_maximin._single_level.linearisation import linearise, relax_products
 from pyomo_maximin._single_level.multiplier_bounds.derive import PATIENCE, multiplier_bounds
+from pyomo_maximin._single_level.penalties import penalised
+from pyomo_maximin._single_level.removed_columns import with_constant_matrix
+from pyomo_maximin._single_level.whole_multipliers import declare_whole, multiplier_steps
 
 #: Each bound costs an LP. Where it would not make a product linear, it is worth that only in a small problem.
 _MOST_OPTIONAL_BOUNDS = 200
@@ -39,8 +49,17 @@ class Forms:
         self.in_use = in_use
         #: Whether `tighten` met a multiplier that has no bound.
         self.unbounded = self._tightened = False
+        #: The bounds that `tighten` found for the multiplier of each side of a row, in a form's units.
         self._narrowed: Bounds | None = None
+        if program.linear and dual_bound is None and not (natural or program.measures_violation):
+            program = with_constant_matrix(program)
         self._program, self._clock, self._dual_bound, self._natural = program, clock, dual_bound, natural
+
+    def on_clock(self, clock: Clock) -> "Forms":
+        """A copy, with what has been built so far, that builds the rest on another clock and leaves this one alone."""
+        other = copy(self)
+        other._clock = clock
+        return other
 
     @cached_property
     def may_be_linear(self) -> bool:
@@ -66,12 +85,12 @@ class Forms:
     @cached_property
     def dual(self) -> Formulation:
         """The dual alone, which overrates an x at which the inner LP is infeasible."""
-        return self._finish(self.bilinear_dual())
+        return self._finish(self.bilinear_dual(penalties=True))
 
     @cached_property
     def feasible_dual(self) -> Formulation:
         """The dual with a feasible copy of y."""
-        return self._finish(self.bilinear_dual("dual form with a feasible y", feasible=True))
+        return self._finish(self.bilinear_dual("dual form with a feasible y", feasible=True, penalties=True))
 
     @property
     def dual_is_bounded(self) -> bool:
@@ -148,14 +167,27 @@ class Forms:
     def _derived(self, patience: float) -> Bounds:
         return multiplier_bounds(self._program, self._ranges, self._clock, self._dual_bound, self.in_use, patience)
 
-    def bilinear_dual(self, name: str = "dual form", *, feasible: bool = False) -> Formulation:
-        """The dual, perhaps with a feasible copy of y, before its products are made linear."""
-        form = self._begin(name)
+    def bilinear_dual(self, name: str = "dual form", *, feasible: bool = False, penalties: bool = False) -> Formulation:
+        """The dual, perhaps with a feasible copy of y, before its products are made linear.
+
+        With ``penalties``, the rows that x shuts need no products.
+        """
+        form, program, inner = self._begin(name), self._program, self._program.inner
         if feasible:
-            add_feasibility(form, self._program.inner)
-        add_dual(form, self._program.inner, self._limits)
+            add_feasibility(form, inner)
+        owner, shut = side_owners(inner.row_lower, inner.row_upper), np.zeros(len(inner.row_lower), bool)
+        if penalties and self._limits is not None and not (self._natural or program.measures_violation):
+            sizes = np.maximum(-self._limits[0], self._limits[1])
+            if self._narrowed is not None:  # a row that can be shut has one side
+                sizes[owner] = np.maximum(-self._narrowed[0], self._narrowed[1]) * form.objective_scale
+            inner, shut = penalised(program, sizes, LARGEST * form.objective_scale)
+        add_dual(form, inner, self._limits)
         if self._narrowed is not None:
-            form.lower[form.columns["dual"]], form.upper[form.columns["dual"]] = self._narrowed
+            columns, (low, high) = form.columns["dual"], self._narrowed
+            form.lower[columns] = np.where(shut[owner], np.minimum(low, 0), low)  # the penalty may do its job
+            form.upper[columns] = np.where(shut[owner], np.maximum(high, 0), high)
+        elif shut.any() and self._limits is not None and (steps := multiplier_steps(program, self._limits)) is not None:
+            declare_whole(form, program, steps, ~program.inner.entered)
         if self._program.measures_violation:
             _normalise(form, self._program.inner)
         return form
@@ -215,8 +247,7 @@ def _normalise(form: Formulation, inner: Inner) -> None:
     The violation's dual is a cone cut off there, so this loses nothing. Without it the relaxation sits at small
     multipliers, where it is weakest, and branching on x alone does not end.
     """
-    below, above = np.isfinite(inner.row_lower), np.isfinite(inner.row_upper) & (inner.row_lower < inner.row_upper)
-    columns = form.columns["dual"][np.append(inner.entered[below], inner.entered[above])]
+    columns = form.columns["dual"][inner.entered[side_owners(inner.row_lower, inner.row_upper)]]
     column, limit = np.tile(columns, 2), np.append(form.upper[columns], form.lower[columns])
     other = np.append(form.lower[columns], form.upper[columns])
     if not np.isfinite(limit).all():

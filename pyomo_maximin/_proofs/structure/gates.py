@@ -1,8 +1,8 @@
 """Split the rows that only switch their y on and off, such as ``sum(use[:, j]) <= towns * open[j]``.
 
-Such a gate ties blocks together in form alone. The conditions: the row has one side, constant entries, and one binary
-x. Every term is at least 0, and at one value of x the limit is 0, so that all its y are 0. At the other value, the
-bounds that the other rows imply for those y already meet it. It then says the same as one row for each y.
+Such a gate ties blocks together in form alone. The conditions: a binary x shuts the row, its y are at least 0, and
+while it is open the bounds that the other rows imply for those y already meet it. It then says the same as one row for
+each y.
 """
 
 from dataclasses import replace
@@ -13,28 +13,18 @@ from scipy import sparse
 from pyomo_maximin._program.arrays import Array, scaled
 from pyomo_maximin._program.intervals import image, product
 from pyomo_maximin._program.program import Inner, Program
-from pyomo_maximin._program.tolerances import CANCELLED, ROUNDING
+from pyomo_maximin._program.tolerances import ROUNDING
+from pyomo_maximin._single_level.shut_rows import shut_rows
 
 
 def with_gates_split(program: Program) -> Program:
     """The same game, whose data must be affine in x, with ``y <= most * open`` for each y of each gate."""
-    inner, outer, height = program.inner, program.outer, len(program.inner.row_lower)
+    inner, height = program.inner, len(program.inner.row_lower)
     row, column = inner.entry_row, inner.entry_column
-    # Each row as  sum of size * y + slope * x <= limit,  where x is the first that it holds.
-    sign = np.where(np.isfinite(inner.row_upper), 1.0, -1.0)
-    limit = np.where(sign > 0, inner.row_upper, -inner.row_lower)
-    size = sign[row] * (inner.entries @ np.eye(1, len(inner.offset))[0])
-    odd = (size <= 0) | (inner.lower[column] != 0) | np.isin(np.arange(len(row)), inner.varying)
-    plain = np.bincount(row, odd, height) == 0
-    one_side = np.isfinite(inner.row_lower) != np.isfinite(inner.row_upper)
-    gate = plain & one_side & (np.diff(inner.shift.indptr) == 1) & (np.bincount(row, minlength=height) > 1)
+    gate, sign, size, k, slope, shut = shut_rows(program)
+    gate &= (np.bincount(row, minlength=height) > 1) & (np.bincount(row, size < 0, height) == 0)
     if not gate.any():
         return program
-    first = inner.shift.indptr[:-1] * gate
-    k, slope = inner.shift.indices[first] - 1, sign * inner.shift.data[first]
-    gate &= outer.integer[k] & (outer.upper[k] - outer.lower[k] == 1)
-    shut = np.where(gate, np.where(slope > 0, outer.upper[k], outer.lower[k]), 0.0)
-    gate &= np.abs(limit - slope * shut) <= CANCELLED * np.abs(slope * shut)
     most = _implied_upper_bounds(program, ~gate)
     gate &= np.bincount(row, np.where(gate[row], size, 1.0) * most[column], height) <= np.abs(slope) * (1 + ROUNDING)
     if not gate.any():

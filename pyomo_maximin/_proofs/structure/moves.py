@@ -17,8 +17,9 @@ from pyomo_maximin._program.arrays import Array, Bounds, Sparse, as_upper_limits
 from pyomo_maximin._program.intervals import image, product
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Inner, Program
-from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, INTEGRAL
+from pyomo_maximin._program.tolerances import FEASIBLE, INTEGRAL
 from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._single_level.removed_columns import removed_columns
 
 #: Only so many of X's rows, the longest, are used to tell which moves can still be made.
 _MOST_ROWS = 40
@@ -38,19 +39,31 @@ class Moves:
         two_valued = program.outer.integer & (upper - lower == 1)
         #: X's linear rows that can bind, as ``rows @ x <= limits``.
         self._rows, self._limits, pulled_up = _binding_rows(program, box)
-        hurts_up, hurts_down = (_only_hurts(program, box, sign) for sign in (1.0, -1.0))
+        removed_up, removed_down = (removed_columns(program, box, sign) for sign in (1.0, -1.0))
+        hurts_up, hurts_down = _only_hurts(program, removed_up, 1.0), _only_hurts(program, removed_down, -1.0)
         from_above = two_valued & np.where(hurts_up == hurts_down, pulled_up, hurts_down)
         self.corner = np.where(two_valued, np.where(from_above, upper, lower), np.clip(0.0, lower, upper))
         self.step = np.where(from_above, -1.0, 1.0)[self.variable]
         #: Whether each move is all that its variable can do, and whether it only hurts.
         self.binary = two_valued[self.variable]
         self.hurts = np.where(from_above, hurts_down, hurts_up)[self.variable]
+        #: For each y, the x whose move removes its column, or -1.
+        self._remover = np.full(len(removed_up), -1)
+        for term, moves_that_way in (removed_up, ~from_above), (removed_down, from_above):
+            removed = (term > 0) & moves_that_way[np.maximum(term - 1, 0)]
+            self._remover[removed] = term[removed] - 1
 
     def x(self, made: Array) -> Array:
         """The point that these moves lead to."""
         x = self.corner.copy()
         x[self.variable[made]] += self.step[made]
         return x
+
+    def at_rest(self, y: Array, made: Array) -> Array:
+        """A reply with 0 in the columns that these moves remove, so that it is open before the moves that hurt too."""
+        if not len(self.program.inner.varying):
+            return y
+        return np.where(np.append(self.x(made) != self.corner, False)[self._remover], 0.0, y)
 
     @cached_property
     def inner(self) -> Inner:
@@ -127,14 +140,14 @@ def _binding_rows(program: Program, box: Bounds) -> tuple[Sparse, Array, Array]:
     return rows, limits, (tightness * np.diff(rows.indptr)) @ rows.sign() < 0
 
 
-def _only_hurts(program: Program, box: Bounds, sign: float) -> Array:
+def _only_hurts(program: Program, removed: Array, sign: float) -> Array:
     """For each x, whether moving it in this direction, to the end of its box, only hurts the follower.
 
     For every y within its bounds, the move must push each row's body toward its only side and must not lower the
-    cost. Its part in a column that it removes does not count.
+    cost. Its part in a column that it has ``removed`` does not count.
     """
     inner, n = program.inner, program.terms.n
-    removed, helps = _removed_columns(program, box, sign), np.zeros(len(inner.offset), bool)
+    helps = np.zeros(len(inner.offset), bool)
 
     def note_rows(row: Array, term: Array, change: Bounds) -> None:
         eases_upper = (change[0] < 0) & np.isfinite(inner.row_upper[row])
@@ -153,34 +166,3 @@ def _only_hurts(program: Program, box: Bounds, sign: float) -> Array:
     if inner.curvature is not None:
         helps[inner.curvature.weight.indices] = True
     return ~helps[1 : n + 1]
-
-
-def _removed_columns(program: Program, box: Bounds, sign: float) -> Array:
-    """For each y, the term whose move removes it as ``(1 - lost) * y`` does, or -1.
-
-    Every entry of the column must vanish, and y = 0 must then be as good as any value, to both players.
-    """
-    inner, width = program.inner, len(program.inner.lower)
-    if not len(inner.varying):
-        return np.full(width, -1)
-    rest = np.zeros(len(inner.offset) - len(box[0]) - 1)
-    low, high = (np.concatenate([[1.0], side, rest]) for side in box)
-    end = np.nan_to_num(high if sign > 0 else low, posinf=0.0, neginf=0.0)
-    by_entry, by_cost = _vanishes_with(inner.entries, end), _vanishes_with(inner.cost, end)
-    term = np.full(width, -1)
-    term[inner.entry_column] = by_entry
-    alike = np.bincount(inner.entry_column, by_entry != term[inner.entry_column], width) == 0
-    never_pays = product(image(inner.cost, (low, high)), (inner.lower, inner.upper))[0] >= 0
-    may_rest = (inner.lower <= 0) & (inner.upper >= 0) & (never_pays | (by_cost == term)) & ~inner.curved
-    if program.leader is not None:
-        may_rest[program.leader.copies[:, 1]] = False
-    return np.where(alike & may_rest, term, -1)
-
-
-def _vanishes_with(data: Sparse, end: Array) -> Array:
-    """For each datum, the one term that it depends on if it is 0 with that term at ``end``, or else -1."""
-    slopes = data[:, 1:]
-    alone = np.diff(slopes.indptr) == 1
-    term = np.full(data.shape[0], -1)
-    term[alone] = 1 + slopes.indices[slopes.indptr[:-1][alone]]
-    return np.where(np.abs(data @ end) <= CANCELLED * (abs(data) @ np.abs(end)), term, -1)
