@@ -1,12 +1,13 @@
-"""Seeded games whose inner problem falls into independent blocks."""
+"""Seeded games with structure: independent blocks, and moves that only take room."""
 
 import itertools
 
 import numpy as np
 import pyomo.environ as pyo
 from scipy.linalg import block_diag
+from scipy.optimize import linprog
 
-from attacks import Attack
+from attacks import Attack, dot
 from reference import new_game
 
 
@@ -35,7 +36,7 @@ def only_hurt(attack):
 class Towns:
     """Close `lost` of the sites. Each town then uses the nearest that is left."""
 
-    WAYS = "bound", "open", "amounts", "matrix", "penalty", "binary", "exactly", "gate"
+    WAYS = "bound", "open", "amounts", "slack", "matrix", "penalty", "binary", "exactly", "gate"
 
     def __init__(self, seed, towns=12, sites=7, lost=3):
         rng = np.random.default_rng(seed)
@@ -67,4 +68,45 @@ class Towns:
         for j in self.sites if way == "gate" else ():
             lp.rows.add(sum(y[:, j]) <= len(self.towns) * left[j])
         lp.cost = pyo.Objective(expr=cost)
+        return m
+
+
+class Network:
+    """Cut arcs of a small network with capacities, through which a trader buys at node 0 and sells at the last."""
+
+    WAYS = "lost", "open", "negated", "matrix", "pairs", "half"
+
+    def __init__(self, seed, way="lost", *, fares=True):
+        rng, self.way = np.random.default_rng(seed), way
+        self.arcs = [(0, 1), (0, 2), (1, 4), (3, 4), *(tuple(rng.choice(5, 2, replace=False)) for _ in range(6))]
+        self.size, self.effort = rng.integers(1, 9, 10), rng.integers(1, 3 + seed % 2, 10) ** (seed % 2)
+        self.price, self.fare = 9.5 if fares else 0.75, rng.integers(0, 4, 10) * fares
+        self.net = np.array([[(arc[1] == v) * 1.0 - (arc[0] == v) for arc in self.arcs] for v in range(5)])
+
+    def left(self, lost):
+        """The share of each arc that is left. With "pairs" an arc has a spare, and with "half" a cut leaves half."""
+        if self.way == "pairs":
+            return [2 - lost[a] - lost[a - 1 if a else 9] for a in range(10)]
+        return [1 - lost[a] * (0.5 if self.way == "half" else 1) for a in range(10)]
+
+    def least(self):
+        cuts = (np.isin(range(10), cut) for k in range(3) for cut in itertools.combinations(range(10), k))
+        rows, cost = {"A_eq": self.net[1:4], "b_eq": np.zeros(3)}, self.fare - self.price * self.net[4]
+        sizes = (self.size * self.left(1.0 * cut) for cut in cuts if self.effort @ cut <= 2)
+        return min(-linprog(cost, **rows, bounds=np.column_stack([0 * size, size])).fun for size in sizes)
+
+    def model(self):
+        m, game, lp = new_game()
+        x, sign = pyo.Var(range(10), domain=pyo.Binary), -1 if self.way == "negated" else 1
+        game.x, lp.rows = x, pyo.ConstraintList()
+        lost = [1 - x[a] if self.way == "open" else x[a] for a in range(10)]
+        game.few = pyo.Constraint(expr=dot(self.effort, lost) <= 2)
+        most = self.size.tolist() if self.way == "matrix" else [np.inf] * 10
+        lp.y = pyo.Var(range(10), bounds=lambda _, a: sorted((0, sign * most[a])))
+        flow = [sign * lp.y[a] * (share if self.way == "matrix" else 1) for a, share in enumerate(self.left(lost))]
+        for a, share in enumerate(self.left(lost)) if self.way != "matrix" else ():
+            lp.rows.add(flow[a] <= int(self.size[a]) * share)
+        for row in self.net[1:4]:
+            lp.rows.add(dot(row, flow) == 0)
+        lp.gain = pyo.Objective(expr=dot(self.price * self.net[4] - self.fare, flow), sense=pyo.maximize)
         return m

@@ -4,6 +4,9 @@ A y's cost is a plane above Phi, at every x that leaves it feasible. A better x 
 incumbent, and a move that may break y lifts it without limit. A node is dropped when the budget left cannot lift one
 plane, or several that share no move. The inner problem is solved only at a point that no plane rules out. This
 follows Israeli and Wood (2002).
+
+The conditions: every x is binary, the data is affine in x, the matrix is constant, and no move from the corner of X
+gives room to a row. So a y that is feasible after some moves is feasible after any subset of them.
 """
 
 import math
@@ -17,14 +20,19 @@ from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import Point, State
-from pyomo_maximin._program.tolerances import FEASIBLE
+from pyomo_maximin._program.tolerances import FEASIBLE, INTEGRAL
+from pyomo_maximin._proofs.integer.clearing import Clearing
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
 from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
+from pyomo_maximin._proofs.structure.findings import TreeFindings
 from pyomo_maximin._run.clock import Clock
-from pyomo_maximin._run.history import Step
 
 #: With a larger budget than this, the MILP is expected to be faster.
 _SMALL_BUDGET = 6
+#: With a larger one than this, the tree is not tried.
+_DEEPEST = 200
+#: The share of a node's remaining work that its next child is expected to take.
+_ELDEST = 0.4
 #: The planes that are tried for sharing no move with the tightest.
 _DISJOINT = 12
 #: The gain of a move that may break a plane's y. It is finite, so that it can be multiplied by 0 and added up.
@@ -42,6 +50,8 @@ def plan(keeper: Keeper) -> Plan | None:
     if candidates is None or not program.linear or len(program.inner.varying) or (np.abs(candidates.step) > 1).any():
         return None
     if (_taken(candidates).data < 0).any() or (budget := _most_moves(candidates, keeper.run.clock)) is None:
+        return None
+    if budget > _DEEPEST:
         return None
     tree = _Tree(keeper, candidates, budget)
     seconds = milp_seconds(program) / 10 * 3.0 ** min(max(budget - _SMALL_BUDGET, 0), 50)
@@ -63,10 +73,11 @@ def _taken(candidates: Candidates) -> Sparse:
 
 
 def _most_moves(candidates: Candidates, clock: Clock) -> int | None:
+    """A bound on the number of moves in a point of X, or None if X is empty."""
     ones, lp = np.ones(candidates.none), Highs(clock)
     lp.load(-ones, (0 * ones, ones), sparse.csc_array(candidates.use.T), (candidates.room - np.inf, candidates.room))
     solution = lp.solve()
-    return int(solution.values.sum() + 1e-6) if solution.state is State.OPTIMAL else None
+    return int(solution.values.sum() + INTEGRAL) if solution.state is State.OPTIMAL else None
 
 
 def _first_of_a_pair(firsts: Array, moves: Array, gains: Array, short: Array) -> int | None:
@@ -89,7 +100,8 @@ class _Tree:
         self._count, self._heights = 0, np.zeros(0)
         self._moves, self._gains = np.zeros((0, 0), int), np.zeros((0, 0))
         self._made = np.zeros(candidates.none + 1)
-        self._taken, self._failed = _taken(candidates), False
+        self._taken, self._findings, self._done = _taken(candidates), TreeFindings(keeper), 0.0
+        self._clearing = None if keeper.program.inner.integer is None else Clearing(keeper.program, keeper.run.clock)
 
     def gains_at(self, point: Point) -> Array:
         """How much each move lifts the plane of this point's y, which holds the moves that are made."""
@@ -103,23 +115,20 @@ class _Tree:
         return gains
 
     def work(self) -> Work:
-        keeper, none = self._keeper, self._candidates.none
-        if self._budget > 200:
-            return
-        yield from self._explore(np.arange(none + 1) < none, self._candidates.room, self._budget, np.zeros(0, int), 0)
-        if not self._failed and (keeper.best is not None or keeper.infeasible_x is None):
-            keeper.always_feasible = keeper.infeasible_x is None
-            keeper.claim(keeper.threshold, "Every x in X was solved, or is no better at the cost of a known y.")
-        yield None
+        none, nothing = self._candidates.none, np.zeros(0, int)
+        yield from self._explore(np.arange(none + 1) < none, self._candidates.room, self._budget, nothing, 0, 1.0)
+        self._findings.pass_over(self._keeper.threshold)
+        return self._findings.conclude("Every x in X was solved, or is no better at the cost of a known y.")
 
-    def _explore(self, free: Array, room: Array, budget: int, planes: Array, known: int) -> Work:
-        """Search the points that add ``free`` moves to those made. Of the first ``known`` planes, only these matter."""
-        keeper, candidates = self._keeper, self._candidates
-        free = free & np.append(
-            (candidates.use - np.minimum(candidates.use, 0) + candidates.relief[0] <= room).all(axis=1), False
-        )
-        evaluated = False
-        while not self._failed:
+    def _explore(self, free: Array, room: Array, budget: int, planes: Array, known: int, share: float) -> Work:
+        """Search the points that add ``free`` moves to those made. They are this share of the work.
+
+        Of the first ``known`` planes, only these ``planes`` are not yet lifted above the threshold.
+        """
+        keeper, candidates, end = self._keeper, self._candidates, self._done + share
+        fits = (np.maximum(candidates.use, 0) + candidates.relief[0] <= room).all(axis=1)
+        free, evaluated = free & np.append(fits, False), False
+        while not self._findings.undecided:
             keeper.nodes += 1
             planes, known = np.append(planes, np.arange(known, self._count)), self._count
             heights = self._heights[planes] + (self._gains[planes] * self._made[self._moves[planes]]).sum(axis=1)
@@ -127,25 +136,24 @@ class _Tree:
             planes, short = planes[low], keeper.threshold - heights[low]
             if not len(planes) and not evaluated:
                 evaluated, alive = True, self._add_plane()
-                yield None
-                if not alive:
-                    return
-                continue
+                yield self._done
+                if alive:
+                    continue
+                break
             if not budget:
-                return
-            # With no low plane the point is outside X, and any move may lead back in.
-            move = (
-                self._branching_move(planes, short, free, budget)
-                if len(planes)
-                else next(iter(np.flatnonzero(free)), None)
-            )
+                break
+            if len(planes):
+                move = self._branching_move(planes, short, free, budget)
+            else:  # the point is outside X, and any move may lead back in
+                move = int(free.argmax()) if free.any() else None
             if move is None:
-                return
-            free[move], self._made[move] = False, 1.0
-            yield from self._explore(free, room - candidates.use[move], budget - 1, planes, known)
+                break
+            free[move], self._made[move], part = False, 1.0, _ELDEST * (end - self._done)
+            yield from self._explore(free, room - candidates.use[move], budget - 1, planes, known, part)
             self._made[move] = 0.0
             if not keeper.nodes % 64:
-                yield None
+                yield self._done
+        self._done = min(end, 0.999)
 
     def _branching_move(self, planes: Array, short: Array, free: Array, budget: int) -> int | None:
         """The largest free move of the tightest plane. None if the planes cannot all be lifted by ``short``."""
@@ -176,18 +184,13 @@ class _Tree:
 
     def _add_plane(self) -> bool:
         """Solve at the moves that are made. False if no point that holds them matters."""
-        keeper, candidates, domain = self._keeper, self._candidates, self._keeper.evaluator.domain
-        point = domain.oracle.at(candidates.x(np.flatnonzero(self._made)))
-        if point.state is State.INFEASIBLE and point.inner.rows_vary:
-            if domain.contains(point.terms, 1e-9):
-                keeper.note_infeasible(point.x)
-            # Further moves only take more room. They are still tried until an infeasible x in X can be reported.
-            return keeper.infeasible_x is None
+        keeper, candidates = self._keeper, self._candidates
+        x = candidates.x(np.flatnonzero(self._made))
+        point = keeper.evaluator.solve(x) if self._clearing is None else self._clearing.at(x, keeper.threshold)
+        self._findings.note(x, point.state, point.value)
         if not point.solved:
-            self._failed = True
-            return False
-        if point.value > keeper.threshold and domain.contains(point.terms, 1e-9):
-            keeper.accept(Step(point, note="branching"))
+            # After further moves there is no y either. They are still tried until such an x in X can be reported.
+            return point.state is not State.INFEASIBLE or (point.inner.rows_vary and keeper.infeasible_x is None)
         gains = self.gains_at(point)
         moves = np.flatnonzero(gains)
         moves = moves[np.argsort(-gains[moves], kind="stable")]

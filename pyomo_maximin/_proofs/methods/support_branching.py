@@ -10,20 +10,18 @@ leader uses no multiplier, since a move that y survives can still widen the set 
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves, solve_seconds
-from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
-from pyomo_maximin._program.point import Point, State
-from pyomo_maximin._program.tolerances import FEASIBLE
-from pyomo_maximin._proofs.methods.enumeration import conclude
+from pyomo_maximin._program.point import State
+from pyomo_maximin._proofs.structure.findings import TreeFindings
 from pyomo_maximin._proofs.structure.leader_bounds import HighPoint, Tilted, paying
+from pyomo_maximin._proofs.structure.move_sets import Budgets, Room, bits, members
 from pyomo_maximin._proofs.structure.moves import Moves, moves_of
 from pyomo_maximin._proofs.structure.survival import Exposure
 
@@ -55,28 +53,18 @@ class _Verdict(NamedTuple):
     support: int
 
 
-def _bits(mask: Array) -> int:
-    return int.from_bytes(np.packbits(mask, bitorder="little").tobytes(), "little")
-
-
-def _members(bits: int) -> Iterator[int]:
-    while bits:
-        yield (bits & -bits).bit_length() - 1
-        bits &= bits - 1
-
-
 class _Tree:
     """Sets of moves are the bits of integers."""
 
     def __init__(self, keeper: Keeper, moves: Moves) -> None:
         self._keeper, self._moves, self._exposure = keeper, moves, Exposure(moves.inner)
-        self._helping, self._always = _bits(~moves.hurts), ~moves.hurts | paying(keeper.program, moves)
+        self._helping, self._always = bits(~moves.hurts), ~moves.hurts | paying(keeper.program, moves)
         self._every, self._made = (1 << len(moves.variable)) - 1, np.zeros(len(moves.variable), bool)
+        self._budgets = Budgets(moves)
         self._verdicts: dict[int, _Verdict] = {}
-        self._states: set[State] = set()
         self._tilted: Tilted | None = None
         self._high_point: HighPoint | None = None
-        self._domain, self._done = Domain(keeper.evaluator.decisions, keeper.run.clock), 0.0
+        self._findings, self._done = TreeFindings(keeper), 0.0
 
     def seconds(self) -> float:
         """An estimate, from the support of the first reply if that is quick to find."""
@@ -96,16 +84,14 @@ class _Tree:
             if program.kind is Kind.LP_BILEVEL and not program.leader.objective[program.terms.n + 1 :].any():
                 first = evaluator.follower(moves.corner)
                 self._tilted = Tilted(program, moves, first, clock) if first.solved and len(first.y) else None
-        yield from self._visit(0, self._every, moves.budgets[1], 1.0)
-        if State.UNDEFINED in self._states:
-            return "the inner problem could not be decided at some x"
-        reason = "Every x in X was solved, or leaves open a reply that is no better for the leader."
-        conclude(keeper, self._states, reason, keeper.threshold)
-        yield 1.0
+        yield from self._visit(0, self._every, self._budgets.room, 1.0)
+        return self._findings.conclude(
+            "Every x in X was solved, or leaves open a reply that serves the leader no better."
+        )
 
-    def _visit(self, made: int, free: int, room: Array, share: float) -> Work:
+    def _visit(self, made: int, free: int, room: Room, share: float) -> Work:
         """Search the points that add ``free`` moves to those ``made``. They are this share of the work."""
-        keeper, use, left = self._keeper, self._moves.budgets[0], self._moves.most - made.bit_count()
+        keeper, left = self._keeper, self._moves.most - made.bit_count()
         keeper.nodes += 1
         if (verdict := self._inherited(made)) is None:
             verdict = self._judge(left)
@@ -115,19 +101,21 @@ class _Tree:
             return
         if len(self._verdicts) < _MEMORY:
             self._verdicts[made] = verdict
-        free &= _bits((use <= room).all(axis=1))
+        free = self._budgets.affordable(room, free)
         # A child bars its elder siblings. The youngest goes first, so that subsets are judged before their sets.
         others = free & ~verdict.support if verdict.bound > keeper.threshold else 0
-        children = [*_members(free & verdict.support), *_members(others)]
+        children = [*members(free & verdict.support), *members(others)]
         free &= ~verdict.support & ~others
         sizes = np.arange(1, len(children) + 1) ** (min(left - 1, 20) / 3)  # roughly: verdicts thin the later subtrees
         end = self._done + share
         for move, size in zip(reversed(children), (share * sizes / sizes.sum()).tolist(), strict=True):
-            if State.UNDEFINED in self._states:
+            if self._findings.undecided:
                 return
-            if verdict.support >> move & 1 or verdict.bound > keeper.threshold:
+            if not verdict.support >> move & 1 and verdict.bound <= keeper.threshold:
+                self._findings.pass_over(verdict.bound)
+            else:
                 self._made[move] = True
-                yield from self._visit(made | 1 << move, free, room - use[move], size)
+                yield from self._visit(made | 1 << move, free, self._budgets.after(room, move), size)
                 self._made[move] = False
             below = self._verdicts.get(made | 1 << move)
             if below is None or below.support or below.bound > keeper.threshold:  # else no x with this move matters
@@ -137,9 +125,10 @@ class _Tree:
     def _inherited(self, made: int) -> _Verdict | None:
         """The verdict on this set less one move, if that settles this set too."""
         threshold = self._keeper.threshold
-        for move in _members(made):
+        for move in members(made):
             verdict = self._verdicts.get(made ^ 1 << move)
             if verdict is not None and not verdict.support >> move & 1 and verdict.bound <= threshold:
+                self._findings.pass_over(verdict.bound)
                 return verdict
         return None
 
@@ -147,16 +136,18 @@ class _Tree:
         """Solve at the moves that are made, by the quickest way that settles them, and offer a better point."""
         keeper, evaluator = self._keeper, self._keeper.evaluator
         if left and self._high_point is not None and (bound := self._high_point.bound(self._made)) <= keeper.threshold:
+            self._findings.pass_over(bound)
             return _Verdict(bound, 0)
         if self._tilted is not None:
             solution, bound = self._tilted.solve(np.append(1.0, self._made))
             if solution.state is State.INFEASIBLE:
                 return _Verdict(-np.inf, self._helping)
             if bound <= keeper.threshold:
+                self._findings.pass_over(bound)
                 return _Verdict(bound, self._support(solution.values) if left else 0)
         x = self._moves.x(self._made)
         point = reply = evaluator.solve(x)
-        self._note(x, point)
+        self._findings.note(x, point.state, point.value)
         if not left:
             return _Verdict(point.value, 0)
         if not point.solved and keeper.program.leader is not None:
@@ -165,19 +156,7 @@ class _Tree:
             return _Verdict(point.value, self._support(reply.y))
         return _Verdict(-np.inf, self._helping if reply.state is State.INFEASIBLE else self._every)
 
-    def _note(self, x: Array, point: Point) -> None:
-        """Tell the keeper what matters of a solve, if x lies in X."""
-        keeper, domain = self._keeper, self._domain
-        if not point.solved:
-            self._states.add(point.state)
-        stranded = point.state is State.INFEASIBLE and keeper.program.leader is None
-        if (stranded or point.value > keeper.cutoff) and domain.contains(domain.program.terms.at(x), FEASIBLE):
-            if stranded:
-                keeper.note_infeasible(x)
-            elif keeper.offer(x, "branching") is None:
-                self._states.add(State.UNDEFINED)
-
     def _support(self, y: Array) -> int:
         exposed, free = self._exposure.of(np.append(1.0, self._made), y), ~self._made
         left = self._moves.most - np.count_nonzero(self._made)
-        return _bits(free & (self._always | (exposed.dearer > 0) | exposed.breaking(free, int(left))))
+        return bits(free & (self._always | (exposed.dearer > 0) | exposed.breaking(free, int(left))))

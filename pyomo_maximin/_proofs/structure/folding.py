@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from pyomo_maximin._program.arrays import Bounds, Sparse
+from pyomo_maximin._engines.highs.lp import Highs, Solution
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse
+from pyomo_maximin._program.program import Inner
+from pyomo_maximin._run.clock import Clock
 
 
 class Folding:
@@ -22,3 +25,27 @@ class Folding:
         np.maximum.at(lower, self._column, np.minimum(*ends))
         np.minimum.at(upper, self._column, np.maximum(*ends))
         return (lower, upper), (sides[0][self.kept], sides[1][self.kept])
+
+
+class FoldedLP:
+    """An inner LP's rows on a warm HiGHS instance, for a tree that solves it thousands of times and needs no duals."""
+
+    def __init__(self, inner: Inner, clock: Clock) -> None:
+        self._inner, self._lp = inner, Highs(clock)
+        self._rows, self._bounds = Folding(inner.matrix(np.eye(1, len(inner.offset))[0])), (inner.lower, inner.upper)
+
+    def solve(self, t: Array, cost: Array) -> Solution:
+        """Minimise these costs over the rows at t."""
+        inner, lp, shift = self._inner, self._lp, self._inner.shift @ t
+        if len(inner.varying):
+            self._rows = Folding(inner.matrix(t))
+        bounds, sides = self._rows.fold((inner.lower, inner.upper), (inner.row_lower - shift, inner.row_upper - shift))
+        if len(inner.varying) or not lp.loaded:
+            lp.load(cost, bounds, self._rows.matrix.tocsc(), sides)
+        else:
+            moved = np.flatnonzero((bounds[0] != self._bounds[0]) | (bounds[1] != self._bounds[1]))
+            lp.change_bounds(moved, bounds[0][moved], bounds[1][moved])
+            lp.change_row_bounds(*sides)
+            lp.change_costs(cost)
+        self._bounds = bounds
+        return lp.solve()

@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._engines.highs.lp import Highs, Solution
-from pyomo_maximin._engines.highs.milp import load
+from pyomo_maximin._engines.highs.lp import Solution
+from pyomo_maximin._engines.highs.relaxation import load
 from pyomo_maximin._program.arrays import Array, as_upper_limits
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.scaling import cost_in_use
 from pyomo_maximin._program.terms import Terms, rows_using
-from pyomo_maximin._proofs.structure.folding import Folding
+from pyomo_maximin._proofs.structure.folding import FoldedLP
 from pyomo_maximin._proofs.structure.moves import Moves
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import add_feasibility, outer_form
@@ -56,24 +56,11 @@ class Tilted:
         self._on_t = np.append(objective[0] + on_x @ moves.corner, on_x[moves.variable] * moves.step)
         size = cost_in_use(moves.program, start)
         self._tilt = self._on_y * _TILT * (size if np.isfinite(size) else 1.0) / (np.abs(self._on_y).max() or 1.0)
-        self._lp, self._rows = Highs(clock), Folding(start.matrix)
-        self._bounds = self._inner.lower, self._inner.upper
+        self._lp = FoldedLP(self._inner, clock)
 
     def solve(self, t: Array) -> tuple[Solution, float]:
         """The solution at t = (1, moves), and the bound that it gives."""
-        inner, lp, shift = self._inner, self._lp, self._inner.shift @ t
-        if len(inner.varying):
-            self._rows = Folding(inner.matrix(t))
-        bounds, sides = self._rows.fold((inner.lower, inner.upper), (inner.row_lower - shift, inner.row_upper - shift))
-        if len(inner.varying) or not lp.loaded:
-            lp.load(inner.cost @ t - self._tilt, bounds, self._rows.matrix.tocsc(), sides)
-        else:
-            moved = np.flatnonzero((bounds[0] != self._bounds[0]) | (bounds[1] != self._bounds[1]))
-            lp.change_bounds(moved, bounds[0][moved], bounds[1][moved])
-            lp.change_row_bounds(*sides)
-            if inner.costs_vary:
-                lp.change_costs(inner.cost @ t - self._tilt)
-        self._bounds, solution = bounds, lp.solve()
+        solution = self._lp.solve(t, self._inner.cost @ t - self._tilt)
         if solution.state is not State.OPTIMAL:
             return solution, np.inf
         return solution, float(self._on_t @ t + self._on_y @ solution.values)

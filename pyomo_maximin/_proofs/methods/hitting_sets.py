@@ -1,0 +1,169 @@
+"""Search for a set of moves that hits every good reply, where binary x only take room from the follower.
+
+A reply that costs no more than the incumbent's value rules out every x that it survives. Its *support* is the set of
+moves that it may not survive at its cost. So a better x must hit the support of every such reply in the pool. The tree
+branches on the smallest support that is not yet hit, and solves the inner problem only where all are.
+
+The conditions: every x is binary and only hurts the follower, the inner data is affine in x, and no move lowers the
+part of the objective that has no y. A reply is then open, at no greater cost, after any subset of the moves made.
+"""
+
+import math
+
+import numpy as np
+
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan, Work, serves, solve_seconds
+from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.kinds import Kind
+from pyomo_maximin._program.point import State
+from pyomo_maximin._proofs.integer.clearing import Clearing
+from pyomo_maximin._proofs.structure.findings import TreeFindings
+from pyomo_maximin._proofs.structure.folding import FoldedLP
+from pyomo_maximin._proofs.structure.move_sets import Budgets, Room, bits, members
+from pyomo_maximin._proofs.structure.moves import Moves, moves_of
+from pyomo_maximin._proofs.structure.survival import Exposure
+
+#: The tree is not tried where a point may need more moves than this.
+_DEEPEST = 30
+#: So many of the newest replies are compared for the smallest support.
+_COMPARED = 60
+#: For each set of moves from the first support: the seconds of the tree, and the inner solves.
+_SECONDS, _SOLVES = 3e-6, 0.005
+#: The nodes between two pauses.
+_TURN = 1000
+
+
+@serves(Kind.GAME)
+def plan(keeper: Keeper) -> Plan | None:
+    """It applies under the conditions above, where x enters the rows."""
+    program, moves = keeper.program, keeper.shared(moves_of)
+    if moves is None or not (program.inner.rows_vary and moves.binary.all() and moves.hurts.all()):
+        return None
+    if program.inner.offset[program.terms.n + 1 :].any() or (moves.inner.offset[1:] < 0).any():
+        return None
+    if moves.most > _DEEPEST or not (first := keeper.evaluator.follower(moves.corner)).solved:
+        return None
+    tree = _Tree(keeper, moves)
+    support = tree.support(first.y).bit_count()
+    sets = min(
+        math.comb(min(support + moves.most, len(moves.variable)), min(moves.most, len(moves.variable) // 2)), 1e15
+    )
+    seconds = sets * _SECONDS + (sets**0.5 + _SOLVES * sets) * solve_seconds(program.inner)
+    description = f"hitting every good reply: {support} of the x touch the first, and at most {moves.most} change"
+    return Plan(description, tree.work(), seconds)
+
+
+class _Tree:
+    """Sets of moves and sets of replies are the bits of integers."""
+
+    def __init__(self, keeper: Keeper, moves: Moves) -> None:
+        self._keeper, self._moves, self._exposure = keeper, moves, Exposure(moves.inner)
+        self._findings, self._budgets = TreeFindings(keeper), Budgets(moves)
+        #: Each reply's support, the replies that each move hits, and all the replies.
+        self._supports: list[int] = []
+        self._hits, self._pool = [0] * len(moves.variable), 0
+        self._made, self._done = np.zeros(len(moves.variable), bool), 0.0
+        kind, clock = keeper.program.kind, keeper.run.clock
+        self._lp = FoldedLP(moves.inner, clock) if kind is Kind.LP_GAME else None
+        self._clearing = Clearing(keeper.program, clock) if kind is Kind.INTEGER_GAME else None
+
+    def support(self, y: Array) -> int:
+        """The moves, other than those made, that this reply to them may not survive at its cost."""
+        moves, free = self._moves, ~self._made
+        reply = self._exposure.of(np.append(1.0, self._made), moves.at_rest(y, self._made))
+        return bits(free & ((reply.dearer + moves.inner.offset[1:] > 0) | reply.breaking(free, moves.most)))
+
+    def work(self) -> Work:
+        yield from self._visit(0, (1 << len(self._made)) - 1, self._budgets.room, self._moves.most, 1.0)
+        return self._findings.conclude("Every x in X was solved, or leaves open a known reply that is good enough.")
+
+    def _visit(self, hit: int, free: int, room: Room, left: int, share: float) -> Work:
+        """Search the points that add up to ``left`` of the ``free`` moves to those made, which ``hit`` these replies.
+
+        A reply that is found below survives the moves made here, so ``hit`` stays true.
+        """
+        keeper, end = self._keeper, self._done + share
+        keeper.nodes += 1
+        if not self._pool & ~hit:
+            if not self._solve():
+                free = 0
+            yield self._done
+        elif not keeper.nodes % _TURN:
+            yield self._done
+        free = self._budgets.affordable(room, free) if left else 0
+        if left == 1 and self._pool & ~hit:
+            while (move := self._last_move(hit, free)) is not None and not self._findings.undecided:
+                free ^= 1 << move
+                self._made[move] = True
+                self._solve()
+                self._made[move] = False
+                yield self._done
+        elif free:
+            children = self._children(self._pool & ~hit, free, left)
+            total = sum(weights := [(len(children) - k) ** ((left - 1) / 2) for k in range(len(children))])
+            for move, weight in zip(children, weights, strict=True):
+                if self._findings.undecided:
+                    return
+                free ^= 1 << move  # the younger siblings do without it
+                self._made[move] = True
+                after = self._budgets.after(room, move)
+                yield from self._visit(hit | self._hits[move], free, after, left - 1, share * weight / total)
+                self._made[move] = False
+        self._done = min(end, 0.999)
+
+    def _last_move(self, hit: int, free: int) -> int | None:
+        """A free move that hits every reply that is not yet hit."""
+        unhit = missed = self._pool & ~hit
+        while missed:
+            if not (free := free & self._supports[missed.bit_length() - 1]):
+                return None
+            missed = unhit & ~self._hits[free.bit_length() - 1]
+        return free.bit_length() - 1
+
+    def _children(self, unhit: int, free: int, left: int) -> list[int]:
+        """The free moves of a small support, those that hit most first. No move, if ``left`` cannot hit them all."""
+        if not unhit:  # the moves made lie outside X, and any other may lead into it
+            return list(members(free))
+        smallest, rest = free, unhit
+        for _ in range(_COMPARED if left == 2 else 10 * _COMPARED):
+            if not rest:
+                break
+            rest ^= 1 << (newest := rest.bit_length() - 1)
+            if (support := self._supports[newest] & free).bit_count() < smallest.bit_count():
+                smallest = support
+        # Supports that share no free move need a move each.
+        rest, support = unhit, smallest
+        for _ in range(left):
+            for move in members(support):
+                rest &= ~self._hits[move]
+            if not rest:
+                return sorted(members(smallest), key=lambda move: -(unhit & self._hits[move]).bit_count())
+            support = self._supports[rest.bit_length() - 1] & free
+        return []
+
+    def _solve(self) -> bool:
+        """Solve at the moves that are made, and pool the reply if it is good. False if no further move matters."""
+        keeper, x = self._keeper, self._moves.x(self._made)
+        state, value, y = self._reply(x)
+        self._findings.note(x, state, value)
+        if state is State.OPTIMAL and value <= keeper.threshold:
+            reply = 1 << len(self._supports)
+            self._supports.append(self.support(y))
+            self._pool |= reply
+            for move in members(self._supports[-1]):
+                self._hits[move] |= reply
+        # After further moves there is no y either. They are still tried until such an x in X can be reported.
+        return state is not State.INFEASIBLE or keeper.infeasible_x is None
+
+    def _reply(self, x: Array) -> tuple[State, float, Array]:
+        """The inner problem's state at x, with the cost and the y of a reply that is optimal or good enough."""
+        keeper, inner = self._keeper, self._moves.inner
+        if self._lp is None:
+            point = keeper.evaluator.solve(x) if self._clearing is None else self._clearing.at(x, keeper.threshold)
+            return point.state, point.value, point.y
+        t = np.append(1.0, self._made)
+        solution = self._lp.solve(t, cost := inner.cost @ t)
+        if solution.state is not State.OPTIMAL:
+            return solution.state, -np.inf, solution.values
+        return State.OPTIMAL, float(inner.offset @ t + cost @ solution.values), solution.values
