@@ -137,7 +137,8 @@ def cost_in_use(program: Program, point: Point | None) -> float:
     inner = program.inner
     prices = inner.cost if inner.curvature is None else sparse.vstack([inner.cost, inner.curvature.unit_costs], "csr")
     costs = abs(scaled(prices, columns=unit))
-    size = float(costs.data.min(initial=np.inf))
+    free = np.abs(inner.offset * unit)[1:]  # where y costs nothing, the terms in x alone are all that is paid
+    size = float((costs.data if costs.nnz or program.leader else free[free > 0]).min(initial=np.inf))
     if point is not None and (paid := np.abs(point.y) * (point.cost != 0)).any():
         size = max(size, float(np.abs(point.cost) @ paid / paid.sum()))
     return float(2.0 ** np.round(np.log2(size)))
