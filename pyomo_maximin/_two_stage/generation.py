@@ -121,7 +121,7 @@ class Rounds:
         keeper, floor = self.keeper, self.floor()
         if keeper.stop:
             return MasterResult(Status.UNBOUNDED)
-        master = Master(self.stages, floor - keeper.gap.at(floor) * GAP_SHARE, self.in_use, self.run.clock)
+        master = Master(self.stages, floor - keeper.gap.at(floor) * GAP_SHARE, self.in_use, keeper.gap, self.run.clock)
         proposal = None
         if self.learnt and self.ledger.cases:
             proposal = master.search(self.plan) if self.pace.has_dived else master.refit(self.plan)
@@ -193,7 +193,7 @@ class Rounds:
     def levels(self) -> Array:
         """For each game, the value above which an x is worth a scenario. Up to there, the gap can close without it."""
         level, gap = self.proposal.level, self.keeper.gap.at(self.proposal.level)
-        spare = max(GAP_SHARE * gap, self.ledger.lowest + (1 - 1.5 * GAP_SHARE) * gap - level)
+        spare = max(GAP_SHARE * gap, self.ledger.lowest + (1 - 1.75 * GAP_SHARE) * gap - level)
         return self.proposal.levels + spare / max(len(self.proposal.levels), 1)
 
     def is_within_gap(self) -> bool:

@@ -1,5 +1,7 @@
 """Solve the master problem: the plan that meets the robust rows, and whose worst known scenario is best."""
 
+import heapq
+import itertools
 from collections.abc import Callable
 from contextlib import closing
 from copy import copy
@@ -15,17 +17,16 @@ from pyomo_maximin._engines.report import Gap, Report, Request
 from pyomo_maximin._errors import import_extra
 from pyomo_maximin._program.arrays import Array, Bounds, row_peaks
 from pyomo_maximin._program.point import State
-from pyomo_maximin._program.tolerances import HIGHS, TIGHT
+from pyomo_maximin._program.tolerances import HIGHS, INTEGRAL, ROUNDING, TIGHT
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
 from pyomo_maximin._two_stage.master_form import MasterForm
 from pyomo_maximin._two_stage.plan_search import PlanSearch
 from pyomo_maximin._two_stage.stages import Scenario, Stages
+from pyomo_maximin._two_stage.worst_case import GAP_SHARE
 
 #: A master in which a smaller share of the columns is integer spends its time in LPs.
 _FEW_INTEGERS = 0.05
-#: The most branches on integers that an engine has left nearly whole.
-_MOST_BRANCHES = 32
 
 #: Sees the level of the best plan so far and the bound, now and then, and says whether to stop there.
 GiveWay: TypeAlias = Callable[[float, float], bool]
@@ -46,12 +47,16 @@ class MasterResult(NamedTuple):
 
 
 class Master:
-    """The master for the active scenarios. Its value is held above ``floor``, which a guard needs to be finite."""
+    """The master for the active scenarios. Its value is held above ``floor``, which a guard needs to be finite.
 
-    def __init__(self, stages: Stages, floor: float, in_use: float, clock: Clock) -> None:
+    ``gap`` is that of the whole search, of which the objective's robust row may take a share.
+    """
+
+    def __init__(self, stages: Stages, floor: float, in_use: float, gap: Gap, clock: Clock) -> None:
+        self._gap = gap
         self._built = MasterForm(stages, floor, in_use, clock)
         self._form, self._outer, self._robust, self._clock = self._built.form, stages.alone.outer, stages.robust, clock
-        self.nodes = self._branches = 0
+        self.nodes = 0
         self._give_way: GiveWay | None = None
 
     @property
@@ -74,7 +79,7 @@ class Master:
             relaxed = self._solve_lp((form.lower, form.upper))
             if relaxed.plan is not None and not form.integer.any():
                 return relaxed._replace(bound=relaxed.level)
-        return self._solve_milp((form.lower, form.upper), request)
+        return self._solve_milp(request)
 
     def refit(self, plan: Array) -> MasterResult | None:
         """The best plan with the same integer values, where that takes only an LP. It proves no bound."""
@@ -96,7 +101,7 @@ class Master:
         return None if result.plan is None else result
 
     def _branch_and_bound(self, form: Formulation, request: Request) -> Report:
-        if self._give_way is None or self._branches:
+        if self._give_way is None:
             return solve_milp(form, HIGHS, request, self._clock)
         solutions, nodes = list[Array](), 0
         with closing(grow_milp(form, HIGHS, request, self._clock)) as reports:
@@ -124,48 +129,60 @@ class Master:
             lp.add_rows(*self._form.rows[-1][1:])
         return MasterResult(Status.FAILED)
 
-    def _solve_milp(self, box: Bounds, request: Request) -> MasterResult:
+    def _solve_milp(self, request: Request) -> MasterResult:
         """An engine's plan meets the rows only to its tolerance, so an LP finds it again with whole integers.
 
-        If that LP is worse, the engine lacked a robust row's cut, or it multiplied a nearly whole integer by a big-M.
+        If that LP is worse, the engine lacked a robust row's cut. Or else it multiplied a nearly whole integer by a
+        big-M, and cannot be trusted with this master at any tolerance.
         """
         last = np.zeros(0)
         while True:
             form = copy(self._form)
-            form.lower, form.upper = box
             report = self._branch_and_bound(form, request)
             self.nodes += report.nodes
-            if report.status is Status.ITERATION_LIMIT and report.solutions:
-                return self._solve_lp(self._holding(report.solutions[0]))._replace(
-                    status=report.status, bound=-report.bound
-                )
-            if not report.solutions or report.status is not Status.OPTIMAL:
+            if report.status is Status.FAILED:
+                return self._solve_strictly(request.gap)
+            if not report.solutions or report.status not in (Status.OPTIMAL, Status.ITERATION_LIMIT):
                 return MasterResult(report.status, bound=-report.bound)
             values = report.solutions[0]
             rough, exact = self._result(report.status, values), self._solve_lp(self._holding(values))
-            if exact.plan is not None and exact.level <= rough.level + request.gap.at(rough.level) / 2:
-                return exact._replace(bound=-report.bound)
-            if len(self._form.rows) == len(form.rows) and not self._cut_off(values):
-                break
-            if np.array_equal(values, last):  # its cuts are within the engine's tolerance
-                return exact._replace(bound=-report.bound)
-            last = values
-            request = Request(request.gap, start=rough.plan, few_integers=request.few_integers)
-        leaks = np.abs(values - np.round(values)) * row_peaks(form.stacked()[0].T) * form.integer * (box[0] < box[1])
-        if leaks.max() > TIGHT and self._branches < _MOST_BRANCHES:
-            return self._branch(box, int(leaks.argmax()), values, request)
-        return (rough if exact.plan is None and self._robust is None else exact)._replace(bound=-report.bound)
+            agrees = exact.plan is not None and exact.level <= rough.level + request.gap.at(rough.level) / 2
+            if agrees or report.status is Status.ITERATION_LIMIT:
+                return exact._replace(status=report.status, bound=-report.bound)
+            if np.array_equal(values, last) or not (len(self._form.rows) > len(form.rows) or self._cut_off(values)):
+                return self._solve_strictly(request.gap)
+            last, request = values, replace(request, start=rough.plan)
 
-    def _branch(self, box: Bounds, column: int, values: Array, request: Request) -> MasterResult:
-        self._branches += 1
-        down = np.clip(np.floor(values[column]), box[0][column], box[1][column] - 1)
-        at = np.arange(len(values)) == column
-        halves = (box[0], np.where(at, down, box[1])), (np.where(at, down + 1, box[0]), box[1])
-        results = [self._solve_milp(half, Request(request.gap, few_integers=request.few_integers)) for half in halves]
-        feasible = [result for result in results if result.status is not Status.INFEASIBLE] or results
-        failed = [result for result in feasible if result.plan is None]
-        best = failed[0] if failed else min(feasible, key=lambda result: result.level)
-        return best._replace(bound=min(result.bound for result in feasible))
+    def _solve_strictly(self, gap: Gap) -> MasterResult:
+        """Branch and bound on the LP, in which an integer is whole only once an LP with it held has agreed."""
+        form, best, count = self._form, MasterResult(Status.INFEASIBLE, level=np.inf), itertools.count(0, -1)
+        lp, integers = load(form, form.gain, self._clock, relaxed=True), np.flatnonzero(form.integer)
+        weights, closed = row_peaks(form.stacked()[0].T)[integers], np.inf
+        nodes = [(-np.inf, next(count), form.lower[integers], form.upper[integers])]
+        while nodes and nodes[0][0] < best.level - gap.at(best.level):
+            _, _, lower, upper = heapq.heappop(nodes)
+            self.nodes += 1
+            lp.change_bounds(integers, lower, upper)
+            if (solution := lp.solve()).state is State.INFEASIBLE:
+                continue
+            if solution.state is not State.OPTIMAL:
+                return MasterResult(Status.FAILED)
+            level, values = self._result(Status.OPTIMAL, solution.values).level, solution.values[integers]
+            off, free = np.abs(values - np.round(values)), lower < upper
+            if off.max(initial=0.0) <= INTEGRAL and (held := self._held(solution.values)) and held.level < best.level:
+                best = held
+            if free.any() and level >= best.level - gap.at(best.level):
+                closed = min(closed, level)
+            elif free.any():
+                k = int(np.argmax(free * weights * (off + ROUNDING)))
+                at, down = np.arange(len(free)) == k, np.clip(np.floor(values[k]), lower[k], upper[k] - 1)
+                for box in (lower, np.where(at, down, upper)), (np.where(at, down + 1, lower), upper):
+                    heapq.heappush(nodes, (level, next(count), *box))
+            elif self._robust is None:  # the LP that holds these integers may have disagreed with this one
+                closed = min(closed, level)
+        if best.plan is None:
+            return MasterResult(Status.INFEASIBLE if np.isinf(closed) else Status.FAILED)
+        return best._replace(bound=min(closed, best.level, nodes[0][0] if nodes else np.inf))
 
     def _solve_nonlinear(self, request: Request) -> MasterResult:
         if engine_for(self._form, self._clock) is None:
@@ -190,7 +207,8 @@ class Master:
         """Add the cuts of the robust rows that a solution breaks. Returns whether there were any."""
         if self._robust is None:
             return False
-        cuts = self._robust.refine(self._built.robust_values(values))
+        spare = GAP_SHARE / 2 * self._gap.at(self._result(Status.OPTIMAL, values).level)
+        cuts = self._robust.refine(self._built.robust_values(values), spare)
         if cuts.shape[0]:
             self._built.add_robust_rows(cuts, np.zeros(cuts.shape[0], bool))
         return bool(cuts.shape[0])

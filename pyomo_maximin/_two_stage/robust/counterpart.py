@@ -15,7 +15,7 @@ from scipy import sparse
 
 from pyomo_maximin._engines.formulation import Entries
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, scaled
-from pyomo_maximin._program.tolerances import FEASIBLE
+from pyomo_maximin._program.tolerances import FEASIBLE, VERIFIED
 from pyomo_maximin._two_stage.robust.rows import Coefficients, RobustRows, furthest_points
 
 #: The most nonzeros in the duals of all the rows together.
@@ -53,13 +53,17 @@ class Counterpart:
         """Whether the rows as they stand should leave no plan that breaks a robust row."""
         return self._all_dualised and not len(self._w)
 
-    def refine(self, values: Array) -> Sparse:
-        """Add rows that cut off these values of the columns, and return them. There are none if the plan is robust."""
-        cuts = self._cone_cuts(values)
+    def refine(self, values: Array, spare: float) -> Sparse:
+        """Add rows that cut off these values of the columns, and return them.
+
+        There are none if the plan is robust, and the objective's worst case is at most ``spare`` above its column.
+        """
+        room = np.eye(1, self.rows.count)[0] * spare / self.rows.norms[0]
+        cuts = self._cone_cuts(values, room)
         if not cuts.shape[0]:
             worst, allowed, points = self.rows.worst(values[1 : self._worst])
             worst[0] -= values[self._worst]
-            cuts = self._cuts(np.flatnonzero(worst > allowed), points)
+            cuts = self._cuts(np.flatnonzero(worst > allowed + room), points)
         self._add(cuts)
         return cuts
 
@@ -123,6 +127,8 @@ class Counterpart:
         keys = np.stack([owner, self._ellipsoid_of_face[face]])[:, is_axis]
         cones, cone = np.unique(keys, axis=1, return_inverse=True)
         self._row_of_cone, self._cone, self._w = cones[0], cone.ravel(), multipliers[is_axis]
+        #: Each r is multiplied by its cone's size, so that the LP's tolerances on them do not add up.
+        self._sizes = np.bincount(self._cone, minlength=cones.shape[1])
         self._s, self._r = self._columns(np.zeros(cones.shape[1])), self._columns(np.zeros(len(self._w)))
 
         row, plan, chosen, value = coefficients
@@ -141,7 +147,7 @@ class Counterpart:
             ),
             (count + np.searchsorted(equations, (row * n + chosen - 1)[~alone]), plan[~alone], -value[~alone]),
             # sum(r) - s <= 0
-            (sums + self._cone, self._r, 1.0),
+            (sums + self._cone, self._r, 1 / self._sizes[self._cone]),
             (sums + np.arange(len(self._s)), self._s, -1.0),
         ]
         self.matrix = self._gather(sums + len(self._s), parts)
@@ -160,23 +166,25 @@ class Counterpart:
 
     def _tangents(self, axes: Array, slopes: Array) -> Sparse:
         """``2 a w - a**2 s <= r``, which touches ``w**2 / s <= r`` where w / s is the slope a."""
-        row = np.arange(len(axes))
+        row, size = np.arange(len(axes)), self._sizes[self._cone[axes]]
         parts: list[Entries] = [
-            (row, self._w[axes], 2 * slopes),
-            (row, self._s[self._cone[axes]], -(slopes**2)),
+            (row, self._w[axes], 2 * size * slopes),
+            (row, self._s[self._cone[axes]], -size * slopes**2),
             (row, self._r[axes], -1.0),
         ]
         return self._gather(len(row), parts)
 
-    def _cone_cuts(self, values: Array) -> Sparse:
+    def _cone_cuts(self, values: Array, room: Array) -> Sparse:
         """Tangents for each row that would be broken if s were as large as |w|."""
         w, s, r, cone = values[self._w], values[self._s], values[self._r], self._cone
         lengths = np.sqrt(np.bincount(cone, w**2, len(s)))
         excess = self._bodies @ values + np.bincount(self._row_of_cone, np.maximum(lengths - s, 0), self.rows.count)
-        broken = excess > FEASIBLE * (abs(self._bodies) @ np.abs(values) + 4)
+        broken = excess > room + VERIFIED / 2 * (abs(self._bodies) @ np.abs(values) + 1)
         open_ = broken[self._row_of_cone] & (lengths - s > 2 * FEASIBLE)
         slopes = np.divide(w, lengths[cone], out=0 * w, where=open_[cone])
-        axes = np.flatnonzero(open_[cone] & (2 * slopes * w - slopes**2 * s[cone] - r > 2 * FEASIBLE))
+        axes = np.flatnonzero(
+            open_[cone] & (self._sizes[cone] * (2 * slopes * w - slopes**2 * s[cone]) - r > 2 * FEASIBLE)
+        )
         # The cone's own tangent settles what the errors of the small ones add up to.
         settled = np.flatnonzero(open_ & (np.bincount(cone[axes], minlength=len(s)) == 0))
         own = np.flatnonzero(np.isin(cone, settled))
