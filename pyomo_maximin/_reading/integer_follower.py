@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.recourse import NoMaximum, continuous_rows, jumping_rows, pushed_to_bounds
+from pyomo_maximin._program.recourse import NoMaximum, continuous_rows, in_sides_alone, jumping_rows, pushed_to_bounds
 from pyomo_maximin._program.terms import rows_using
 from pyomo_maximin._reading.model import Reading
 
@@ -37,7 +37,7 @@ def refuse_jumps(reading: Reading) -> None:
     """Refuse continuous x in an integer follower's rows that have no price, unless x enters the sides alone."""
     if first_integer(reading):
         program = pushed_to_bounds(reading.program)
-        if jumping_rows(program).any():
+        if jumping_rows(program).any() and not in_sides_alone(program):
             raise ModelError(_way_out(reading, program, "The inner value can then jump, and may have no maximum."))
 
 
@@ -66,12 +66,12 @@ def _way_out(reading: Reading, program: Program, trouble: str) -> str:
     return (
         f"{first_integer(reading)}, and the continuous {name} enters {entered.name}. {trouble} "
         f"Make {name} an integer, in steps as fine as you need, or let {missed.name} be missed at a price, with a "
-        f"continuous slack that has no upper bound{_with_slack(missed)}"
+        f"continuous slack that has no upper bound{with_slack(missed)}"
         + (f" Do the same for the {others} other row{'s' * (others > 1)} that x enters." if others else "")
     )
 
 
-def _with_slack(row: Any) -> str:
+def with_slack(row: Any) -> str:
     """The row as it would be written with its slacks."""
     if row.ctype is not Constraint:
         return "."

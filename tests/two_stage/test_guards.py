@@ -1,0 +1,109 @@
+"""Guards: the tree over a pool of attacks, and scenarios that outlive a guard."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from attacks import close
+from plans import Clinics
+from pyomo_maximin import FirstStageBlock
+from pyomo_maximin._reading.model import read
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._two_stage import guard_tree
+from pyomo_maximin._two_stage.stages import Stages
+from reference import condition, new_game, solve
+
+
+@pytest.fixture(params=["tree", "master"])
+def search(request, monkeypatch, no_scip):
+    if request.param == "master":
+        monkeypatch.setattr(guard_tree, "_MOST_NODES", 0)
+
+
+def check(clinics, way="plain", **how):
+    results = solve(m := clinics.model(way, **how))
+    guarded = [k for k, guard in m.plan.guard.items() if guard.value]
+    assert condition(results) == "optimal", results.solver.message
+    assert [pyo.value(m.total), clinics.worst(guarded)] == [close(clinics.optimum(**how))] * 2
+
+
+@pytest.mark.parametrize("way", Clinics.WAYS)
+def test_each_way_to_write_a_guard_equals_enumeration(search, way):
+    seed = Clinics.WAYS.index(way)
+    check(Clinics(seed, exactly=bool(seed % 2), price=seed % 3 / 2), way, all_guards=seed == 3)
+
+
+def test_a_full_attack_that_is_milder_than_a_smaller_one(search):
+    check(Clinics(5, exactly=True, decoy=True))
+
+
+@pytest.mark.parametrize(
+    ("how", "spared"),
+    [({}, 3), ({"exactly": True}, 3), ({"decoy": True}, 3), ({"exactly": True, "decoy": True}, 0)],
+)
+@pytest.mark.parametrize("way", ["plain", "product", "big_m"])
+def test_a_guard_spares_its_target_unless_the_smaller_attack_may_be_worse(how, spared, way):
+    guards = Stages(read(Clinics(0, **how).model(way)).program, Clock()).games[0].guards
+    moves, closers = guards.sparing(np.zeros(7), 1.0 * (np.arange(7) % 3 == 0))
+    assert (moves.nnz, len(closers)) == (spared, 3 - spared)
+
+
+def test_uneven_weights_may_not_add_up_to_a_full_attack():
+    m = Clinics(0).model()
+    m.game.few.set_value(sum((1 + k % 2) * x for k, x in m.game.x.items()) == 4)
+    moves, closers = (
+        Stages(read(m).program, Clock()).games[0].guards.sparing(np.zeros(7), 1.0 * (np.arange(7) % 3 == 0))
+    )
+    assert (moves.nnz, closers.tolist()) == (0, [0, 3, 6])
+
+
+def one_guard(limit, x):
+    """The opponent's x costs 1000 a unit, and the guard costs 1."""
+    m, game, inner = new_game()
+    m.plan = FirstStageBlock()
+    m.plan.guard, game.x, inner.y = pyo.Var(domain=pyo.Binary), x, pyo.Var(bounds=(0, None))
+    game.safe = pyo.Constraint(expr=limit(sum(x.values()), m.plan.guard))
+    inner.hurt, inner.cost = pyo.Constraint(expr=inner.y >= sum(x.values())), pyo.Objective(expr=1000 * inner.y)
+    m.total = pyo.Objective(expr=m.plan.guard + inner.cost)
+    return m
+
+
+@pytest.mark.parametrize("targets", [1, 2])
+@pytest.mark.parametrize("big", [1, 1e9])
+def test_a_big_m_does_not_hide_a_small_attack(search, targets, big):
+    m = one_guard(lambda x, guard: x <= big * (1 - guard), pyo.Var(range(targets), bounds=(0, 0.01)))
+    assert (condition(solve(m)), pyo.value(m.total)) == ("optimal", close(1))
+
+
+def test_a_guard_that_only_weakens_an_attack(search):
+    m = one_guard(lambda x, guard: x <= 2 - 1.5 * guard, pyo.Var([0], bounds=(0, 3)))
+    assert (condition(solve(m)), pyo.value(m.total)) == ("optimal", close(501))
+
+
+@pytest.mark.parametrize(("guards", "status"), [(1, "optimal"), (0, "infeasible")])
+def test_an_attack_that_leaves_no_y_must_be_guarded(search, guards, status):
+    m = Clinics(1, guards=guards).model()
+    m.game.inner.vital = pyo.Constraint(expr=m.game.inner.served[0] + m.game.x[4] <= 0.5)
+    assert condition(solve(m)) == status
+    assert status == "infeasible" or m.plan.guard[4].value == 1
+
+
+def test_a_large_gain_among_finitely_many_plans_is_not_unbounded(search):
+    m = one_guard(lambda x, guard: x <= 1 - guard, pyo.Var([0], domain=pyo.Binary))
+    m.plan.build, m.game.inner.cost.expr = pyo.Var(domain=pyo.Binary), 1e-3 * m.game.inner.y
+    m.total.expr = m.game.inner.cost - 1e9 * m.plan.build
+    assert (condition(solve(m)), pyo.value(m.total)) == ("optimal", close(-1e9))
+
+
+def test_a_first_plan_that_is_not_allowed_may_leave_no_x(scip):
+    m = one_guard(lambda x, guard: x == 3 * guard - 1, pyo.Var([0], bounds=(0, 3)))
+    m.plan.other = pyo.Var(domain=pyo.Binary)
+    m.plan.must = pyo.Constraint(expr=(1 - m.plan.guard) * (2 - m.plan.other) == 0)
+    assert (condition(solve(m)), pyo.value(m.total)) == ("optimal", close(2001))
+
+
+def test_the_tree_has_a_bound_from_its_first_round(no_scip):
+    clinics = Clinics(2)
+    results = solve(clinics.model(), max_iter=2)
+    assert (condition(results), results.solver.iterations) == ("maxIterations", 2)
+    assert clinics.optimum() <= results.problem.upper_bound <= sum(clinics.people)
