@@ -30,7 +30,7 @@ from pyomo_maximin._single_level.linearisation import linearise
 _STAGES = (1.0, True), (1.0, False), (10.0, False)
 _REQUEST = Request(Gap(1e-3, 0.0), heuristics=False)
 #: In seconds: when it starts, and how long a stage may go without a new point.
-_AFTER, _PATIENCE = 1.5, 5.0
+_AFTER, _PATIENCE = 3.0, 5.0
 
 
 @serves(Kind.LP_GAME)
@@ -47,6 +47,9 @@ def plan(keeper: Keeper) -> Plan | None:
 def _work(keeper: Keeper) -> Work:
     clock = keeper.run.clock
     for factor, relaxed in _STAGES:
+        derived = keeper.shared(Reformulations).forms
+        if not (relaxed or derived.unbounded) and derived.dual.linear:
+            return  # the same MILP runs with bounds that are proved
         if (form := _form(keeper, factor, relaxed)) is None:
             continue
         deadline = clock.elapsed + _PATIENCE
@@ -101,7 +104,7 @@ def _loosened(keeper: Keeper, from_above: Array) -> Array:
 
 
 def _release(keeper: Keeper, form: Formulation, from_above: Array) -> bool:
-    """Where one binary changes a row's entries, as in ``flow == b * (1 - lost) * angle``, the row has a multiplier
+    """Where one binary wipes out a row's entries, as in ``flow == b * (1 - lost) * angle``, the row has a multiplier
     only once that has moved. Returns whether there is such a row.
     """
     inner, (product, x, dual) = keeper.program.inner, form.products.T
@@ -109,7 +112,8 @@ def _release(keeper: Keeper, form: Formulation, from_above: Array) -> bool:
         np.flatnonzero(np.isfinite(inner.row_lower)),
         np.flatnonzero(np.isfinite(inner.row_upper) & (inner.row_lower < inner.row_upper)),
     )
-    changed = form.columns["dual"][np.isin(owner, inner.entry_row[inner.varying])]
+    wiped = inner.varying[inner.varying_values(np.append(1.0, ~from_above)) == 0]
+    changed = form.columns["dual"][np.isin(owner, inner.entry_row[wiped])]
     chosen = np.isin(dual, changed) & (np.bincount(dual)[dual] == 1) & (form.lower[x] == 0) & (form.upper[x] == 1)
     # The multiplier's part at the corner is dual - x * dual, or x * dual where the corner is 1.
     row, zeros, at_zero = np.arange(chosen.sum()), np.zeros(chosen.sum()), ~from_above[x[chosen] - 1]

@@ -24,7 +24,7 @@ GUESSES = 2.0, 10.0, 100.0
 _TOLERABLE = 100
 _REQUEST = Request(Gap(1e-4, 0.0))
 #: In seconds: when it starts, and how long the first guess may go without a gain. Each later one has twice as long.
-_AFTER, _PATIENCE = 0.5, 4.0
+_AFTER, _PATIENCE = 2.0, 4.0
 
 
 @serves(Kind.LP_BILEVEL | Kind.CONVEX_BILEVEL)

@@ -22,7 +22,7 @@ from pyomo_maximin._proofs.leader_forms import pieces_of
 #: The y in the first neighbourhoods.
 _FIRST_SIZE = 30
 #: In seconds: when it starts, and how long a MILP of the first sweep may go without a gain.
-_AFTER, _PATIENCE = 1.0, 1.5
+_AFTER, _PATIENCE = 3.0, 1.5
 #: Each MILP is solved to this share of the incumbent's value.
 _GAP = 1e-5
 
