@@ -31,6 +31,7 @@ def _work(keeper: Keeper) -> Work:
         yield LAST  # branch and cut uses the same planes in one tree
     box, chosen = tight_box(program, clock), entering_rows(program) & program.outer.integer
     for k in np.flatnonzero(chosen & np.isinf(box[1] - box[0])):
+        yield LAST  # another way to prove may need no bounds
         raise ModelError(
             f"{program.outer.names[k]} enters the rows of an integer follower, but has no bounds. Give it some."
         )
