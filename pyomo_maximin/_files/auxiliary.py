@@ -93,7 +93,8 @@ class Auxiliary:
                 raise self._file.error(word.position, f"the file ends before {word} has its value.")
             self._words[_KEYWORDS[key]].append(rest.popleft())
         elif key in _SECTIONS:
-            self._read_section(*_SECTIONS[key], rest)
+            keys, count = _SECTIONS[key]
+            self._read_section(keys, count, rest)
         elif key in _REMARKS:
             line = rest[0].position if rest else None
             while rest and rest[0].position == line and not _is_heading(rest[0]):

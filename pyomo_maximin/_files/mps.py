@@ -36,12 +36,9 @@ def read_mps(path: Path) -> tuple[Table, str]:
     # As in MibS, a negative upper bound lifts the default lower bound of 0.
     lifted = (table.upper < 0) & np.array([name not in lines.bounded_below for name in columns], bool)
     sign = -1.0 if lines.negated else 1.0
-    changes = {
-        "cost": sign * table.cost + 0.0,
-        "constant": sign * table.constant,
-        "lower": np.where(lifted, -np.inf, table.lower),
-    }
-    return table._replace(columns=columns, rows=rows, maximise=lines.maximise != lines.negated, **changes), lines.name
+    table = table._replace(columns=columns, rows=rows, lower=np.where(lifted, -np.inf, table.lower))
+    maximise = lines.maximise != lines.negated
+    return table._replace(cost=sign * table.cost + 0.0, constant=sign * table.constant, maximise=maximise), lines.name
 
 
 class _Lines:

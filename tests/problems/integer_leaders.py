@@ -19,8 +19,8 @@ def dot(numbers, variables):
 class Game:
     """max c x + d y subject to G x + H y <= g, where y minimises (q + P x) y subject to A x + B(x) y <= b.
 
-    The first ``equations`` of the follower's rows are equations. The last ``continuous`` y are continuous, and the last of
-    all has no upper bound if the game is ``open``. Small whole data makes ties common.
+    The first ``equations`` of the follower's rows are equations. The last ``continuous`` y are continuous, and the
+    very last has no upper bound if the game is ``open``. Small whole data makes ties common.
     """
 
     def __init__(
@@ -149,8 +149,8 @@ class Shop:
 class OneLever:
     """One continuous x, in the costs or in a priced row of a follower with two binaries and a continuous y.
 
-    The follower minimises (q + P x) y + fine * short, subject to B y + a x - short <= b and C y <= e + f k, where k is a
-    binary of the leader. The leader maximises c x + h k + d y + w short.
+    The follower minimises (q + P x) y + fine * short, subject to B y + a x - short <= b and C y <= e + f k, where k is
+    a binary of the leader. The leader maximises c x + h k + d y + w short.
     """
 
     def __init__(self, seed, where):

@@ -63,7 +63,7 @@ class HighPoint:
             form.terms, form.unit = Terms(form.terms.n, ()), form.unit[: form.terms.n + 1]
         return form
 
-    def costs(self, form: Formulation, cost: Sparse, y: Array) -> Entries:
+    def costs(self, form: Formulation, cost: Sparse, y: Array) -> tuple[Array, Array, Array]:
         """The entries of ``(cost @ t) * y``, by inner column."""
         column, term, value = form.on_terms(cost)
         return column, times(form, term, y[column]), value

@@ -19,9 +19,6 @@ from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.pruning import with_arguments
 from pyomo_maximin._program.tolerances import NEGLIGIBLE, VERIFIED
 from pyomo_maximin._run.clock import Clock
-from pyomo_maximin._run.status import Status, Stop
-
-ENDLESS = Stop(Status.UNBOUNDED, "The leader gains without limit, along a ray of optimal replies.")
 
 
 def is_endless(program: Program, point: Point, clock: Clock) -> bool:

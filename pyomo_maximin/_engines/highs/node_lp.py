@@ -18,7 +18,7 @@ _BETWEEN_CHECKS = 64
 #: With more entries than this, HiGHS holds only the rows that have mattered lately.
 _SMALL = 1500
 #: The most violated rows that are added at once, and the nodes for which a row may be slack before it is dropped.
-_AT_ONCE, _OLDEST = 8, 30
+_AT_ONCE, _OLDEST = 8, 12
 
 
 class NodeLP:

@@ -22,8 +22,8 @@ class Alternative(NamedTuple):
 def add_alternatives(form: Formulation, groups: list[list[Alternative]], *, big_m: bool = True) -> None:
     """Require one alternative of each group. An empty group makes the form infeasible.
 
-    Each gets a binary that switches it on, unless it is alone or is itself a binary's value. The switch is a big-M where
-    the bounds give one of a usable size, and otherwise a pair with the row's slack.
+    Each gets a binary that switches it on, unless it is alone or is itself a binary's value. The switch is a big-M
+    where the bounds give one of a usable size, and otherwise a pair with the row's slack.
     """
     flat = [alternative for group in groups for alternative in group]
     owner = np.repeat(np.arange(len(groups)), [len(group) for group in groups])

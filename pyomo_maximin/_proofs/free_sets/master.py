@@ -4,7 +4,8 @@ For a reply y' of one part, either x makes y' infeasible, which is an *escape*, 
 For a ray w of descent, either x escapes by making it no ray, or c(x) @ w >= 0.
 """
 
-from collections import Counter
+from collections import Counter, deque
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -14,17 +15,17 @@ from pyomo_maximin._engines.highs.relaxation import narrow_bounds
 from pyomo_maximin._program.arrays import Array, Sparse, cone, scaled
 from pyomo_maximin._program.intervals import image, product
 from pyomo_maximin._program.point import State
-from pyomo_maximin._program.pruning import with_arguments
+from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.recourse import continuous_rows
 from pyomo_maximin._proofs.free_sets.alternatives import Alternative, add_alternatives
 from pyomo_maximin._proofs.free_sets.continuous import Patterns, add_duality
-from pyomo_maximin._proofs.free_sets.grids import grid_step, with_room
+from pyomo_maximin._proofs.free_sets.escapes import Escapes
 from pyomo_maximin._proofs.free_sets.trials import Trial, Trials
 
-#: Of a row's largest entry: the least difference by which a MILP engine can tell a broken row from one that holds.
-_RESOLUTION = 1e-4
 #: At most so many columns have their bounds narrowed by LPs, to make the big-M small.
 _MOST_NARROWED = 100
+#: Parts of up to so many columns are sampled, at so many corners at most, and at so many random points.
+_SMALL_PART, _MOST_CORNERS, _RANDOM_POINTS = 100, 50, 10
 
 
 class Master:
@@ -33,26 +34,23 @@ class Master:
     def __init__(self, trials: Trials) -> None:
         self._high_point, self._followers, self._program = trials.high_point, trials.followers, trials.keeper.program
         self._base = form = trials.high_point.copy("master problem")
-        inner, followers = self._program.inner, self._followers
-        gross = scaled(inner.cost, columns=form.unit)
+        inner, parts = self._program.inner, self._followers.parts
+        sizes = scaled(inner.cost, columns=form.unit)
         #: Each part's cost is a column, in a unit of its own.
-        self._units = np.array([typical(gross[part.columns].data) for part in followers.parts])
-        column, places, values = trials.high_point.costs(form, inner.cost, trials.high_point.y)
-        rows = followers.part_of[column], places, values / self._units[followers.part_of[column]]
-        count, (made, first, second) = len(self._units), form.products.T
-        form.lower[made], form.upper[made] = product(*((form.lower[k], form.upper[k]) for k in (first, second)))
-        self._costs = form.add_columns("cost", *image(form.gather(count, rows), (form.lower, form.upper)))
-        form.add_rows("cost", np.zeros(count), np.zeros(count), rows, (np.arange(count), self._costs, -1.0))
+        self._units = np.array([typical(sizes[part.columns].data) for part in parts])
+        self._costs = self._add_costs()
+        self._add_free_steps()
         entering = np.union1d(inner.shift.indices, inner.entries.indices)
         loose = np.append(self._costs, entering[form.upper[entering] - form.lower[entering] > 1])
-        for _ in narrow_bounds(form, loose, trials.keeper.run.clock, every=len(loose) <= _MOST_NARROWED):
-            pass
-        add_duality(form, trials.high_point, followers, self._units)
+        deque(narrow_bounds(form, loose, trials.keeper.run.clock, every=len(loose) <= _MOST_NARROWED), maxlen=0)
+        add_duality(form, self._high_point, self._followers, self._units)
+
         priced = continuous_rows(self._program)
-        self._patterns = Patterns(trials.high_point, priced)
-        self._priced = [bool(priced[part.rows].any()) for part in followers.parts]
+        #: For each part, whether a continuous x enters its rows.
+        self._priced = [bool(priced[part.rows].any()) for part in parts]
+        self._patterns, self._escapes = Patterns(self._high_point, priced), Escapes(self._program, form)
         self._groups: list[list[Alternative]] = []
-        self._lessons: Counter[tuple[int, bytes]] = Counter()
+        self._lessons: Counter[tuple[int, bytes, bytes]] = Counter()
 
     def form(self, *, big_m: bool = True) -> Formulation:
         """The master as it stands."""
@@ -62,92 +60,119 @@ class Master:
         return self._high_point.finished(form)
 
     def learn(self, trial: Trial) -> bool:
-        """Add what the parts that did better have to say. Returns whether any of it is new."""
+        """Add what the parts that did better, or are unbounded, have to say. Returns whether any of it is new."""
         before, t = len(self._groups), self._program.terms.at(trial.x).t
-        for weight, chosen in (1.0, trial.regrets), (0.0, [reply.state is State.UNBOUNDED for reply in trial.replies]):
-            if not np.any(chosen):
-                continue
+        unbounded = np.array([reply.state is State.UNBOUNDED for reply in trial.replies], bool)
+        for is_ray, numbers in (False, np.flatnonzero(trial.regrets)), (True, np.flatnonzero(unbounded)):
             y = np.zeros(len(trial.y))
-            for number in np.flatnonzero(chosen):
+            for number in numbers:
                 y[self._followers.parts[number].columns] = trial.replies[number].y
-            bodies = self._bodies(y, weight)
-            for number in np.flatnonzero(chosen).tolist():
-                self._add(number, trial.x, t, y, weight, bodies)
+            bodies = self._bodies(y, is_ray) if len(numbers) else None
+            for number in numbers:
+                if self._priced[number] and not is_ray:
+                    self._add_pattern(int(number), t, y, bodies)
+                else:
+                    self._add_plane(int(number), t, y, bodies, is_ray)
         return len(self._groups) > before
 
-    def _bodies(self, y: Array, weight: float) -> Sparse:
-        """The rows' bodies at y, or along a ray, as a map from t."""
+    def sample(self) -> Iterator[None]:
+        """Learn the replies of small parts whose rows x does not enter, at the prices of `_sampled_x`.
+
+        Each is a plain row, and a part with few replies then needs no further round. It yields between the points.
+        """
+        inner, parts = self._program.inner, self._followers.parts
+        if not inner.costs_vary or max(len(part.columns) for part in parts) > _SMALL_PART:
+            return
+        plain = [number for number, part in enumerate(parts) if not inner.entered[part.rows].any()]
+        for x in _sampled_x(self._program) if plain else ():
+            if (terms := self._program.terms.at(x)).defined:
+                replies, y = self._followers.replies(terms.t), np.zeros(len(inner.lower))
+                for number in (number for number in plain if replies[number].state is State.OPTIMAL):
+                    y[parts[number].columns] = replies[number].y
+                    self._add_plane(number, terms.t, y, inner.shift, False)
+            yield None
+
+    def _add_free_steps(self) -> None:
+        """If y_j can go to a bound b and break no row, an optimal y gains nothing by that: c_j(x) (y_j - b) <= 0."""
+        form, inner, y = self._base, self._program.inner, self._high_point.y
+        entry = inner.entries @ np.eye(1, len(inner.offset))[0]
+        entry[inner.varying] = np.nan  # such an entry may push either way
+        capped, floored = np.isfinite(inner.row_upper)[inner.entry_row], np.isfinite(inner.row_lower)[inner.entry_row]
+        for push, bound in (-entry, inner.lower), (entry, inner.upper):
+            breaks = (~(push <= 0) & capped) | (~(push >= 0) & floored)
+            j = np.flatnonzero((np.bincount(inner.entry_column, breaks, len(y)) == 0) & np.isfinite(bound))
+            cost = scaled(inner.cost[j], 1 / self._units[self._followers.part_of[j]])
+            entries = self._high_point.costs(form, cost, y[j]), form.on_terms(scaled(cost, -bound[j]))
+            form.add_rows("free step", np.full(len(j), -np.inf), np.zeros(len(j)), *entries)
+
+    def _add_costs(self) -> Array:
+        """A column for each part's cost, with the bounds that the box gives it."""
+        form, count = self._base, len(self._units)
+        column, places, values = self._high_point.costs(form, self._program.inner.cost, self._high_point.y)
+        owner, (made, first, second) = self._followers.part_of[column], form.products.T
+        form.lower[made], form.upper[made] = product(*((form.lower[k], form.upper[k]) for k in (first, second)))
+        rows = owner, places, values / self._units[owner]
+        costs = form.add_columns("cost", *image(form.gather(count, rows), (form.lower, form.upper)))
+        form.add_rows("cost", np.zeros(count), np.zeros(count), rows, (np.arange(count), costs, -1.0))
+        return costs
+
+    def _bodies(self, y: Array, is_ray: bool) -> Sparse:
+        """The rows' bodies at y, or their change along a ray, as a map from t."""
         inner = self._program.inner
         places = inner.entry_row, np.arange(len(inner.entry_row))
         gathered = sparse.csr_array((y[inner.entry_column], places), (len(inner.row_lower), len(inner.entry_row)))
-        bodies = sparse.csr_array(gathered @ inner.entries + weight * inner.shift)
+        bodies = sparse.csr_array(gathered @ inner.entries + (0.0 if is_ray else 1.0) * inner.shift)
         bodies.eliminate_zeros()
         return bodies
 
-    def _add(self, number: int, x: Array, t: Array, y: Array, weight: float, bodies: Sparse) -> None:
-        inner, form, part = self._program.inner, self._base, self._followers.parts[number]
-        sides = (inner.row_lower, inner.row_upper) if weight else cone(inner.row_lower, inner.row_upper)
-        rows, cost, name = part.rows[inner.entered[part.rows]], None, y[part.columns]
-        if weight and self._priced[number]:
-            name, rows = name[self._followers.integer[part.columns]], rows[self._patterns.hard[rows]]
-            # The rows that hold continuous y are kept as they are at x, so any change that takes room escapes.
-            sides = tuple(np.where(self._patterns.mixed & np.isfinite(side), bodies @ t, side) for side in sides)
-        # A reply that comes again at the same x slipped through a row's tolerance, so the second time x must change.
-        key = number, name.tobytes() + t[bodies[rows].indices].tobytes() + bytes([int(weight)])
-        self._lessons[key] += 1
-        if self._lessons[key] > 1 + bool(len(rows)):
+    def _add_plane(self, number: int, t: Array, y: Array, bodies: Sparse, is_ray: bool) -> None:
+        """c(x) @ y - cost >= 0 for a reply, or c(x) @ y >= 0 for a ray, unless x escapes."""
+        inner, part = self._program.inner, self._followers.parts[number]
+        rows = part.rows[inner.entered[part.rows]]
+        if (visits := self._visit(number, y[part.columns], t, bodies[rows])) is None:
             return
-        if weight and self._priced[number]:
-            if (cost := self._patterns.add(form, part, t, y, self._units[number])) is None:
-                return
-        else:
-            plane = y[part.columns] @ inner.cost[part.columns] * form.unit / self._units[number]
-            cost = np.flatnonzero(plane), plane[plane != 0]
-        group = [Alternative(np.append(cost[0], self._costs[number]), np.append(cost[1], -weight), 0.0)]
-        moving = np.zeros((2, len(t)), bool)
-        for i in rows.tolist():
-            span = slice(bodies.indptr[i], bodies.indptr[i + 1])
-            for sign, side in (-1.0, sides[0][i]), (1.0, sides[1][i]):
-                if np.isfinite(side):
-                    row = bodies.indices[span], sign * bodies.data[span]
-                    group += self._escape(*row, sign * side, t, moving, exact=self._lessons[key] == 1)
-        if weight and self._priced[number]:
-            moving |= self._patterns.frozen_terms(part)
-        self._groups.append(group + self._moves(moving, x))
+        plane = y[part.columns] @ inner.cost[part.columns] * self._base.unit / self._units[number]
+        values = np.append(plane[plane != 0], 0.0 if is_ray else -1.0)
+        bound = Alternative(np.append(np.flatnonzero(plane), self._costs[number]), values, 0.0)
+        sides = inner.row_lower[rows], inner.row_upper[rows]
+        sides, none = cone(*sides) if is_ray else sides, np.zeros(len(t), bool)
+        self._groups.append([bound, *self._escapes.of(bodies[rows], sides, t, by_moves=visits > 1, changed=none)])
 
-    def _escape(
-        self, terms: Array, values: Array, side: float, t: Array, moving: Array, *, exact: bool
-    ) -> list[Alternative]:
-        """The alternative that ``values @ t[terms]`` passes the side, if an engine can tell that from its value now.
-
-        Otherwise the terms whose rise or fall would raise the row are marked in ``moving``.
-        """
-        form, free = self._base, self._base.lower[terms] < self._base.upper[terms]
-        limit, terms, values = side - values[~free] @ t[terms[~free]], terms[free], values[free]
-        if not len(terms):
-            return []
-        whole = form.integer[terms].all()
-        step, peak = grid_step(values) if whole else 0.0, np.abs(values * form.unit[terms]).max()
-        threshold = step * (np.floor(with_room(limit) / step) + 1) if step else limit
-        loose = (
-            with_arguments(self._program.terms, np.isin(np.arange(len(t)), terms))[1 : form.terms.n + 1]
-            if not whole
-            else None
+    def _add_pattern(self, number: int, t: Array, y: Array, bodies: Sparse) -> None:
+        """The part's cost is at most that of the LP with these integers, unless x takes room from a hard row."""
+        inner, part, patterns = self._program.inner, self._followers.parts[number], self._patterns
+        rows = part.rows[(inner.entered & patterns.hard)[part.rows]]
+        visits = self._visit(number, (y * self._followers.integer)[part.columns], t, bodies[rows])
+        if visits is None or (cost := patterns.add(self._base, part, t, y, self._units[number])) is None:
+            return
+        bound = Alternative(np.append(cost[0], self._costs[number]), np.append(cost[1], -1.0), 0.0)
+        # The LP may use all the room that a row with continuous y has now, so there any loss of room is an escape.
+        low, high = (
+            np.where(patterns.mixed[rows] & np.isfinite(side[rows]), bodies[rows] @ t, side[rows])
+            for side in (inner.row_lower, inner.row_upper)
         )
-        continuous = loose is not None and (loose & self._program.outer.free & ~self._program.outer.integer).any()
-        if continuous or (exact and threshold - values @ t[terms] >= _RESOLUTION * peak):
-            return [Alternative(terms, values * form.unit[terms] / peak, threshold / peak)]
-        most = product((values, values), (form.lower[terms], form.upper[terms]))[1].sum()
-        if most > with_room(limit):
-            moving[(values < 0).astype(int), terms] = True
-        return []
+        frozen = patterns.frozen_terms(part)
+        self._groups.append(
+            [bound, *self._escapes.of(bodies[rows], (low, high), t, by_moves=visits > 1, changed=frozen)]
+        )
 
-    def _moves(self, moving: Array, x: Array) -> list[Alternative]:
-        """The alternatives that an integer x rises or falls by 1, as marked. Inside a nonlinear term it may do either."""
-        terms, outer = self._program.terms, self._program.outer
-        inside = with_arguments(terms, moving.any(axis=0) & (np.arange(terms.size) > terms.n))
-        side, k = np.nonzero((moving | inside)[:, 1 : terms.n + 1] & outer.free)
-        signs = 1.0 - 2 * side
-        return [
-            Alternative(np.array([1 + j]), np.array([sign]), sign * x[j] + 1) for j, sign in zip(k, signs, strict=True)
-        ]
+    def _visit(self, number: int, reply: Array, t: Array, bodies: Sparse) -> int | None:
+        """How often this reply has come with these rows as they are, or None if there is no more to learn from it.
+
+        One that comes a second time has slipped through a row's tolerance, so then x itself is made to move.
+        """
+        key = number, reply.tobytes(), t[bodies.indices].tobytes()
+        self._lessons[key] += 1
+        return self._lessons[key] if self._lessons[key] <= 1 + bool(bodies.nnz) else None
+
+
+def _sampled_x(program: Program) -> Array:
+    """The box's highest corner, each corner next to it that changes the follower's costs, and some points within."""
+    outer, n = program.outer, program.terms.n
+    centre = np.clip(0.0, outer.lower, outer.upper)
+    low, high = (
+        np.where(np.isfinite(end), end, centre + np.sign(end) * outer.unit) for end in (outer.lower, outer.upper)
+    )
+    priced = np.flatnonzero(np.isin(1 + np.arange(n), program.inner.cost.indices))[:_MOST_CORNERS]
+    corners = np.where(priced[:, None] == np.arange(n), low, high)
+    return np.vstack([high, corners, np.random.default_rng(0).uniform(low, high, (_RANDOM_POINTS, n))])

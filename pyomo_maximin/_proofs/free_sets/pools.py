@@ -22,7 +22,7 @@ _CAPACITY, _AT_FIRST = 300_000, 60_000
 
 
 class Pool:
-    """A row of thresholds for each set, on the same keys. Once it is full, a new set replaces the least recently used."""
+    """A row of thresholds for each set, on the same keys. When full, it forgets the least recently used."""
 
     def __init__(self, space: Space, keys: Array) -> None:
         self.keys, self._margin = keys, space.margin[keys]
@@ -44,7 +44,9 @@ class Pool:
 
     def holding(self, s: Array) -> tuple[Array, Array]:
         """The places and the thresholds of the sets that hold the point well inside."""
-        inside = (self._thresholds[:, : self._count] > (s[self.keys] + self._margin)[:, None]).all(axis=0).nonzero()[0]
+        inside = np.flatnonzero(
+            (self._thresholds[:, : self._count] > (s[self.keys] + self._margin)[:, None]).all(axis=0)
+        )
         return inside, self._thresholds[:, inside].T
 
 

@@ -39,7 +39,10 @@ class Space:
         self.size = self.width + len(matrix)
         #: What the held columns add to each row.
         self.base = matrix @ self._held
-        self.gain, self.offset = form.gain[free] * form.objective_scale, form.objective_scale * form.gain @ self._held
+        self.gain, self.offset = (
+            form.gain[free] * form.objective_scale,
+            float(form.objective_scale * form.gain @ self._held),
+        )
         self.integer = form.integer[free]
 
         #: The position in v of each y (-1 if it is held), follower's row, x part (-1 if it has none) and part's cost.

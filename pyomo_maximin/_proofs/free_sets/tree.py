@@ -69,7 +69,7 @@ class Tree:
         self._is_linking, self._asked = np.isin(np.arange(space.width), space.linking), set[int]()
         self._x_first = len(space.linking) <= _FEW_X * space.integer[space.of_y[space.of_y >= 0]].sum()
         self._root: _Root | None = None
-        self._made, self._cutoff = 0, trials.cutoff
+        self.nodes, self._made, self._cutoff = 0, 0, trials.cutoff
         #: The best bound of the nodes that could be neither closed nor split.
         self._unresolved = -np.inf
 
@@ -84,7 +84,7 @@ class Tree:
             while (stack or waiting) and clock.elapsed < pause:
                 node = stack.pop() if stack else heapq.heappop(waiting)
                 if -node.negated_bound > self._cutoff:
-                    keeper.nodes += 1
+                    keeper.nodes, self.nodes = keeper.nodes + 1, self.nodes + 1
                     children, crowded = self._expand(node), len(waiting) * len(limits) > _MEMORY
                     stack += children[::-1] if crowded else children[:1]
                     for child in () if crowded else children[1:]:
@@ -169,7 +169,7 @@ class Tree:
     def _decide(
         self, options: list[Options], s: Array, rate: Array, gap: float, limits: Array, reach: Array
     ) -> Split | _Fate:
-        """Close the node if a split has no child that can matter, narrow it by those that have one, or else split it."""
+        """Close the node if a split has no child that matters, narrow it by those with one, or else split it."""
         space, keys = self._space, self._integer_keys
         reach = np.minimum(reach, s + gap * rate)
         limits[keys] = np.minimum(
@@ -213,7 +213,7 @@ class Tree:
         return trial
 
     def _hold_x(self, trial: Trial, s: Array, value: float, limits: Array) -> Split | _Fate:
-        """Where no set cuts the solution off, as on the edge of one, branch until the x in the follower's rows is fixed.
+        """Where no set holds the solution, as on the edge of one, branch until the x in the follower's rows is fixed.
 
         The follower's optimal cost is then a limit for the whole node.
         """

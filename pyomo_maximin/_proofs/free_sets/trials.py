@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_maximin._bilevel.integer.evaluator import IntegerEvaluator
 from pyomo_maximin._bilevel.integer.high_point import HighPoint
 from pyomo_maximin._bilevel.integer.parts import Followers, Reply
-from pyomo_maximin._bilevel.integer.rays import ENDLESS, is_endless
+from pyomo_maximin._bilevel.integer.rays import is_endless
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Work
 from pyomo_maximin._engines.highs.lp import Highs
@@ -22,7 +22,7 @@ from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.tolerances import HIGHS, INTEGRAL
 from pyomo_maximin._proofs.free_sets.grids import grid_steps
-from pyomo_maximin._proofs.leader_forms import NO_REPLY
+from pyomo_maximin._proofs.leader_forms import NO_REPLY, heed_rays
 from pyomo_maximin._run.history import Step
 from pyomo_maximin._run.status import SEEMS_UNBOUNDED, Status
 from pyomo_maximin._single_level.conditions import outer_form
@@ -136,7 +136,7 @@ class Trials:
         keeper.end(EMPTY)
 
     def under_ceilings(self, search: Callable[[float], Work]) -> Work:
-        """Run a search with the objective capped, if the relaxation has no bound, and again whenever it nears the cap."""
+        """Run a search, with the objective capped if the relaxation has no bound, and again if it nears the cap."""
         keeper = self.keeper
         if not has_ray(self.form, keeper.run.clock):
             return (yield from search(np.inf))
@@ -150,9 +150,7 @@ class Trials:
             if self._rise(keeper.value) <= height / 2:
                 return
             if keeper.best is not None and is_endless(keeper.program, keeper.best, keeper.run.clock):
-                keeper.end(
-                    ENDLESS if self._leader else ENDLESS._replace(message="Phi grows without limit along a ray.")
-                )
+                heed_rays(keeper, found=True)
                 return
         keeper.end(SEEMS_UNBOUNDED)
 

@@ -23,7 +23,7 @@ from pyomo_maximin._errors import missing_extra
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import State
-from pyomo_maximin._program.recourse import continuous_rows
+from pyomo_maximin._program.recourse import continuous_rows, unprotected_sides
 from pyomo_maximin._program.tolerances import HIGHS, SCIP, TIGHT
 from pyomo_maximin._proofs.free_sets.master import Master
 from pyomo_maximin._proofs.free_sets.trials import Trials, suits_game
@@ -50,9 +50,11 @@ _CARES = _Care(HIGHS), _Care(TIGHT), _Care(SCIP, relaxed=False), _Care(TIGHT, bi
 
 @serves(Kind.INTEGER_BILEVEL | Kind.INTEGER_GAME)
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies to every bilevel problem that is not refused, and to a game that `suits_game`."""
-    program = keeper.program
-    if program.leader is None and (continuous_rows(program).any() or not keeper.shared(suits_game)):
+    """It applies to a bilevel problem that meets the condition, and to a game that `suits_game`."""
+    program, priced = keeper.program, continuous_rows(keeper.program)
+    if program.leader is None and (priced.any() or not keeper.shared(suits_game)):
+        return None
+    if priced.any() and np.isfinite(unprotected_sides(program.inner))[:, priced].any():
         return None
     trials = keeper.shared(Trials)
     return Plan("rounds of a master over the follower's known replies", _work(trials), _seconds(trials))
@@ -62,11 +64,13 @@ def _seconds(trials: Trials) -> float:
     """The rounds win where the MILP is hard in itself and few replies are needed, as is usual with binaries alone."""
     form = trials.form
     binary = (form.integer & (form.upper - form.lower <= 1))[1:].all()
-    return 0.05 + 1e-6 * len(form.lower) if binary else 1.0 + 2e-4 * sum(rows.matrix.nnz for rows in form.rows)
+    return 0.2 if binary else 2.0 + 1e-4 * sum(rows.matrix.nnz for rows in form.rows)
 
 
 def _work(trials: Trials) -> Work:
-    return (yield from trials.under_ceilings(partial(_rounds, trials, Master(trials))))
+    master = Master(trials)
+    yield from master.sample()
+    return (yield from trials.under_ceilings(partial(_rounds, trials, master)))
 
 
 def _rounds(trials: Trials, master: Master, ceiling: float) -> Work:
@@ -110,8 +114,10 @@ def _reports(keeper: Keeper, form: Formulation, tolerance: float) -> Generator[R
         yield from grow_milp(form, tolerance, request, clock)
     elif engine_for(form, clock) is not None:
         with closing(tree_for(form, min(tolerance, SCIP), clock)) as tree:
-            while (report := tree.grow(request)) and not tree.doubt:
+            report = tree.grow(request)
+            while not tree.doubt:
                 yield report
+                report = tree.grow(request)
             keeper.obstacle = withheld(keeper, tree.doubt)
     elif form.terms.levels or len(form.products):
         keeper.missing = missing_extra("pyscipopt", "global", "A proof for an integer follower with these terms")
@@ -120,7 +126,7 @@ def _reports(keeper: Keeper, form: Formulation, tolerance: float) -> Generator[R
 
 
 def _polished(form: Formulation, solution: Array, keeper: Keeper) -> Array:
-    """The LP's optimum with the solution's integers and pairs held, which meets a tie exactly where a MILP's may not."""
+    """The LP's optimum with the solution's integers and pairs held, which meets a tie exactly."""
     if form.terms.levels or len(form.products) or form.integer[form.lower < form.upper].all():
         return solution
     zeros = form.pairs[np.arange(len(form.pairs)), np.abs(solution[form.pairs]).argmin(axis=1)]

@@ -21,8 +21,9 @@ from pyomo_maximin._single_level.forms import capped
 
 #: The tree's arrays are dense, and may have so many entries.
 _MOST_ENTRIES = 2_000_000
-#: With more columns than this, it starts again once only this share of them is free.
-_WIDE, _SHRUNK = 150, 0.6
+#: With more columns than this, it starts again once only this share of them is free,
+#: or this larger share while the tree has few nodes to lose.
+_WIDE, _SHRUNK, _SHRUNK_EARLY, _FEW_NODES = 150, 0.4, 0.8, 1000
 
 
 @serves(Kind.INTEGER_BILEVEL | Kind.INTEGER_GAME)
@@ -43,7 +44,7 @@ def plan(keeper: Keeper) -> Plan | None:
     ):
         return None
     work = trials.under_ceilings(partial(_search, trials))
-    return Plan("branching on the follower's better replies", work, 0.05 + 2e-6 * height * len(form.lower))
+    return Plan("branching on the follower's better replies", work, 0.05)
 
 
 def _search(trials: Trials, ceiling: float) -> Work:
@@ -56,7 +57,8 @@ def _search(trials: Trials, ceiling: float) -> Work:
             trials.claim(bound, ceiling, "Branching left no point of both players' rows with a reply that is optimal.")
             yield None
             lower, upper = tree.box()
-            if space.width > _WIDE and (lower <= upper).all() and 0 < (lower < upper).mean() <= _SHRUNK:
+            enough = _SHRUNK_EARLY if tree.nodes < _FEW_NODES else _SHRUNK
+            if space.width > _WIDE and (lower <= upper).all() and 0 < (lower < upper).mean() <= enough:
                 break
         else:
             return "a solution of the relaxation could be neither verified nor cut off"

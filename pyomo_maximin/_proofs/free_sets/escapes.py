@@ -1,0 +1,72 @@
+"""The ways in which x can make a known reply infeasible, as alternatives for a master."""
+
+import numpy as np
+
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse
+from pyomo_maximin._program.intervals import product
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.pruning import with_arguments
+from pyomo_maximin._proofs.free_sets.alternatives import Alternative
+from pyomo_maximin._proofs.free_sets.grids import grid_step, with_room
+
+#: Of a row's largest entry: the least difference by which a MILP engine can tell a broken row from one that holds.
+_RESOLUTION = 1e-4
+
+
+class Escapes:
+    """Writes "some row is broken" so that every x that breaks one meets an alternative, and the present x meets none.
+
+    A row is an alternative itself if its value must rise clearly to break it. Otherwise, as when the reply's continuous
+    y fill it to the brim, the alternatives are that one of its integers moves by 1 in the direction that raises it.
+    """
+
+    def __init__(self, program: Program, form: Formulation) -> None:
+        self._program, self._form = program, form
+        #: The terms that change with a continuous x, which has no least move.
+        self._smooth = program.terms.degrees(program.outer.free & ~program.outer.integer) > 0
+
+    def of(self, bodies: Sparse, sides: Bounds, t: Array, *, by_moves: bool, changed: Array) -> list[Alternative]:
+        """The alternatives for the rows ``sides[0] <= bodies @ t <= sides[1]``, which hold at these terms.
+
+        ``by_moves`` takes no row itself where moves will do. Any change in the terms ``changed`` escapes too.
+        """
+        form, found, moving = self._form, [], np.array([changed, changed])
+        for i in range(bodies.shape[0]):
+            span = slice(bodies.indptr[i], bodies.indptr[i + 1])
+            terms = bodies.indices[span]
+            free = form.lower[terms] < form.upper[terms]
+            for sign, side in (-1.0, sides[0][i]), (1.0, sides[1][i]):
+                values = sign * bodies.data[span]
+                limit = sign * side - values[~free] @ t[terms[~free]]
+                if not self._can_pass(terms[free], values[free], limit):
+                    continue
+                row = self._passing(terms[free], values[free], limit)
+                rise = row.threshold - row.values @ (t / form.unit)[row.columns]
+                if self._smooth[row.columns].any() or (rise >= _RESOLUTION and not by_moves):
+                    found.append(row)
+                else:
+                    moving[(row.values < 0).astype(int), row.columns] = True
+        return found + self._moves(moving, t)
+
+    def _can_pass(self, terms: Array, values: Array, limit: float) -> bool:
+        form, values = self._form, values * self._form.unit[terms]
+        most = product((values, values), (form.lower[terms], form.upper[terms]))[1].sum()
+        return bool(len(terms) and limit < np.inf and most > with_room(np.array(limit)))
+
+    def _passing(self, terms: Array, values: Array, limit: float) -> Alternative:
+        """``values @ t[terms] > limit``, as "at least" the next value on its grid, or the limit if it has no grid."""
+        step = grid_step(values) if self._form.integer[terms].all() else 0.0
+        threshold = step * (np.floor(with_room(np.array(limit)) / step) + 1) if step else limit
+        values = values * self._form.unit[terms]
+        return Alternative(terms, values / np.abs(values).max(), float(threshold / np.abs(values).max()))
+
+    def _moves(self, moving: Array, t: Array) -> list[Alternative]:
+        """That an integer x rises by 1, or falls by 1, as marked. One inside a nonlinear term may do either."""
+        terms = self._program.terms
+        inside = with_arguments(terms, moving.any(axis=0) & (np.arange(terms.size) > terms.n))
+        falls, x = np.nonzero((moving | inside)[:, 1 : terms.n + 1] & self._program.outer.free)
+        return [
+            Alternative(np.array([k]), np.array([sign]), sign * t[k] + 1)
+            for k, sign in zip(1 + x, 1.0 - 2 * falls, strict=True)
+        ]
