@@ -118,8 +118,8 @@ def _as_loss(terms: Terms, gain: Array, box: Bounds) -> _Loss | None:
     shown = [part for part in parts if part is not None]
     if len(shown) < len(parts):
         return None
-    shape, exponent, weight, arguments = zip(*shown, strict=True)
-    return _Loss(linear, *map(np.concatenate, (shape, exponent, weight)), sparse.vstack(arguments, format="csr"))
+    shapes, exponents, weights = (np.concatenate([part[k] for part in shown]) for k in range(3))
+    return _Loss(linear, shapes, exponents, weights, sparse.vstack([part[3] for part in shown], format="csr"))
 
 
 def _used(terms: Terms, weights: Array) -> Iterator[tuple[str, Array, Array, Sparse, Sparse]]:

@@ -20,6 +20,7 @@ from pyomo_maximin._local.driver import iterate
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._local.geometry.entry import enter_from
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse
+from pyomo_maximin._program.intervals import image, term_ranges
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.tolerances import NEGLIGIBLE, ROUNDING, VERIFIED
@@ -56,7 +57,8 @@ class Pieces(LeaderEvaluator):
         """The outer variables in which optimal replies can differ: not the copy of a y that is always curved."""
         undecided, (k, j) = self.dependent.copy(), self.leader.copies.T
         if (terms := self.program.inner.curvature) is not None:
-            steady = np.diff(terms.weight[:, 1:].indptr) == 0
+            outer = self.program.outer
+            steady = image(terms.weight, term_ranges(self.program.terms, outer.lower, outer.upper).values)[0] > 0
             undecided[k[np.isin(j, terms.column[steady])]] = False
         return undecided
 

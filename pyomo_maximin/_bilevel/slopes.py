@@ -12,14 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._engines.highs.lp import Highs
-from pyomo_maximin._program.arrays import Sparse, scaled
+from pyomo_maximin._program.arrays import Array, Sparse, scaled
 from pyomo_maximin._program.convex_terms import ConvexTerms, Shape
 from pyomo_maximin._program.intervals import image, term_ranges
 from pyomo_maximin._program.point import State
-from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.substitution import on_longer_terms
+from pyomo_maximin._program.program import Leader, Program
+from pyomo_maximin._program.recourse import unprotected_sides
+from pyomo_maximin._program.substitution import on_longer_terms, substitute
 from pyomo_maximin._program.terms import Terms, widened
-from pyomo_maximin._program.tolerances import NEGLIGIBLE
+from pyomo_maximin._program.tolerances import NEGLIGIBLE, ROUNDING
 from pyomo_maximin._run.clock import Clock
 
 
@@ -30,13 +31,9 @@ def with_slopes_as_costs(program: Program) -> tuple[Program, Sparse]:
     if convex is None:
         return program, sparse.csr_array(inner.cost.shape)
     (k, j), count = leader.copies.T, len(convex.column)
-    copy = np.zeros(len(inner.lower), int)
-    copy[j] = 1 + k
-    each = sparse.eye_array(program.terms.size, format="csr")
-    on_copy = scaled(each[copy[convex.column]], convex.factor / program.column_scale[convex.column])
-    terms, slopes = _derivatives(program.terms, convex, on_copy + scaled(each[0 * convex.column], convex.constant))
+    terms, slopes = _derivatives(program.terms, convex, _arguments(program, convex))
     terms, slopes = _times(terms, scaled(slopes, convex.factor), convex.weight)
-    slopes = sparse.csr_array((np.ones(count), (convex.column, np.arange(count))), (len(copy), count)) @ slopes
+    slopes = sparse.csr_array((np.ones(count), (convex.column, np.arange(count))), (len(inner.lower), count)) @ slopes
 
     longer = on_longer_terms(program, terms)
     lower, upper, curved = program.outer.lower.copy(), program.outer.upper.copy(), inner.curved[j]
@@ -49,27 +46,70 @@ def with_slopes_as_costs(program: Program) -> tuple[Program, Sparse]:
     )
 
 
-def _derivatives(terms: Terms, convex: ConvexTerms, u: Sparse) -> tuple[Terms, Sparse]:
-    """The terms with those that the derivatives f'(u) need, and the map to those derivatives."""
-    shape, p, count = convex.shape, convex.exponent, len(convex.column)
-    is_power = (shape == Shape.POWER) & ~convex.squares
-    exponents = np.where(shape == Shape.LOG, -1.0, p - 1)
-    factors = np.where(is_power, np.where((p > 0) & (p < 1), -p, p), np.where(shape == Shape.LOG, -1.0, 1.0))
-    place = np.zeros(count, int)
-    for name, chosen in (
-        ("power", is_power | (shape == Shape.LOG)),
-        ("exp", shape == Shape.EXP),
-        ("log", shape == Shape.ENTROPY),
-    ):
+def as_bilevel(game: Program) -> Program:
+    """A zero-sum game as the problem of a leader whose objective is the follower's, on a copy of each y."""
+    inner, n, width = game.inner, game.terms.n, len(game.inner.lower)
+    box = (
+        np.append(game.outer.lower, inner.lower * game.column_scale),
+        np.append(game.outer.upper, inner.upper * game.column_scale),
+    )
+    program = substitute(
+        game, np.zeros(n), sparse.eye_array(n, n + width), box, np.pad(game.outer.integer, (0, width))
+    ).program
+    inner, columns = program.inner, np.arange(width)
+    leader = Leader(inner.offset, np.column_stack([n + columns, columns]), np.zeros((0, 2), int), 0 * columns)
+    program = replace(program, leader=leader)
+    y = scaled(sparse.eye_array(program.terms.size, format="csr")[1 + n + columns], 1 / game.column_scale)
+    terms, paid = _times(program.terms, y, inner.cost)
+    if (convex := inner.curvature) is not None:
+        terms, values = _times(*_values(terms, convex, _arguments(program, convex)), convex.weight)
+        paid = sparse.vstack([widened(paid, terms.size), values])
+    objective = np.pad(inner.offset, (0, terms.size - len(inner.offset))) + paid.sum(axis=0)
+    return replace(on_longer_terms(program, terms), leader=replace(leader, objective=objective))
+
+
+def _arguments(program: Program, convex: ConvexTerms) -> Sparse:
+    """The map from t to each term's argument u, through the copy of its column."""
+    assert program.leader is not None
+    copy, each = np.zeros(len(program.inner.lower), int), sparse.eye_array(program.terms.size, format="csr")
+    copy[program.leader.copies[:, 1]] = 1 + program.leader.copies[:, 0]
+    on_copy = scaled(each[copy[convex.column]], convex.factor / program.column_scale[convex.column])
+    return on_copy + scaled(each[0 * convex.column], convex.constant)
+
+
+def _applied(terms: Terms, names: Array, exponents: Array, u: Sparse) -> tuple[Terms, Sparse]:
+    """The terms with each named function of its row of u, and the map to those. An empty name stands for u itself."""
+    place = np.zeros(len(names), int)
+    for name in "power", "exp", "log":
+        chosen = names == name
         place[chosen] = terms.size + np.arange(chosen.sum())
         terms = terms.appended(name, u[chosen], exponents=exponents[chosen] * (name == "power"))
-    each = sparse.eye_array(terms.size, format="csr")
-    slopes = scaled(widened(u, terms.size), 2.0 * convex.squares) + scaled(each[place], factors * ~convex.squares)
-    return terms, slopes + scaled(each[0 * place], 1.0 * (shape == Shape.ENTROPY))
+    applied = scaled(sparse.eye_array(terms.size, format="csr")[place], 1.0 * (place > 0))
+    return terms, applied + scaled(widened(u, terms.size), 1.0 * (place == 0))
+
+
+def _values(terms: Terms, convex: ConvexTerms, u: Sparse) -> tuple[Terms, Sparse]:
+    """f(u), as terms and the map to them."""
+    terms, values = _applied(terms, np.array(["power", "exp", "log", "log"])[convex.shape], convex.exponent, u)
+    signs = np.where((convex.shape == Shape.LOG) | convex.steep & (convex.exponent > 0), -1.0, 1.0)
+    entropy, one = convex.shape == Shape.ENTROPY, sparse.eye_array(u.shape[1], format="csr")[0 * convex.column]
+    return _times(terms, values, widened(scaled(u, 1.0 * entropy) + scaled(one, signs * ~entropy), terms.size))
+
+
+def _derivatives(terms: Terms, convex: ConvexTerms, u: Sparse) -> tuple[Terms, Sparse]:
+    """f'(u), as terms and the map to them: p u**(p - 1), exp(u), -1 / u or log(u) + 1."""
+    shape, p = convex.shape, convex.exponent
+    names = np.where(convex.squares, "", np.array(["power", "exp", "power", "log"])[shape])
+    terms, slopes = _applied(terms, names, np.where(shape == Shape.LOG, -1.0, p - 1), u)
+    factors = np.where(
+        shape == Shape.POWER, np.where((p > 0) & (p < 1), -p, p), np.where(shape == Shape.LOG, -1.0, 1.0)
+    )
+    one = sparse.eye_array(terms.size, format="csr")[0 * convex.column]
+    return terms, scaled(slopes, factors) + scaled(one, 1.0 * (shape == Shape.ENTROPY))
 
 
 def _times(terms: Terms, slopes: Sparse, weight: Sparse) -> tuple[Terms, Sparse]:
-    """Each slope times its weight, which takes a further term where x enters the weight."""
+    """Each row times its weight, which takes a further term where x enters the weight."""
     moves, place = np.diff(weight[:, 1:].indptr) > 0, np.zeros(weight.shape[0], int)
     place[moves] = terms.size + np.arange(moves.sum())
     terms = terms.appended("product", weight[moves], sparse.csr_array(slopes)[moves])
@@ -86,10 +126,12 @@ def missing_multipliers(program: Program, clock: Clock) -> str | None:
     inner, convex = program.inner, program.inner.curvature
     if convex is None or not convex.steep.any():
         return None
+    nearest = np.where(convex.factor > 0, inner.lower[convex.column], inner.upper[convex.column])
+    reached = convex.steep & (convex.arguments(nearest) <= ROUNDING * np.abs(convex.constant))
     ranges = term_ranges(program.terms, program.outer.lower, program.outer.upper).values
-    if not (image(convex.weight[convex.steep], ranges)[0] > 0).all():
+    if not (image(convex.weight[reached], ranges)[0] > 0).all():
         return "a term with an infinite slope at 0 may have no weight, and the reply may then lie there"
-    cusps = convex.only(convex.steep & ((convex.shape == Shape.ENTROPY) | (convex.exponent > 0)))
+    cusps = convex.only(reached & ((convex.shape == Shape.ENTROPY) | (convex.exponent > 0)))
     if not (count := len(cusps.column)):
         return None
     (height, width), none = (len(inner.row_lower), len(inner.lower)), np.full(len(inner.row_lower), np.inf)
@@ -100,9 +142,12 @@ def missing_multipliers(program: Program, clock: Clock) -> str | None:
     blocks.append(
         [sparse.csc_array((cusps.factor, (np.arange(count), cusps.column)), (count, width)), -np.ones((count, 1))]
     )
+    floors, ceilings = unprotected_sides(inner)  # a slack can meet the others at any x
     with np.errstate(invalid="ignore"):
-        floors = np.where(np.isinf(inner.row_lower), -np.inf, inner.row_lower - low)
-        ceilings = np.where(np.isinf(inner.row_upper), np.inf, inner.row_upper - high)
+        floors, ceilings = (
+            np.where(np.isinf(floors), floors, floors - low),
+            np.where(np.isinf(ceilings), ceilings, ceilings - high),
+        )
     sides = np.concatenate([floors, -none, -cusps.constant]), np.concatenate([none, ceilings, np.full(count, np.inf)])
     lp, bounds = Highs(clock), (np.append(lower, 0.0), np.append(inner.upper, 1.0))
     lp.load(-np.eye(1, width + 1, width)[0], bounds, sparse.block_array(blocks, format="csc"), sides)

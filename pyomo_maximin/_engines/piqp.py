@@ -73,7 +73,10 @@ def solve_qp(
     status, result = solver.solve(), solver.result
     info = result.info
     nearly = max(info.primal_res, info.dual_res, info.duality_gap - 1e-5 * abs(info.primal_obj)) <= 10 * ACCURACY
-    if status != piqp.PIQP_SOLVED and not nearly:
+    finite = all(
+        np.isfinite(part).all() for part in (result.x, result.y, result.z_l, result.z_u, result.z_bl, result.z_bu)
+    )
+    if not finite or (status != piqp.PIQP_SOLVED and not nearly):
         if settings.max_iter < _ITERATIONS:
             raise OutOfTime
         if not persist:

@@ -11,6 +11,7 @@ from pyomo.core.expr import DivisionExpression, NegationExpression, ProductExpre
 
 from pyomo_maximin._interface.answer import Answer
 from pyomo_maximin._modelling import pyomo_private
+from pyomo_maximin._program.tolerances import CANCELLED
 from pyomo_maximin._reading.model import Reading
 
 #: Relative to the sizes of the terms. The check is for a misreading, so it is far looser than the solve.
@@ -27,7 +28,7 @@ def audit(reading: Reading, answer: Answer) -> str | None:
     """Describe the first disagreement between the answer and the model as written. None if there is none."""
     evaluate = _Evaluator(answer.values)
     found, size = evaluate(reading.objective.expr)
-    if abs(found - answer.value) > _TOLERANCE * max(size, answer.size):
+    if abs(found - answer.value) > _TOLERANCE * max(size, answer.size) + _noise(reading):
         return f"{reading.objective.name} is {found:.9g} at the answer, where the solver computed {answer.value:.9g}"
     program = reading.program
     nonzeros = len(program.inner.entry_row) + program.inner.shift.nnz + program.outer.rows.nnz
@@ -41,6 +42,12 @@ def audit(reading: Reading, answer: Answer) -> str | None:
             if slacks is not None and slack < _NO_LIMIT and abs(slack - (read := slacks[first:last].min())) > allowed:
                 return f"{rows[first].name} has a slack of {slack:.9g}, where the solver computed {read:.9g}"
     return None
+
+
+def _noise(reading: Reading) -> float:
+    """What is left of convex terms at their minimum of 0, where y is found only to a rounding error."""
+    terms = reading.program.inner.curvature
+    return 0.0 if terms is None else CANCELLED * float(abs(terms.unit_costs).sum())
 
 
 def _sample(rows: Any, step: int, unusual: set[int]) -> Iterator[tuple[int, int]]:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pyomo_maximin._bilevel.kkt import KKT
 from pyomo_maximin._bilevel.pieces import Pieces
+from pyomo_maximin._bilevel.slopes import as_bilevel
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._errors import LOGGER, ModelError
 from pyomo_maximin._interface.answer import answer_at, load
@@ -53,6 +54,7 @@ class SingleLevel(Transformation):
             The inner LP's dual with a feasible copy of y, or its optimality conditions with SOS1 constraints.
             "auto" takes the dual unless x multiplies an unbounded multiplier, on which a solver may never finish.
             For a leader with its own objective, "dual" adds strong duality as a row, and "auto" takes "kkt".
+            So they do for a convex follower.
         dual_bound : float, optional
             A known bound on the size of the multipliers of the rows that x enters.
 
@@ -66,13 +68,16 @@ class SingleLevel(Transformation):
         dual_bound = resolve({"dual_bound": dual_bound}).dual_bound
         reading = read_game(model, "The single-level form")
         require_multipliers(reading, "The single-level form needs them. Use SolverFactory('maximin') instead.")
-        block = _as_block(_choose_form(_unscaled(reading.program), form, dual_bound), reading)
+        program = _unscaled(reading.program)
+        if program.leader is None and program.inner.curvature is not None:
+            program = as_bilevel(program)
+        block = _as_block(_choose_form(program, form, dual_bound), program, reading)
         block.maximin_reading = reading
 
         for kind in core.Objective, NeedsMaximinSolver:
             for component in list(model.component_data_objects(kind, active=True)):
                 component.deactivate()
-        for constraint in reading.rows:
+        for constraint in (*reading.rows, *(() if reading.extremes is None else reading.outer_rows)):
             constraint.deactivate()
         model.add_component(unique_component_name(model, "single_level"), block)
 
@@ -106,9 +111,14 @@ class SingleLevel(Transformation):
         program, clock = reading.program, Clock()
         # A solver leaves no value on a variable that makes no difference.
         x = reading.present_x()
-        x = np.where(np.isnan(x), first_guess(program), x)
-        point = _recovered(reading, x, clock)
-        own = True if program.leader is None else ~program.leader.dependent(len(x))
+        x = np.where(np.isnan(x), first_guess(program)[: len(x)], x)
+        y = np.array([variable.value or 0.0 for variable in (*reading.y, *getattr(block, "added_y", {}).values())])
+        if program.leader is not None:
+            x = np.append(x, y[program.leader.copies[program.leader.copies[:, 0] >= len(x), 1]])
+        x = reading.complete(x)
+        point = _recovered(program, x, y, clock)
+        own = np.arange(len(x)) < len(reading.x)
+        own &= True if program.leader is None else ~program.leader.dependent(len(x))
         if point is None or (own & (np.abs(point.x - x) > _SLIP * np.maximum(program.outer.unit, np.abs(x)))).any():
             raise ModelError(
                 f"The outer variables of '{model.name}' are not at an allowed point: they break a bound, a domain "
@@ -132,17 +142,21 @@ def _choose_form(program: Program, form: str, dual_bound: float | None) -> Formu
         forms = Forms(program, clock, dual_bound, natural=True)
         return forms.feasible_dual if form == "dual" or (form == "auto" and forms.dual_is_bounded) else forms.kkt()
     if dual_bound is not None:
-        raise ValueError("The option dual_bound has no effect on a bilevel model that is not zero-sum. Leave it out.")
+        raise ValueError(
+            "The option dual_bound has no effect on a bilevel model that is not zero-sum, or on a convex follower. "
+            "Leave it out."
+        )
     kkt = KKT(program, clock, natural=True)
+    if kkt.doubt:
+        LOGGER.warning(f"The single-level form may leave out some x: {kkt.doubt}.")
     chosen = kkt.tied() if form == "dual" else kkt.form
     if form == "dual":
         chosen.pairs = chosen.pairs[:0]
     return kkt.finished(chosen, clock, pairs=False)
 
 
-def _recovered(reading: Reading, x: Array, clock: Clock) -> Point | None:
-    """The verified point at another solver's x."""
-    program = reading.program
+def _recovered(program: Program, x: Array, y: Array, clock: Clock) -> Point | None:
+    """The verified point at another solver's x and y."""
     if program.leader is None:
         return Evaluator(program, clock).at(x)
     # That x may miss a tie by a tolerance. So y picks the piece, and x may move a little on it.
@@ -150,8 +164,7 @@ def _recovered(reading: Reading, x: Array, clock: Clock) -> Point | None:
     reach = np.where(own, _SLIP / 2 * np.maximum(outer.unit, np.abs(x)), np.inf)
     near = replace(outer, lower=np.maximum(outer.lower, x - reach), upper=np.minimum(outer.upper, x + reach))
     pieces = Pieces(replace(program, outer=near), Run(clock=clock))
-    y = np.array([variable.value or 0.0 for variable in reading.y]) / program.column_scale
-    terms = program.terms.at(x)
+    y, terms = y / program.column_scale, program.terms.at(x)
     if not terms.defined:
         return None
     columns = pieces.kkt.columns_at(
@@ -172,10 +185,28 @@ def _term(_: int, operation: str, u: Any, v: Any) -> Any:
     return u**v if operation in ("power", "variable_power") else getattr(core, operation)(u)
 
 
-def _as_block(form: Formulation, reading: Reading) -> Any:
-    """The form on the user's own x and y. The user's outer constraints stand for X."""
+def _own_and_added(block: Any, name: str, own: list[Any], form: Formulation, columns: Array) -> list[Any]:
+    """The user's variables for the first of these columns, and new ones on the block for the others."""
+    bounds = [(float(form.lower[j]), float(form.upper[j])) for j in columns[len(own) :]]
+    if not bounds:
+        return own
+    block.add_component(name, core.Var(range(len(bounds)), bounds=dict(enumerate(bounds))))
+    return [*own, *block.component(name).values()]
+
+
+def _as_block(form: Formulation, program: Program, reading: Reading) -> Any:
+    """The form on the user's own x and y. The user's outer constraints stand for X, unless one is not smooth."""
     block = core.Block(concrete=True)
-    variables = dict(zip(form.columns["y"].tolist(), reading.y, strict=True))
+    y = _own_and_added(block, "added_y", reading.y, form, form.columns["y"])
+    copies = (
+        {} if program.leader is None else {k: y[j] for k, j in program.leader.copies.tolist() if k >= len(reading.x)}
+    )
+    others = iter(_own_and_added(block, "added_x", reading.x, form, np.delete(form.columns["x"], list(copies))))
+    x = [copies[k] if k in copies else next(others) for k in range(form.terms.n)]
+    variables, standing = (
+        dict(zip(form.columns["y"].tolist(), y, strict=True)),
+        ("copy", "outer" * (reading.extremes is None)),
+    )
     for name, columns in form.columns.items():
         columns = np.setdiff1d(columns, form.products[:, 0])
         if name not in ("one", "x", "term", "y") and len(columns):
@@ -184,10 +215,10 @@ def _as_block(form: Formulation, reading: Reading) -> Any:
             for variable, j in zip(group.values(), columns.tolist(), strict=True):
                 variable.bounds = float(form.lower[j]), float(form.upper[j])
                 variables[j] = variable
-    items = form.symbolic(reading.x, variables.__getitem__, _term)
+    items = form.symbolic(x, variables.__getitem__, _term)
 
     for name, matrix, lower, upper in form.rows:
-        for i in np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)) & (name not in ("outer", "copy"))).tolist():
+        for i in np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)) & (name not in standing)).tolist():
             body, low, high = combination(matrix, i, items), float(lower[i]), float(upper[i])
             if not matrix.indices[matrix.indptr[i] : matrix.indptr[i + 1]].any():
                 if low <= body <= high:

@@ -28,6 +28,8 @@ _MOST_STEPS, _MOST_FOR_SQUARES = 80, 8
 _DAMPING = 1e-7
 #: A dual's terms count up to this multiple of the slopes in use.
 _LARGEST_DUAL = 1e3
+#: Beyond this, a curved column counts as infinite.
+RUNAWAY = 1e13
 #: A step goes at most this share of the way to a pole.
 _TO_POLE = 0.99
 #: Up to this size, a dense system is solved sooner than a sparse one.
@@ -53,6 +55,10 @@ class Separable:
         """The weighted sum of the terms' values in each column."""
         return np.bincount(self.terms.column, self.weighted(values), len(self.cost))
 
+    def has_run_away(self, y: Array) -> bool:
+        """Whether a function that falls for ever, as -log does, has led y so far that there is no optimum."""
+        return not self.terms.quadratic and bool(np.abs(y[self.terms.column]).max() > RUNAWAY)
+
     def value(self, y: Array) -> float:
         """The objective."""
         return float(self.cost @ y + self.weighted(self.terms.values(y[self.terms.column])).sum())
@@ -68,7 +74,7 @@ class Guess(NamedTuple):
 
 
 def finish(problem: Separable, guess: Guess, corrections: int, *, feasible: bool = False) -> Guess | None:
-    """The optimum, or None. The guess is corrected at most so many times.
+    """The optimum, a y that has run away, or None. The guess is corrected at most so many times.
 
     All that breaks a condition changes sides at once. But from a ``feasible`` y, a step stops at the first bound or row
     in its way, which is slower and surer.
@@ -78,6 +84,8 @@ def finish(problem: Separable, guess: Guess, corrections: int, *, feasible: bool
         for _ in range(corrections + 1):
             if (found := _newton(problem, magnitudes, guess, feasible)) is None:
                 return None
+            if feasible and problem.has_run_away(found.y) and problem.value(found.y) < problem.value(guess.y):
+                return found
             if _same_sides(found, guess):
                 found, optimal = _judge(problem, magnitudes, found)
                 if optimal or _same_sides(found, guess):
@@ -155,8 +163,11 @@ def _newton(problem: Separable, magnitudes: Matrix, guess: Guess, feasible: bool
 
 
 def _stopped(problem: Separable, guess: Guess, step: Array) -> Guess | None:
-    """The guess at the first bound or inactive row that a step would pass, with that made active. None if it is free."""
-    here, move = np.append(guess.y, problem.matrix @ guess.y), np.append(step, problem.matrix @ step * (guess.side == 0))
+    """The guess at the first bound or inactive row that a step would pass, with that active. None if there is none."""
+    here, move = (
+        np.append(guess.y, problem.matrix @ guess.y),
+        np.append(step, problem.matrix @ step * (guess.side == 0)),
+    )
     lower, upper = (np.append(*pair) for pair in zip(problem.bounds, problem.sides, strict=True))
     end = np.where(move > 0, upper, lower)
     passed = (move != 0) & (np.sign(move) * (here + move - end) > FEASIBLE / 2)
@@ -165,7 +176,12 @@ def _stopped(problem: Separable, guess: Guess, step: Array) -> Guess | None:
     shares, width = np.where(passed, np.maximum((end - here) / move, 0.0), np.inf), len(step)
     first = shares <= shares.min()
     y = np.where(first[:width], end[:width], guess.y + min(shares.min(), 1.0) * step)
-    return Guess(y, guess.duals, guess.free & ~first[:width], np.where(first[width:], np.where(move[width:] > 0, -1, 1), guess.side))
+    return Guess(
+        y,
+        guess.duals,
+        guess.free & ~first[:width],
+        np.where(first[width:], np.where(move[width:] > 0, -1, 1), guess.side),
+    )
 
 
 def _gradient_size(problem: Separable, magnitudes: Matrix, y: Array, duals: Array) -> Array:

@@ -16,7 +16,7 @@ from scipy import sparse
 from pyomo_maximin._engines.formulation import typical
 from pyomo_maximin._engines.highs.lp import Highs, Solution
 from pyomo_maximin._engines.piqp import solve_qp
-from pyomo_maximin._oracle.active_set import Guess, Separable, finish
+from pyomo_maximin._oracle.active_set import RUNAWAY, Guess, Separable, finish
 from pyomo_maximin._program.arrays import Array, Sparse, cone
 from pyomo_maximin._program.convex_terms import ConvexTerms, Shape
 from pyomo_maximin._program.point import State
@@ -29,8 +29,6 @@ _ENDS = np.array([0.0, 1, 4, 16, 64, 256, 1024])
 _MOST_GRIDS, _SHRINK, _WIDEN = 60, 1 / 8, 32
 #: A slope may be this many times the largest at the centres. A steeper one would hide the others from HiGHS.
 _STEEPEST = 1e6
-#: A y that only a falling function has led this far has no optimum.
-_RUNAWAY = 1e13
 #: The corrections of a guess, from the last optimum and from an interior point. A basis gets twice as many.
 _WARM_CORRECTIONS, _CORRECTIONS = 2, 4
 #: From so many squares on, an interior-point method is faster than a few grids. It is given up after so many failures.
@@ -105,7 +103,7 @@ class SeparableSolver:
             found = finish(problem, guess, corrections, feasible=feasible)
         if found is None:
             return None
-        if not self._terms.quadratic and np.abs(found.y[self._terms.column]).max() > _RUNAWAY:
+        if problem.has_run_away(found.y):
             return Solution(State.UNBOUNDED)
         self._last = found
         return Solution(State.OPTIMAL, found.y, found.duals)
@@ -118,7 +116,7 @@ class SeparableSolver:
             solution = self._solve_segments(problem, centre, shortest)
             if solution.state is State.UNBOUNDED:
                 has_ray = self._has_ray(problem) if has_ray is None else has_ray
-                if has_ray or shortest.max() > _RUNAWAY:
+                if has_ray or shortest.max() > RUNAWAY:
                     return solution
                 shortest = _WIDEN * shortest
                 continue
@@ -198,7 +196,8 @@ class SeparableSolver:
 
     def _has_ray(self, problem: Separable) -> bool:
         """Whether the linear costs fall along a ray on which no function outgrows them."""
-        box = self._terms.ray_bounds(*(np.sign(side) for side in cone(*problem.bounds)), problem.weights > 0)
+        lower, upper = np.sign(cone(*problem.bounds))
+        box = self._terms.ray_bounds(lower, upper, problem.weights > 0)
         lp = Highs(self._clock)
         lp.load(problem.cost, box, problem.matrix, cone(*problem.sides))
         ray = lp.solve()

@@ -18,7 +18,9 @@ class Solutions:
         self._point = point
         tie = within * (abs(point.inner.cost_map(point.y)) @ np.abs(point.terms.t)).max(initial=0.0)
         self._duals = np.where(np.abs(point.duals) > tie, point.duals, 0.0)
-        self._reduced = np.where(np.abs(point.reduced) > tie, point.reduced, 0.0)
+        self._reduced = np.where(
+            (np.abs(point.reduced) > tie) & (np.minimum(*point.column_slacks) == 0), point.reduced, 0.0
+        )
         low, high = _room(self._reduced, *point.column_slacks)
         #: The columns that may move, and by how much. One in which the objective is strictly convex may not.
         self.columns = np.flatnonzero((low < high) & ~point.pinned)

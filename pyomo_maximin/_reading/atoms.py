@@ -103,7 +103,7 @@ class Atoms:
         if all(max(side, default=0) >= STRIDE for side in affine) and (ratio := _ratio(*affine)):
             add_form(self.power(affine[1], 2.0, node), ratio, form)
         else:
-            self.multiply_out(*affine, 1.0, form, node)
+            self.multiply_out(affine[0], affine[1], 1.0, form, node)
         for one, other in (left, affine[1]), (right, affine[0]):
             for key, weight in self.held(one).items():
                 if (part := self._times_affine(key, other, node)) is None:

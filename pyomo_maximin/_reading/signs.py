@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Bounds, as_upper_limits
+from pyomo_maximin._program.arrays import Bounds, Sparse, as_upper_limits
 from pyomo_maximin._program.intervals import product, term_ranges
 from pyomo_maximin._program.tolerances import ROUNDING
 from pyomo_maximin._reading.atoms import FIRST_ATOM, is_abs
@@ -77,7 +77,7 @@ class Signs:
             self._t, self._lp = (low[reader.table.position], high[reader.table.position]), None
         return self._t
 
-    def _matrix(self, forms: list[Form]) -> Array:
+    def _matrix(self, forms: list[Form]) -> Sparse:
         """Linear forms on the terms and then y."""
         (row, column, term, value), size = flatten(forms), len(self._t[0])
         where = row, np.where(column < 0, term, size + column)

@@ -184,9 +184,9 @@ class _Chords:
         child, seen, last_step = self._child(self._grid.chords(), gap, keeper.best.x), None, np.inf
         with closing(schedule(child, self._plugins)) as work:
             for step, share in enumerate(itertools.chain(work, [None]), 1):
-                if child.best is not seen and (seen := child.best) is not None and seen.value > keeper.threshold:
-                    keeper.offer(seen.x, "chords", polish=self._continuous)
-                    overrated = seen.value > keeper.value + keeper.slack / 2
+                if (found := child.best) is not None and found is not seen and found.value > keeper.threshold:
+                    keeper.offer(found.x, "chords", polish=self._continuous)
+                    seen, overrated = found, found.value > keeper.value + keeper.slack / 2
                     last_step = min(last_step, (1 + _PATIENCE) * step) if overrated else np.inf
                 self._heed(child)
                 if child.bound < np.inf:

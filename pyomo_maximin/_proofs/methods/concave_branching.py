@@ -107,7 +107,7 @@ class _Tree:
         """Without a solution, branch on any pair. With no pair or integer left, a ray is the problem's own."""
         if len(open_pairs):
             return self._children(node, -node.negated_bound, [(j, 0.0, 0.0) for j in open_pairs[0]])
-        for j in np.flatnonzero(self._form.integer):
+        for j in np.flatnonzero(self._form.integer).tolist():
             if 0 < box[1][j] - box[0][j] < np.inf:
                 middle = np.floor((box[0][j] + box[1][j]) / 2)
                 return self._children(node, -node.negated_bound, [(j, -np.inf, middle), (j, middle + 1, np.inf)])
