@@ -177,10 +177,7 @@ class Forms:
             add_feasibility(form, inner)
         owner, shut = side_owners(inner.row_lower, inner.row_upper), np.zeros(len(inner.row_lower), bool)
         if penalties and self._limits is not None and not (self._natural or program.measures_violation):
-            sizes = np.maximum(-self._limits[0], self._limits[1])
-            if self._narrowed is not None:  # a row that can be shut has one side
-                sizes[owner] = np.maximum(-self._narrowed[0], self._narrowed[1]) * form.objective_scale
-            inner, shut = penalised(program, sizes, LARGEST * form.objective_scale)
+            inner, shut = penalised(program, self._best_limits(form), self._ranges, LARGEST * form.objective_scale)
         add_dual(form, inner, self._limits)
         if self._narrowed is not None:
             columns, (low, high) = form.columns["dual"], self._narrowed
@@ -191,6 +188,16 @@ class Forms:
         if self._program.measures_violation:
             _normalise(form, self._program.inner)
         return form
+
+    def _best_limits(self, form: Formulation) -> Bounds:
+        """The range of each row's multiplier, which is the sum of those of its sides, after any narrowing."""
+        assert self._limits is not None
+        if self._narrowed is None:
+            return self._limits
+        inner = self._program.inner
+        owner, height = side_owners(inner.row_lower, inner.row_upper), len(inner.row_lower)
+        low, high = (np.bincount(owner, side, height) * form.objective_scale for side in self._narrowed)
+        return low, high
 
     def why_scip(self) -> str:
         """What keeps the problem from being a MILP, as the subject of a sentence."""

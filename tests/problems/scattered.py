@@ -36,7 +36,7 @@ def only_hurt(attack):
 class Towns:
     """Close `lost` of the sites. Each town then uses the nearest that is left."""
 
-    WAYS = "bound", "open", "amounts", "slack", "matrix", "penalty", "binary", "exactly", "gate"
+    WAYS = "bound", "open", "amounts", "slack", "matrix", "penalty", "binary", "exactly", "gate", "wide gate"
 
     def __init__(self, seed, towns=12, sites=7, lost=3):
         rng = np.random.default_rng(seed)
@@ -58,15 +58,15 @@ class Towns:
         for i, demand in enumerate(self.demand.tolist()):
             unit = demand if way == "amounts" else 1
             served = sum(y[i, j] * (left[j] if way == "matrix" else 1) for j in self.sites)
-            lp.rows.add(served >= unit if way == "amounts" else served == unit)
+            lp.rows.add(served >= unit if way in ("amounts", "wide gate") else served == unit)
             for j, distance in enumerate(self.distance[i].tolist()):
                 cost += demand / unit * (distance + (100 * x[j] if way == "penalty" else 0)) * y[i, j]
                 if way == "slack":
                     lp.rows.add(y[i, j] + lp.spare.add() == left[j])
-                elif way not in ("matrix", "penalty", "gate"):
+                elif way not in ("matrix", "penalty", "gate", "wide gate"):
                     lp.rows.add(y[i, j] <= (50 if way == "amounts" else 1) * left[j])
-        for j in self.sites if way == "gate" else ():
-            lp.rows.add(sum(y[:, j]) <= len(self.towns) * left[j])
+        for j in self.sites if "gate" in way else ():
+            lp.rows.add(sum(y[:, j]) <= (len(self.towns) if way == "gate" else 1e4) * left[j])
         lp.cost = pyo.Objective(expr=cost)
         return m
 

@@ -19,11 +19,11 @@ from pyomo_maximin._single_level.shut_rows import shut_rows
 
 def with_gates_split(program: Program) -> Program:
     """The same game, whose data must be affine in x, with ``y <= most * open`` for each y of each gate."""
-    inner, height = program.inner, len(program.inner.row_lower)
+    inner, outer, height = program.inner, program.outer, len(program.inner.row_lower)
     row, column = inner.entry_row, inner.entry_column
     gate, sign, size, k, slope, shut = shut_rows(program)
     gate &= (np.bincount(row, minlength=height) > 1) & (np.bincount(row, size < 0, height) == 0)
-    if not gate.any():
+    if not gate.any() or not np.isfinite(outer.upper - outer.lower)[inner.shift.indices - 1].all():
         return program
     most = _implied_upper_bounds(program, ~gate)
     gate &= np.bincount(row, np.where(gate[row], size, 1.0) * most[column], height) <= np.abs(slope) * (1 + ROUNDING)
@@ -42,19 +42,28 @@ def with_gates_split(program: Program) -> Program:
 
 
 def _implied_upper_bounds(program: Program, rows: Array) -> Array:
-    """Upper bounds on y at every x, from its own and from those of these rows whose terms all have one sign."""
+    """Upper bounds that some optimal y meets at every x, from its own bounds and from these rows.
+
+    In a row whose terms all have one sign, no term can pass the far side. And a y that costs something need never be
+    larger than it takes to reach alone the near side of each row that it helps to meet.
+    """
     inner, outer, most = program.inner, program.outer, program.inner.upper.copy()
     row, column, box = inner.entry_row, inner.entry_column, (np.append(1, outer.lower), np.append(1, outer.upper))
     entries, shifts = image(inner.entries, box), image(inner.shift, box)
     terms = product(entries, (inner.lower[column], inner.upper[column]))
-    for least_entry, least_term, side, least_shift in (
-        (entries[0], terms[0], inner.row_upper, shifts[0]),
-        (-entries[1], -terms[1], -inner.row_lower, -shifts[1]),
+    enough = np.where(image(inner.cost, box)[0] >= 0, 0.0, np.inf)
+    # Each row, and then its negative.
+    for (least_entry, most_entry), least_term, near, far in (
+        (entries, terms[0], inner.row_lower - shifts[0], inner.row_upper - shifts[0]),
+        ((-entries[1], -entries[0]), -terms[1], shifts[1] - inner.row_upper, shifts[1] - inner.row_lower),
     ):
-        usable = rows & np.isfinite(side) & (np.bincount(row, least_term < 0, len(rows)) == 0)
-        held = usable[row] & (least_entry > 0)
-        np.minimum.at(most, column[held], (side[row[held]] - least_shift[row[held]]) / least_entry[held])
-    return np.maximum(most, 0.0)
+        signed = (np.bincount(row, least_term < 0, len(rows)) == 0)[row] & (least_entry > 0)
+        held, helps = signed & rows[row], (most_entry > 0) & (near[row] > -np.inf)
+        np.minimum.at(most, column[held], far[row[held]] / least_entry[held])
+        needed = np.divide(near[row], least_entry, out=np.full(len(row), np.inf), where=signed)
+        np.maximum.at(enough, column[helps], needed[helps])
+    whole = np.zeros(len(most), bool) if inner.integer is None else inner.integer
+    return np.maximum(np.minimum(most, np.where(whole, np.ceil(enough), enough)), 0.0)
 
 
 def _with_own_rows(inner: Inner, gate: Array, values: Array, shift: sparse.csr_array, limits: Array) -> Inner:

@@ -3,12 +3,13 @@
 With z the flow into a node and m the 0 or 1 of a move:
 
     maximise   sum of gain * z
-    such that  z <= m                                            for each node and its move,
-               the children's z add up to at most their parent's,
-               parent's z - (z of a child and its elders) <= 1 - m   for a child whose move may help the follower.
+    such that  the children's z add up to at most their parent's,
+               in each tree, the z of the nodes that add a move add up to at most its m,
+               and to exactly its m if that move may help the follower.
 
-The flow may end early, or pass an elder sibling, only by leaving out moves that hurt, which gains nothing. For
-facility interdiction each tree is a chain, and this is the model of Church, Scaparra and Middleton (2004).
+So the flow can leave out only moves that hurt, which gains nothing. At fractional m it is the best lottery over the
+nodes with those marginals, which is as tight as a bound on one block can be. For facility interdiction each tree is a
+chain, and this is the model of Church, Scaparra and Middleton (2004).
 """
 
 from collections import defaultdict
@@ -26,7 +27,7 @@ _Row = tuple[dict[int, int], dict[int, int], int]
 def add_trees(form: Formulation, forest: Forest) -> None:
     """Add the value of every block that has a tree to the form's objective, and cut off the x that leave it no y."""
     flow, rows = _flows(forest)
-    rows += _infeasible_sets(forest)
+    rows += _marginals(forest, flow) + _infeasible_sets(forest)
     count, moves = int(flow.max(initial=0)), forest.moves
     z = np.append(form.columns["one"], form.add_columns("node", np.zeros(count), np.ones(count)))
     np.add.at(form.gain, z[flow[flow >= 0]], forest.gain[flow >= 0] / form.objective_scale)
@@ -44,7 +45,7 @@ def _entries(rows: list[dict[int, int]]) -> Array:
 
 
 def _flows(forest: Forest) -> tuple[Array, list[_Row]]:
-    """The number of each node's z, or -1 if it needs none, and the rows on those.
+    """The number of each node's z, or -1 if it needs none, and the rows between parents and children.
 
     Blocks share a z where their trees begin alike. Along a chain, z is the product of the moves, whatever their order.
     """
@@ -64,13 +65,22 @@ def _flows(forest: Forest) -> tuple[Array, list[_Row]]:
                 chain_of[below[0]] = chain
             broods[key], count = below, max(count, below[-1])
             rows.append(({above: -1} | dict.fromkeys(below, 1), {}, 0))
-            for rank, (z, k) in enumerate(zip(below, ways, strict=True)):
-                rows.append(({z: 1}, {k: -1}, 0))
-                if not hurts[k]:
-                    rows.append(({above: 1} | dict.fromkeys(below[: rank + 1], -1), {k: 1}, 1))
         for child, z in zip(children, broods[key], strict=True):
             flow[child] = z
     return np.array(flow, int), rows
+
+
+def _marginals(forest: Forest, flow: Array) -> list[_Row]:
+    """The rows that tie each tree's z to the moves, each only once."""
+    nodes, adding = np.flatnonzero(flow > 0), defaultdict(list)
+    for block, move, z in zip(*(part[nodes].tolist() for part in (forest.block, forest.move, flow)), strict=True):
+        adding[block, move].append(z)
+    distinct = dict.fromkeys((move, tuple(sorted(flows))) for (_, move), flows in adding.items())
+    return [
+        (dict.fromkeys(flows, sign), {move: -sign}, 0)
+        for move, flows in distinct
+        for sign in ((1,) if forest.moves.hurts[move] else (1, -1))
+    ]
 
 
 def _children_that_matter(forest: Forest) -> list[tuple[int, list[int]]]:
