@@ -10,6 +10,7 @@ from pyomo_maximin._bilevel.concave import is_concave_leader
 from pyomo_maximin._bilevel.revenue import identity_weights, multiply_out, without_products
 from pyomo_maximin._bilevel.slopes import missing_multipliers, with_slopes_as_costs
 from pyomo_maximin._engines.formulation import Entries, Formulation
+from pyomo_maximin._engines.highs.relaxation import supply_bounds
 from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse, scaled
@@ -46,6 +47,9 @@ class KKT:
         self._add_objective(program.inner, weights)
         self._link_copies()
         self._link_prices()
+        convex, (k, j) = program.inner.curvature, self._leader.copies.T
+        #: The copies in which some slope is not linear. An engine needs bounds on them.
+        self._arguments = form.columns["x"][k[np.isin(j, () if convex is None else convex.column[~convex.squares])]]
         #: The columns that are neither terms of x nor products: with x itself, they decide all the others.
         self.plain = np.setdiff1d(np.arange(1, len(form.lower)), np.append(form.columns["term"], form.products[:, 0]))
         self.ranges = term_ranges(self.program.terms, self.program.outer.lower, self.program.outer.upper).values
@@ -137,9 +141,12 @@ class KKT:
 
     def finished(self, form: Formulation, clock: Clock, *, pairs: bool = True) -> Formulation:
         """A form with its terms bounded, and its products made linear where that is exact."""
-        terms = form.columns["term"]
-        form.lower[terms], form.upper[terms] = self.ranges[0][terms], self.ranges[1][terms]
-        return make_linear(form, self.ranges, clock, pairs=pairs) if len(form.products) else form
+        terms, ranges = form.columns["term"], self.ranges
+        if len(self._arguments):
+            supply_bounds(form, self._arguments, clock)
+            ranges = term_ranges(form.terms, form.x(form.lower), form.x(form.upper)).values
+        form.lower[terms], form.upper[terms] = ranges[0][terms], ranges[1][terms]
+        return make_linear(form, ranges, clock, pairs=pairs) if len(form.products) else form
 
     @cached_property
     def flat(self) -> Program:
@@ -177,13 +184,15 @@ class KKT:
 
 def _simplest(program: Program, clock: Clock) -> tuple[Program, Bounds | None]:
     """The problem with an LP follower, and the weights of the identities that stand for its products, if they do."""
-    products = multiply_out(program)
-    weights = identity_weights(program.inner, products, clock) if products.expanded.any() else None
+    products, convex = multiply_out(program), program.inner.curvature
+    # In place of a few products, the identities would bring in a high power for each term that is not a square.
+    simpler = products.expanded.any() and (convex is None or convex.quadratic)
+    weights = identity_weights(program.inner, products, clock) if simpler else None
     linear, slopes = with_slopes_as_costs(program)
     if weights is None:
         return pruned(linear), None
     reduced = without_products(linear, products, slopes, weights[0])
-    if program.inner.curvature is not None and not is_concave_leader(reduced) and is_concave_leader(linear):
+    if convex is not None and not is_concave_leader(reduced) and is_concave_leader(linear):
         return pruned(linear), None
     return reduced, weights
 

@@ -11,7 +11,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._engines.formulation import typical
 from pyomo_maximin._engines.highs.lp import Highs
+from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._program.arrays import Array, Sparse, scaled
 from pyomo_maximin._program.convex_terms import ConvexTerms, Shape
 from pyomo_maximin._program.intervals import image, term_ranges
@@ -30,7 +32,7 @@ def with_slopes_as_costs(program: Program) -> tuple[Program, Sparse]:
     assert leader is not None
     if convex is None:
         return program, sparse.csr_array(inner.cost.shape)
-    (k, j), count = leader.copies.T, len(convex.column)
+    (k, j), count, convex = leader.copies.T, len(convex.column), _balanced(program, convex)
     terms, slopes = _derivatives(program.terms, convex, _arguments(program, convex))
     terms, slopes = _times(terms, scaled(slopes, convex.factor), convex.weight)
     slopes = sparse.csr_array((np.ones(count), (convex.column, np.arange(count))), (len(inner.lower), count)) @ slopes
@@ -61,11 +63,28 @@ def as_bilevel(game: Program) -> Program:
     program = replace(program, leader=leader)
     y = scaled(sparse.eye_array(program.terms.size, format="csr")[1 + n + columns], 1 / game.column_scale)
     terms, paid = _times(program.terms, y, inner.cost)
-    if (convex := inner.curvature) is not None:
+    if inner.curvature is not None:
+        convex = _balanced(program, inner.curvature)
         terms, values = _times(*_values(terms, convex, _arguments(program, convex)), convex.weight)
         paid = sparse.vstack([widened(paid, terms.size), values])
     objective = np.pad(inner.offset, (0, terms.size - len(inner.offset))) + paid.sum(axis=0)
     return replace(on_longer_terms(program, terms), leader=replace(leader, objective=objective))
+
+
+def _balanced(program: Program, convex: ConvexTerms) -> ConvexTerms:
+    """The same terms, with the base of each high power in a unit at which its slope is that of the linear costs.
+
+    An engine would take the coefficient 1e-13 of flow**4 for 0. That of (flow / capacity)**4 is near 1.
+    """
+    p, costs = convex.exponent, program.inner.cost.data
+    high = (convex.shape == Shape.POWER) & ((p > 2) | (p < 0))
+    t = np.nan_to_num(program.terms.at(first_guess(program)).t, posinf=0.0, neginf=0.0)
+    slopes = np.abs(p * convex.factor) * (abs(convex.weight) @ np.where(t == 0, 1.0, np.abs(t)))
+    units = np.ones(len(p))
+    units[high] = (typical(costs) / slopes[high]) ** (1 / (p[high] - 1)) if len(costs) else np.abs(convex.factor[high])
+    return replace(
+        convex, factor=convex.factor / units, constant=convex.constant / units, weight=scaled(convex.weight, units**p)
+    )
 
 
 def _arguments(program: Program, convex: ConvexTerms) -> Sparse:

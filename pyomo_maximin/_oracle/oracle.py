@@ -1,5 +1,7 @@
 """Solve the inner problem at x, and read its duals as Lagrange multipliers."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from pyomo_maximin._engines.highs.lp import Highs, Solution
@@ -14,6 +16,9 @@ from pyomo_maximin._run.clock import Clock
 
 #: Up to so many entries are changed one by one. For more, loading the whole matrix is faster.
 _FEW_ENTRIES = 40
+#: A MILP is dear, and several plugins ask about the same x. So the oracles on one clock share its last optima.
+_KNOWN: WeakKeyDictionary[Clock, dict[tuple[int, int, bytes], Point]] = WeakKeyDictionary()
+_MOST_KNOWN = 200
 
 
 class Oracle:
@@ -32,6 +37,19 @@ class Oracle:
         An integer follower stops at the first y whose value is at most ``target``. Only a point above the target is
         then sure to be optimal.
         """
+        if self.inner.integer is None:
+            return self._evaluate(x, target)
+        # A point holds its problem and terms, so their ids stay theirs while it is kept.
+        known, key = _KNOWN.setdefault(self.clock, {}), (id(self.inner), id(self.terms), np.asarray(x, float).tobytes())
+        if (point := known.get(key)) is None:
+            point = self._evaluate(x.copy(), target)
+            if point.state is not State.UNDEFINED and not (point.solved and point.value <= target):
+                known[key] = point
+                if len(known) > _MOST_KNOWN:
+                    del known[next(iter(known))]
+        return point
+
+    def _evaluate(self, x: Array, target: float) -> Point:
         inner = self.inner
         with self.clock.timing("evaluating"), np.errstate(all="ignore"):
             terms = self.terms.at(x)

@@ -158,7 +158,7 @@ def test_penalties_do_not_excuse_a_dearer_reply(plugin, penalty, forced, unit, o
         return
     with only(plugin):
         results = solve(m)
-    assert not 1 + 1e-6 < results.problem.lower_bound
+    assert results.problem.lower_bound <= 1 + 1e-6
     assert results.problem.upper_bound >= 1 - 1e-6
 
 
