@@ -31,7 +31,8 @@ def solve_reading(reading: Reading, run: Run) -> Outcome:
     if reading.bilevel and "search" not in options.given:
         run = replace(run, options=replace(options, search="global"))
     # Presolve may remove every integer y, and such a model must still be proved.
-    if reading.program.inner.integer is not None and presolved.program.inner.integer is None:
+    relaxed = reading.program.inner.integer is not None and presolved.program.inner.integer is None
+    if relaxed and reading.program.outer.first_stage is None:
         run = replace(run, options=replace(run.options, search="global"))
     with explaining_jumps(reading):
         outcome = _by_class(presolved.program, run)
