@@ -21,6 +21,7 @@ from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.tolerances import VERIFIED
 from pyomo_maximin._proofs.heuristics.moves import Moves
+from pyomo_maximin._proofs.integer.packing import packing_of
 from pyomo_maximin._proofs.screening.candidates import candidates_of
 
 #: The most planes, and the most entries in them, before all but the best few are forgotten.
@@ -40,6 +41,8 @@ def plan(keeper: Keeper) -> Plan | None:
     """It applies where every x of the outer player's own is a bounded integer, and x enters the inner rows."""
     if not keeper.program.inner.rows_vary or keeper.shared(candidates_of) is None:
         return None
+    if keeper.program.kind is Kind.INTEGER_GAME and keeper.shared(packing_of):
+        return None  # its planes are valid, and branch and cut has them
     return Plan("a master over guessed planes", _work(keeper))
 
 

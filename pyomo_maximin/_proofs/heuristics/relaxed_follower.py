@@ -8,6 +8,7 @@ from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._core.schedule import schedule
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._proofs.heuristics import beam, planes
+from pyomo_maximin._proofs.integer.packing import packing_of
 from pyomo_maximin._proofs.methods import dual_milp, single_lp
 from pyomo_maximin._run.log import Log
 from pyomo_maximin._run.status import Status
@@ -29,7 +30,8 @@ def _work(keeper: Keeper) -> Work:
     relaxed = replace(program, inner=replace(program.inner, integer=None), measures_violation=False)
     child, seen = Keeper(relaxed, replace(keeper.run.aside(keep=1, gap=_GAP), log=Log())), None
     clock = keeper.run.clock
-    with closing(schedule(child, [planes.plan, beam.plan, single_lp.plan, dual_milp.plan])) as work:
+    plugins = [planes.plan] * (not keeper.shared(packing_of)) + [beam.plan, single_lp.plan, dual_milp.plan]
+    with closing(schedule(child, plugins)) as work:
         while True:
             pause = clock.elapsed + _LONGEST_STEP
             finished = not any(steps == _STEPS or clock.elapsed > pause for steps, _ in enumerate(work, 1))

@@ -123,10 +123,11 @@ class Candidates:
 
     def _inside(self, t: Array) -> Array:
         """For each row of t, whether it is defined and meets X's rows, relative to their terms."""
-        outer, defined = self.program.outer, np.isfinite(t).all(axis=1)
+        outer, defined = self.program.outer, np.asarray(np.isfinite(t).all(axis=1))
         t = np.where(defined[:, None], t, 0.0)
         body, size = t @ outer.rows.T, np.abs(t) @ abs(outer.rows).T + 0.01 * row_peaks(outer.rows)
-        return defined & (np.maximum(outer.row_lower - body, body - outer.row_upper) <= FEASIBLE * size).all(axis=1)
+        met = np.maximum(outer.row_lower - body, body - outer.row_upper) <= FEASIBLE * size
+        return defined & met.all(axis=1)
 
     def _children(self, starts: Array, room: Array) -> tuple[Array, Array]:
         """The pairs of a node and a later move after which the rows can still be met."""
