@@ -13,16 +13,16 @@ from pyomo_maximin._engines.highs.milp import has_ray, load
 from pyomo_maximin._engines.report import Gap, Referee, Report
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import State
-from pyomo_maximin._program.tolerances import INTEGRAL, VERIFIED
+from pyomo_maximin._program.tolerances import FEASIBLE, INTEGRAL, NEGLIGIBLE, VERIFIED
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
 
 #: A value this close to a whole number, or to 0 in a pair, is one. If that leaves a bound too high, it is branched on.
 _WHOLE, _ZERO = INTEGRAL, VERIFIED
 #: The rounds of cuts at a fractional solution, at the root and below it.
-_ROOT_ROUNDS, _NODE_ROUNDS = 200, 1
+_ROOT_ROUNDS, _NODE_ROUNDS = 200, 2
 #: A cut is dropped once it has had no multiplier in so many solves.
-_OLDEST = 40
+_OLDEST = 100
 #: The nodes between two pauses.
 _TURN = 100
 
@@ -143,7 +143,23 @@ class _Tree:
         losses = distances * (self._losses + 0.1 * mean) / (self._counts + 0.1)
         choice = int(np.where(broken, np.maximum(losses, 1e-6 * losses.max()).prod(axis=0), -1.0).argmax())
         sides = (0, 1) if losses[0, choice] <= losses[1, choice] else (1, 0)
+        node = self._narrowed(node, values, bound)
         return self._children(node, bound, choice, sides, distances[:, choice], chosen[choice])
+
+    def _narrowed(self, node: _Node, values: Array, bound: float) -> _Node:
+        """An integer with reduced cost d loses d for each step from its bound. Forbid steps that pass the cutoff."""
+        margin = (bound - self._referee.cutoff) / self._form.objective_scale
+        if not (len(self._integers) and np.isfinite(margin)):
+            return node
+        reduced = np.array(self._lp.engine.getSolution().col_dual)[self._distinct] / self._lp.cost_scale
+        steps = np.floor((margin + NEGLIGIBLE) / np.maximum(np.abs(reduced), FEASIBLE))
+        held = values[self._distinct]
+        telling = self._form.integer[self._distinct] & (np.abs(reduced) > NEGLIGIBLE)
+        rises, falls = telling & (reduced > 0) & (held == node.lower), telling & (reduced < 0) & (held == node.upper)
+        return node._replace(
+            lower=np.where(falls, np.maximum(node.lower, node.upper - steps), node.lower),
+            upper=np.where(rises, np.minimum(node.upper, node.lower + steps), node.upper),
+        )
 
     def _open(self, node: _Node, chosen: Array | None = None) -> Array:
         """The integers and pairs on which branching would narrow this node."""
