@@ -7,7 +7,11 @@ import pyomo.environ as pyo
 import pytest
 
 from attacks import close, dot
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.highs.branch_and_cut import solve_with_pairs
+from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._oracle.oracle import Oracle
+from pyomo_maximin._program.terms import Terms
 from pyomo_maximin._proofs.integer.packing import Packing
 from pyomo_maximin._proofs.methods import interdiction_cuts, reply_cuts
 from pyomo_maximin._reading.model import read_game
@@ -170,3 +174,19 @@ def test_a_ray_is_cut_off_by_its_cost_alone(only, no_scip, domain, parts, gain):
     with only(reply_cuts):
         results = solve(m)
     assert (condition(results), results.problem.lower_bound) == ("optimal", close(20 - gain / parts))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_branch_and_cut_loses_no_optimum_to_reduced_costs(seed):
+    rng = np.random.default_rng(seed)
+    matrix, gain = rng.integers(-3, 9, (3, 7)), rng.integers(-4, 12, 7) + rng.random(7)
+    form = Formulation(Terms(0, ()), np.ones(1), 4.0)
+    form.add_columns("one", np.ones(1), np.ones(1))
+    columns = form.add_columns("z", np.full(7, -1.0), np.full(7, 2.0), integer=True)
+    form.gain[columns] = gain
+    form.add_rows(
+        "room", np.full(3, -np.inf), np.full(3, 9.5), (np.arange(21) // 7, np.tile(columns, 3), matrix.ravel())
+    )
+    points = np.array(list(itertools.product(range(-1, 3), repeat=7)))
+    best = 4 * (points @ gain)[(points @ matrix.T <= 9.5).all(axis=1)].max()
+    assert list(solve_with_pairs(form, Gap(1e-9, 1e-9), Clock()))[-1].bound == pytest.approx(best)
