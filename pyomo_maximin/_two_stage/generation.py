@@ -29,6 +29,8 @@ from pyomo_maximin._two_stage.worst_case import GAP_SHARE, NO_X
 _FLOOR_DEPTH, _RUNAWAY, _FAR = 10, 1e8, 1e4
 #: A master's bound owes nothing to a guessed floor once it lies above that by this share.
 _ABOVE_FLOOR = 1e-3
+#: The rounds on a hard master's relaxation.
+_RELAXED_ROUNDS = 3
 #: A scenario is set aside once so many masters in a row had no use for it, if the master holds more than so many.
 _IDLE_MASTERS, _FEW_SCENARIOS = 2, 4
 
@@ -78,7 +80,7 @@ class Rounds:
             elif not self.learnt and self.ledger.exact and self.pace.has_dived and self.is_best():
                 # The next master may run to the limit. It can stop sooner if it knows what bound would be enough.
                 with suppress(OutOfTime), deadline(self.run.clock, self.run.clock.elapsed + self.pace.patience):
-                    self.prove()
+                    self.prove(2 * GAP_SHARE)
             case, count = self.case, len(self.stages.scenarios)
             x, value = (case.x, case.value) if case else (self.last_scenarios(), np.inf)
             self.ledger.record(self.plan, x, value, f"{self.note}; {count} scenarios")
@@ -121,16 +123,35 @@ class Rounds:
         keeper, floor = self.keeper, self.floor()
         if keeper.stop:
             return MasterResult(Status.UNBOUNDED)
-        master = Master(self.stages, floor - keeper.gap.at(floor) * GAP_SHARE, self.in_use, keeper.gap, self.run.clock)
-        proposal = None
-        if self.learnt and self.ledger.cases:
-            proposal = master.search(self.plan) if self.pace.has_dived else master.refit(self.plan)
-        if proposal is None and self.pace.is_dive_due():
+        dive = self.pace.is_dive_due()
+        if dive and not self.stages.has_guards:
+            self.start_from_relaxation(floor)
+        master, proposal = self.master(floor), None
+        if dive:
             proposal = master.search(None)
+        elif self.learnt and self.ledger.cases:
+            proposal = master.search(self.plan) if self.pace.may_search() else master.refit(self.plan)
         self.refitted = proposal is not None
         if proposal is None:
             self.set_aside(proposal := self.solve(master, floor))
         return proposal
+
+    def master(self, floor: float) -> Master:
+        """The master for the active scenarios."""
+        gap = self.keeper.gap
+        return Master(self.stages, floor - gap.at(floor) * GAP_SHARE, self.in_use, gap, self.run.clock)
+
+    def start_from_relaxation(self, floor: float) -> None:
+        """Take scenarios from attacks on the relaxation's plans. Those against a poor plan would mislead a dive."""
+        for scenario in (scenario for game in self.stages.games for scenario in game.scenarios[1:]):
+            scenario.active, scenario.rests = False, 1
+        for seed in range(_RELAXED_ROUNDS):
+            if (plan := self.master(floor).relaxed_plan()) is None:
+                return
+            for game in self.stages.games:
+                found = attack(game.at(plan), self.run, [scenario.x for scenario in game.scenarios], seed)
+                for x in [*found.infeasible, *(point.x for point in found.points)][:1]:
+                    self.stages.add(game, plan, x)
 
     def solve(self, master: Master, floor: float) -> MasterResult:
         """Solve the master, and claim its bound."""
@@ -155,7 +176,7 @@ class Rounds:
             raise OutOfTime
         if proposal.status is Status.ITERATION_LIMIT and not keeper.stop:
             self.refitted = True
-            return self.propose() if proposal.plan is None else proposal._replace(idle=())
+            return proposal._replace(idle=()) if proposal.plan is not None and self.pace.has_dived else self.propose()
         if proposal.status is Status.INFEASIBLE and keeper.best is None:
             keeper.end(Stop(Status.INFEASIBLE, "No plan meets its own rows and leaves a feasible y at every x."))
         elif proposal.status is Status.INTERRUPTED:
@@ -217,18 +238,18 @@ class Rounds:
             found = attack(program, self.run, known, len(self.run.history) + 1, level if thorough else -np.inf, resting)
             trial.points.append(found.points[0] if found.points else None)
             in_use = min(in_use, game.cost_in_use(program, trial.points[-1]))
-            broken = self.add(game, found.infeasible)
+            broken, worse = self.add(game, found.infeasible), [p.x for p in found.points if p.value > level]
             infeasible |= broken
-            self.learnt |= broken or self.add(game, [point.x for point in found.points if point.value > level])
+            self.learnt |= broken or self.add(game, worse[:1] if self.pace.is_hard else worse)
         self.note = "infeasible at some x" if infeasible else "ascent" if self.learnt else "ascent finds no more"
         if infeasible:
             self.ledger.forget(self.plan)
         elif case := note_trial(self.ledger, trial):
             self.latest, self.in_use = case.value, in_use
 
-    def prove(self) -> None:
+    def prove(self, share: float = GAP_SHARE) -> None:
         """Bound the latest plan's worst case, or add the scenarios that a proof meets on its way."""
-        proofs = judge(self.ledger, self.trial, self.levels(), self.proposal.level)
+        proofs = judge(self.ledger, self.trial, self.levels(), self.proposal.level, share)
         self.learnt = (
             sum(self.add(game, list(proof.worse)) for game, proof in zip(self.stages.games, proofs, strict=False)) > 0
         )

@@ -36,8 +36,6 @@ from pyomo_maximin._two_stage.worst_case import GAP_SHARE
 _MOST_NODES = 20_000
 #: Proofs are tried in place of an ascent that takes this many seconds, until so many in a row have been slower.
 _SLOW_ASCENT, _SLOW_PROOFS = 0.15, 2
-#: Seconds between lines of the log.
-_QUIET = 4.0
 
 
 class _Undecided(Exception):
@@ -78,7 +76,7 @@ class GuardTree:
         self._rows, self._low, self._high = outer.linear_rows()
         self._milp = Highs(self._clock)
         self._heap: list[_Node] = []
-        self._ages, self._logged = itertools.count(0, -1), 0.0
+        self._ages = itertools.count(0, -1)
         #: The least value that ascent has found for a plan. An attack that reaches it is good enough to branch on.
         self._estimate = np.inf
         self._mildest = self._pool.mildest()
@@ -133,9 +131,7 @@ class GuardTree:
         needed = target if fresh else node.worst + self._spare(node)
         if reached < np.inf and (reached < needed or reached == -np.inf) and plan.tobytes() not in self._attacked:
             self._attack(plan, pool.worst_open(plan))
-        elif self._clock.elapsed > self._logged + _QUIET and self._ledger.run.log.enabled:
-            self._logged = self._clock.elapsed
-            self._ledger.run.log.say(f"{self._ledger.keeper.nodes} nodes, {len(self._heap)} open, {len(pool)} attacks")
+        self._ledger.report(f"{self._ledger.keeper.nodes} nodes, {len(self._heap)} open")
 
     def _attack(self, plan: Array, known: int | None) -> None:
         ledger, pool, program = self._ledger, self._pool, self._game.at(plan)
@@ -182,7 +178,6 @@ class GuardTree:
 
     def _record(self, plan: Array, case: Case | None, source: str) -> None:
         x = case.x if case else self._pool.xs[-1] if len(self._pool) else np.full(self._game.own.sum(), np.nan)
-        self._logged = self._clock.elapsed
         if case is not None:  # for the results, and for the rounds if they take over
             self._ledger.stages.add(self._game, plan, case.x)
         self._ledger.record(plan, x, case.value if case else np.inf, f"{source}; {len(self._pool)} attacks in the pool")

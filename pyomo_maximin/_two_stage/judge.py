@@ -41,13 +41,13 @@ def note_trial(ledger: Ledger, trial: Trial, proofs: list[Proof] | None = None) 
     return case
 
 
-def judge(ledger: Ledger, trial: Trial, levels: Array, total: float) -> list[Proof]:
-    """Prove each game, unless it has an x above its level. ``total`` is near the plan's worst case."""
+def judge(ledger: Ledger, trial: Trial, levels: Array, total: float, share: float = GAP_SHARE) -> list[Proof]:
+    """Prove each game to a share of the gap at ``total``, which is near the worst case, unless it passes its level."""
     keeper, proofs = ledger.keeper, list[Proof]()
     # The games' errors add up, and their values may cancel, so each has the same share of the total's gap.
     floor = keeper.gap.absolute / keeper.gap.relative
     size = sum(max(abs(point.value), floor) for point in trial.points if point is not None)
-    gap = GAP_SHARE * (min(keeper.gap.at(total) / size, 0.1) if size and np.isfinite(total) else keeper.gap.relative)
+    gap = share * (min(keeper.gap.at(total) / size, 0.1) if size and np.isfinite(total) else keeper.gap.relative)
     for k, (game, level) in enumerate(zip(trial.games, levels.tolist(), strict=True)):
         proofs.append(proof := prove_worst_case(game, ledger.run, level, gap, trial.points[k]))
         trial.points[k] = proof.point

@@ -18,6 +18,8 @@ from pyomo_maximin._two_stage.stages import Stages, join
 from pyomo_maximin._two_stage.worst_case import GAP_SHARE, proof_run
 
 _MEETS = "The plan's proved worst case meets the master problem's bound."
+#: Seconds between lines of the log within a round.
+_QUIET = 3.0
 
 
 class Case(NamedTuple):
@@ -39,6 +41,7 @@ class Ledger:
         self.bounded: tuple[Case, Point] | None = None
         self.cases: list[Case] = []
         self.dual_bound: float | None = None
+        self._logged = 0.0
 
     @property
     def lowest(self) -> float:
@@ -68,10 +71,17 @@ class Ledger:
     def record(self, plan: Array, x: Array, value: float, note: str) -> None:
         """Add a round to the history. The callback or the limit on rounds may end the search."""
         clock, both = self.run.clock, join(self.stages.is_plan, plan, x)
+        self._logged = clock.elapsed
         if self.run.append(Record(0, both, value, np.nan, np.nan, clock.lp_solves, clock.elapsed, note, self.lowest)):
             self.keeper.end(CALLED_OFF)
         if len(self.run.history) >= self.run.options.settings.max_iter:
             self.keeper.end(ITERATION_LIMIT)
+
+    def report(self, remark: str) -> None:
+        """Show the bound in the log, if that has been quiet for a while."""
+        if self.run.log.enabled and self.run.clock.elapsed > self._logged + _QUIET:
+            self._logged, bound = self.run.clock.elapsed, self.program.sign * self.lowest + 0.0
+            self.run.log.say(f"{'':23} {bound:17.9e} {self.run.clock.lp_solves:7} {self._logged:8.2f}  {remark}")
 
     def most_promising(self) -> Case | None:
         """Of the best few plans and the last, the best against every scenario. A later one may show a plan up."""

@@ -91,6 +91,12 @@ class Master:
         values = search.dive() if plan is None else search.descend(self._columns(plan))
         return None if values is None else self._held(values)
 
+    def relaxed_plan(self) -> Array | None:
+        """The best plan if its integers need not be whole."""
+        solution = load(self._form, self._form.gain, self._clock, relaxed=True).solve()
+        solved = solution.state is State.OPTIMAL
+        return np.clip(self._form.x(solution.values), self._outer.lower, self._outer.upper) if solved else None
+
     def _columns(self, plan: Array) -> Array:
         values = np.zeros(len(self._form.lower))
         values[self._form.columns["x"]] = plan

@@ -20,6 +20,8 @@ _LARGE, _LOOSEST, _TIGHTENING = 20_000, 0.02, 0.25
 _TIGHTEST_LOOSE = 1e-3
 #: A master that is far from its bound may give way after so many seconds, or this share of the time so far.
 _PATIENCE, _PATIENT_SHARE = 2.0, 0.25
+#: The share of the time limit that a search on the LP may take in one go.
+_SEARCH_SHARE = 0.3
 
 
 class Pace:
@@ -28,6 +30,8 @@ class Pace:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._clock = ledger, ledger.run.clock
         self.is_hard, self.has_dived, self._relative = False, False, np.inf
+        self._searching_since = 0.0
+        #: The bounded plan whose gap the last master set out to close.
         self._aimed_at: tuple[Case, Point] | None = None
 
     @property
@@ -44,6 +48,10 @@ class Pace:
         """Whether to look for a plan afresh, now that the scenarios are better. That is done once."""
         due, self.has_dived = self.is_hard and not self.has_dived, self.is_hard
         return due
+
+    def may_search(self) -> bool:
+        """Whether a search on the LP may go on, which must leave branch and bound time for the bound."""
+        return self.has_dived and self._clock.elapsed - self._searching_since < _SEARCH_SHARE * self._clock.time_limit
 
     def gap(self, master: Master, case: Case | None, learnt: bool) -> Gap:
         """The gap for the next master, given the last plan's case and whether that gave a new scenario."""
@@ -67,10 +75,11 @@ class Pace:
 
         def give_way(level: float, bound: float) -> bool:
             claim(bound)
+            self._ledger.report(f"the master's best plan has {self._ledger.program.sign * level + 0.0:.9g}")
             far = not level - bound <= _LOOSEST * abs(bound) < np.inf
             better = best is None or level < best.value - _TIGHTEST_LOOSE * abs(best.value)
             stop = self._clock.elapsed > due and far and (not self.is_hard or (better and level < np.inf))
-            self.is_hard |= stop
+            self.is_hard, self._searching_since = self.is_hard or stop, self._clock.elapsed
             return stop or self._ledger.keeper.stop is not None
 
         return give_way

@@ -6,13 +6,14 @@ import numpy as np
 
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.relaxation import load
-from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.arrays import Array, row_peaks
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.tolerances import INTEGRAL
 from pyomo_maximin._run.clock import Clock
 
 #: A step must gain this share of the value. One search takes at most so many LPs for each integer.
 _LEAST_GAIN, _LPS_PER_INTEGER = 1e-5, 1
+_DUAL_SIMPLEX = 1
 
 
 class _Solved(NamedTuple):
@@ -31,22 +32,23 @@ class PlanSearch:
         self._box = form.lower[self._integers], form.upper[self._integers]
 
     def dive(self) -> Array | None:
-        """From the relaxation, round the integer with the largest fraction the cheaper way, and solve again."""
+        """From the relaxation, round one integer the cheaper way, and solve again.
+
+        The one that is most in use goes first, by its fraction times its largest entry, so that small ones can adapt.
+        """
         lower, upper = (side.copy() for side in self._box)
-        solved = self._solve(lower, upper)
+        solved, weights = self._solve(lower, upper), np.maximum(row_peaks(self._matrix.T), INTEGRAL)
         while solved.cost < np.inf:
             values = solved.values[self._integers]
             fractions = (values - np.floor(values)) * (np.abs(values - np.round(values)) > INTEGRAL)
             if not fractions.any():
                 return self.descend(solved.values)
-            at, before = np.arange(len(values)) == fractions.argmax(), solved.cost
-            boxes = [(np.where(at, np.ceil(values), lower), upper), (lower, np.where(at, np.floor(values), upper))]
-            (lower, upper), solved = boxes[0], self._solve(*boxes[0])
-            if (
-                solved.cost > before + 10 * _LEAST_GAIN * abs(before)
-                and (down := self._solve(*boxes[1])).cost < solved.cost
-            ):
-                (lower, upper), solved = boxes[1], down
+            at, before = np.arange(len(values)) == (fractions * weights).argmax(), solved.cost
+            up, down = (np.where(at, np.ceil(values), lower), upper), (lower, np.where(at, np.floor(values), upper))
+            (lower, upper), solved = up, self._solve(*up)
+            dearer = solved.cost > before + 10 * _LEAST_GAIN * abs(before)
+            if dearer and (other := self._solve(*down, solved.cost)).cost < solved.cost:
+                (lower, upper), solved = down, other
         return None
 
     def descend(self, start: Array) -> Array | None:
@@ -63,15 +65,26 @@ class PlanSearch:
             k = int(promise.argmax())
             moved = whole + steps * (np.arange(len(whole)) == k)
             failed[k] = True
-            if (solved := self._solve(moved, moved)).cost < best.cost - _LEAST_GAIN * abs(best.cost):
+            if (solved := self._solve(moved, moved, best.cost)).cost < best.cost - _LEAST_GAIN * abs(best.cost):
                 # The integers that share a row with this one may now be worth moving.
                 failed &= abs(self._matrix[:, [k]]).sum(axis=1) @ abs(self._matrix) == 0
                 whole, best, failed[k] = moved, solved, True
         return best.values
 
-    def _solve(self, lower: Array, upper: Array) -> _Solved:
-        self._lp.change_bounds(self._integers, lower, upper)
-        solution = self._lp.solve()
+    def _solve(self, lower: Array, upper: Array, cutoff: float = np.inf) -> _Solved:
+        """The dual simplex method's value only rises, so it stops at the cutoff."""
+        lp = self._lp
+        lp.change_bounds(self._integers, lower, upper)
+        if cutoff < np.inf:
+            lp.set(objective_bound=cutoff * lp.cost_scale, simplex_strategy=_DUAL_SIMPLEX)
+            status = lp.run()
+            lp.set(objective_bound=np.inf)
+            if status.name in ("kObjectiveBound", "kInfeasible"):
+                return _Solved(np.inf)
+        solution = lp.solve()
+        if solution.state is State.UNBOUNDED:  # a warm start can say so of an LP that has an optimum
+            lp.engine.clearSolver()
+            solution = lp.solve()
         if solution.state is not State.OPTIMAL:
             return _Solved(np.inf)
         slopes = -self._form.gain[self._integers] - solution.duals @ self._matrix
