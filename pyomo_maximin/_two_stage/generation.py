@@ -3,7 +3,7 @@
 Scenarios come from ascent for as long as that finds them, and a proof is paid for only when it finds none.
 """
 
-from contextlib import suppress
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from pyomo_maximin._program.derived import violation_lp, with_inner
 from pyomo_maximin._proofs.table import prove
 from pyomo_maximin._run.clock import OutOfTime
 from pyomo_maximin._run.status import INTERRUPTED, Status, Stop
-from pyomo_maximin._two_stage.judge import Reserve, Trial, deadline, judge, note_trial
+from pyomo_maximin._two_stage.judge import Reserve, Trial, judge, note_trial
 from pyomo_maximin._two_stage.ledger import Case, Ledger
 from pyomo_maximin._two_stage.master import Master, MasterResult
 from pyomo_maximin._two_stage.opponent import attack
@@ -77,10 +77,6 @@ class Rounds:
             final = not (self.learnt or self.refitted) and self.pace.is_tight
             if not self.learnt and self.ledger.exact and (final or self.is_within_gap()):
                 self.prove()
-            elif not self.learnt and self.ledger.exact and self.pace.has_dived and self.is_best():
-                # The next master may run to the limit. It can stop sooner if it knows what bound would be enough.
-                with suppress(OutOfTime), deadline(self.run.clock, self.run.clock.elapsed + self.pace.patience):
-                    self.prove(2 * GAP_SHARE)
             case, count = self.case, len(self.stages.scenarios)
             x, value = (case.x, case.value) if case else (self.last_scenarios(), np.inf)
             self.ledger.record(self.plan, x, value, f"{self.note}; {count} scenarios")
@@ -165,8 +161,15 @@ class Rounds:
             if np.isinf(floor) or floor == lowest or bound > floor + _ABOVE_FLOOR * abs(floor):
                 self.ledger.claim(bound)
 
+        def meanwhile(bound: float) -> None:
+            """The engine goes on, on a spare core, while the best plan's worst case is bounded."""
+            claim(bound)
+            if best is not None and not keeper.stop:
+                self.reserve.bound_once(best)
+
         gap = self.pace.gap(master, self.case, self.learnt)
-        proposal = master.solve(gap, best.plan if best else self.plan, self.pace.give_way(master, best, claim))
+        with self.reserve.lifted() if best else nullcontext():
+            proposal = master.solve(gap, best.plan if best else self.plan, self.pace.give_way(master, best, meanwhile))
         keeper.nodes += master.nodes
         if proposal.status is Status.UNBOUNDED and np.isinf(floor):
             self.needs_floor = True
@@ -222,11 +225,6 @@ class Rounds:
         case = self.case
         return case is not None and case.value - self.ledger.lowest <= (1 - GAP_SHARE) * self.keeper.gap.at(case.value)
 
-    def is_best(self) -> bool:
-        """Whether the latest plan seems better than the one that has the least bound."""
-        case, bounded = self.case, self.ledger.bounded
-        return case is not None and (bounded is None or case.value < bounded[0].value)
-
     def attack(self) -> None:
         """Add the scenarios that ascent finds to be worse than the master expected."""
         self.trial = trial = Trial(self.plan, [game.at(self.plan) for game in self.stages.games], [])
@@ -247,9 +245,9 @@ class Rounds:
         elif case := note_trial(self.ledger, trial):
             self.latest, self.in_use = case.value, in_use
 
-    def prove(self, share: float = GAP_SHARE) -> None:
+    def prove(self) -> None:
         """Bound the latest plan's worst case, or add the scenarios that a proof meets on its way."""
-        proofs = judge(self.ledger, self.trial, self.levels(), self.proposal.level, share)
+        proofs = judge(self.ledger, self.trial, self.levels(), self.proposal.level)
         self.learnt = (
             sum(self.add(game, list(proof.worse)) for game, proof in zip(self.stages.games, proofs, strict=False)) > 0
         )

@@ -1,7 +1,7 @@
 """Bound the worst case of a plan, game by game, and keep time in hand to do so before a limit."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -41,13 +41,13 @@ def note_trial(ledger: Ledger, trial: Trial, proofs: list[Proof] | None = None) 
     return case
 
 
-def judge(ledger: Ledger, trial: Trial, levels: Array, total: float, share: float = GAP_SHARE) -> list[Proof]:
-    """Prove each game to a share of the gap at ``total``, which is near the worst case, unless it passes its level."""
+def judge(ledger: Ledger, trial: Trial, levels: Array, total: float) -> list[Proof]:
+    """Prove each game, unless it has an x above its level. ``total`` is near the plan's worst case."""
     keeper, proofs = ledger.keeper, list[Proof]()
     # The games' errors add up, and their values may cancel, so each has the same share of the total's gap.
     floor = keeper.gap.absolute / keeper.gap.relative
     size = sum(max(abs(point.value), floor) for point in trial.points if point is not None)
-    gap = share * (min(keeper.gap.at(total) / size, 0.1) if size and np.isfinite(total) else keeper.gap.relative)
+    gap = GAP_SHARE * (min(keeper.gap.at(total) / size, 0.1) if size and np.isfinite(total) else keeper.gap.relative)
     for k, (game, level) in enumerate(zip(trial.games, levels.tolist(), strict=True)):
         proofs.append(proof := prove_worst_case(game, ledger.run, level, gap, trial.points[k]))
         trial.points[k] = proof.point
@@ -82,6 +82,7 @@ class Reserve:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, limit = ledger, ledger.run.clock.time_limit
+        self._limit, self._tried = limit, set[bytes]()
         self._seconds = min(_RESERVE * limit, _LONGEST_RESERVE) if ledger.exact and np.isfinite(limit) else 0.0
 
     def run(self, step: Callable[[], None]) -> bool:
@@ -101,13 +102,32 @@ class Reserve:
             self._bound(case)
         return False
 
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        """Let a step run to the limit, because it calls `bound_once` on its way."""
+        clock = self._ledger.run.clock
+        early, clock.time_limit = clock.time_limit, self._limit
+        try:
+            yield
+        finally:
+            clock.time_limit = early
+
+    def bound_once(self, case: Case) -> None:
+        """Spend the time that is kept on a plan's worst case, unless that has been done."""
+        clock = self._ledger.run.clock
+        if self._ledger.exact and case.plan.tobytes() not in self._tried:
+            with suppress(OutOfTime), deadline(clock, clock.elapsed + min(_RESERVE * self._limit, _LONGEST_RESERVE)):
+                self._bound(case)
+
     def _is_loose(self) -> bool:
         """Whether a proof of some plan's worst case may yet lower the upper bound."""
         keeper = self._ledger.keeper
-        return any(case.value + keeper.gap.at(case.value) < -keeper.value for case in self._ledger.cases)
+        cases = (case for case in self._ledger.cases if case.plan.tobytes() not in self._tried)
+        return any(case.value + keeper.gap.at(case.value) < -keeper.value for case in cases)
 
     def _bound(self, case: Case) -> None:
         ledger, clock = self._ledger, self._ledger.run.clock
+        self._tried.add(case.plan.tobytes())
         games = [game.at(case.plan) for game in ledger.stages.games]
         xs = [case.x[game.own] for game in ledger.stages.games]
         hints = [Evaluator(program, clock).exactly_at(x) for program, x in zip(games, xs, strict=True)]

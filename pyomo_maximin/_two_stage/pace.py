@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_maximin._engines.report import Gap
-from pyomo_maximin._program.point import Point
 from pyomo_maximin._two_stage.ledger import Case, Ledger
 from pyomo_maximin._two_stage.master import GiveWay, Master
 from pyomo_maximin._two_stage.worst_case import GAP_SHARE
@@ -30,9 +29,7 @@ class Pace:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._clock = ledger, ledger.run.clock
         self.is_hard, self.has_dived, self._relative = False, False, np.inf
-        self._searching_since = 0.0
-        #: The bounded plan whose gap the last master set out to close.
-        self._aimed_at: tuple[Case, Point] | None = None
+        self._searching_since, self._gave_way = 0.0, False
 
     @property
     def is_tight(self) -> bool:
@@ -59,27 +56,27 @@ class Pace:
         loose = min(_LOOSEST, self._relative * (1 if learnt or self.is_hard else _TIGHTENING))
         if case is not None and np.isfinite(lowest):
             loose = min(loose, _TIGHTENING * (case.value - lowest) / (max(abs(case.value), abs(lowest)) or 1.0))
-        if self.is_hard and (bounded := self._ledger.bounded) and bounded is not self._aimed_at:
-            # It need only come within the gap of the proved bound. An engine is asked for half of what it is given.
-            spare = (gap.at(bounded[0].bound) - bounded[0].bound + bounded[0].value) / (abs(bounded[0].value) or 1.0)
-            loose, self._aimed_at = 1.9 * spare if spare > _TIGHTEST_LOOSE else loose, bounded
+        if self._gave_way and gap.relative >= _TIGHTEST_LOOSE:
+            loose = gap.relative  # an engine is asked for half of it, and that may be enough
+        self._gave_way = False
         worth_it = master.size >= _LARGE and loose >= _TIGHTEST_LOOSE
         self._relative = max(loose * worth_it, GAP_SHARE * gap.relative)
         return Gap(self._relative, GAP_SHARE * gap.absolute)
 
-    def give_way(self, master: Master, best: Case | None, claim: Callable[[float], None]) -> GiveWay | None:
-        """The test by which a master that starts now gives way, where the LP can take over. It claims its bounds."""
+    def give_way(self, master: Master, best: Case | None, meanwhile: Callable[[float], None]) -> GiveWay | None:
+        """The test by which a master gives way, where the LP can take over. ``meanwhile`` sees each of its bounds."""
         if master.size < _LARGE or not master.is_lp_in_the_plan:
             return None
         due = self._clock.elapsed + self.patience
 
         def give_way(level: float, bound: float) -> bool:
-            claim(bound)
+            meanwhile(bound)
             self._ledger.report(f"the master's best plan has {self._ledger.program.sign * level + 0.0:.9g}")
             far = not level - bound <= _LOOSEST * abs(bound) < np.inf
             better = best is None or level < best.value - _TIGHTEST_LOOSE * abs(best.value)
             stop = self._clock.elapsed > due and far and (not self.is_hard or (better and level < np.inf))
             self.is_hard, self._searching_since = self.is_hard or stop, self._clock.elapsed
+            self._gave_way = stop
             return stop or self._ledger.keeper.stop is not None
 
         return give_way
