@@ -15,17 +15,17 @@ from pyomo_maximin._engines.highs.relaxation import narrow_bounds
 from pyomo_maximin._program.arrays import Array, Sparse, cone, scaled
 from pyomo_maximin._program.intervals import image, product
 from pyomo_maximin._program.point import State
-from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.recourse import continuous_rows
 from pyomo_maximin._proofs.free_sets.alternatives import Alternative, add_alternatives
 from pyomo_maximin._proofs.free_sets.continuous import Patterns, add_duality
 from pyomo_maximin._proofs.free_sets.escapes import Escapes
+from pyomo_maximin._proofs.free_sets.strengthening import add_free_steps, as_choice, picks_one, sampled_x
 from pyomo_maximin._proofs.free_sets.trials import Trial, Trials
 
 #: At most so many columns have their bounds narrowed by LPs, to make the big-M small.
 _MOST_NARROWED = 100
-#: Parts of up to so many columns are sampled, at so many corners at most, and at so many random points.
-_SMALL_PART, _MOST_CORNERS, _RANDOM_POINTS = 100, 50, 10
+#: Parts of up to so many columns are sampled.
+_SMALL_PART = 100
 
 
 class Master:
@@ -39,7 +39,7 @@ class Master:
         #: Each part's cost is a column, in a unit of its own.
         self._units = np.array([typical(sizes[part.columns].data) for part in parts])
         self._costs = self._add_costs()
-        self._add_free_steps()
+        add_free_steps(form, self._high_point, self._units[self._followers.part_of])
         entering = np.union1d(inner.shift.indices, inner.entries.indices)
         loose = np.append(self._costs, entering[form.upper[entering] - form.lower[entering] > 1])
         deque(narrow_bounds(form, loose, trials.keeper.run.clock, every=len(loose) <= _MOST_NARROWED), maxlen=0)
@@ -48,6 +48,7 @@ class Master:
         priced = continuous_rows(self._program)
         #: For each part, whether a continuous x enters its rows.
         self._priced = [bool(priced[part.rows].any()) for part in parts]
+        self._picks_one = [picks_one(inner, part) for part in parts]
         self._patterns, self._escapes = Patterns(self._high_point, priced), Escapes(self._program, form)
         self._groups: list[list[Alternative]] = []
         self._lessons: Counter[tuple[int, bytes, bytes]] = Counter()
@@ -76,34 +77,27 @@ class Master:
         return len(self._groups) > before
 
     def sample(self) -> Iterator[None]:
-        """Learn the replies of small parts whose rows x does not enter, at the prices of `_sampled_x`.
+        """Learn the replies at the points of `sampled_x`, where the parts are small and many or x prices them.
 
-        Each is a plain row, and a part with few replies then needs no further round. It yields between the points.
+        A part with few replies then needs no further round. It yields between the points.
         """
         inner, parts = self._program.inner, self._followers.parts
-        if not inner.costs_vary or max(len(part.columns) for part in parts) > _SMALL_PART:
+        if not (inner.costs_vary or len(parts) > 1) or max(len(part.columns) for part in parts) > _SMALL_PART:
             return
-        plain = [number for number, part in enumerate(parts) if not inner.entered[part.rows].any()]
-        for x in _sampled_x(self._program) if plain else ():
+        known = set()
+        for x in sampled_x(self._program):
             if (terms := self._program.terms.at(x)).defined:
-                replies, y = self._followers.replies(terms.t), np.zeros(len(inner.lower))
-                for number in (number for number in plain if replies[number].state is State.OPTIMAL):
-                    y[parts[number].columns] = replies[number].y
-                    self._add_plane(number, terms.t, y, inner.shift, False)
+                y, fresh = np.zeros(len(inner.lower)), []
+                for number, reply in enumerate(self._followers.replies(terms.t)):
+                    key = number, reply.y.tobytes()
+                    if reply.state is State.OPTIMAL and not self._priced[number] and key not in known:
+                        known.add(key)
+                        fresh.append(number)
+                        y[parts[number].columns] = reply.y
+                bodies = self._bodies(y, False)
+                for number in fresh:
+                    self._add_plane(number, terms.t, y, bodies, False)
             yield None
-
-    def _add_free_steps(self) -> None:
-        """If y_j can go to a bound b and break no row, an optimal y gains nothing by that: c_j(x) (y_j - b) <= 0."""
-        form, inner, y = self._base, self._program.inner, self._high_point.y
-        entry = inner.entries @ np.eye(1, len(inner.offset))[0]
-        entry[inner.varying] = np.nan  # such an entry may push either way
-        capped, floored = np.isfinite(inner.row_upper)[inner.entry_row], np.isfinite(inner.row_lower)[inner.entry_row]
-        for push, bound in (-entry, inner.lower), (entry, inner.upper):
-            breaks = (~(push <= 0) & capped) | (~(push >= 0) & floored)
-            j = np.flatnonzero((np.bincount(inner.entry_column, breaks, len(y)) == 0) & np.isfinite(bound))
-            cost = scaled(inner.cost[j], 1 / self._units[self._followers.part_of[j]])
-            entries = self._high_point.costs(form, cost, y[j]), form.on_terms(scaled(cost, -bound[j]))
-            form.add_rows("free step", np.full(len(j), -np.inf), np.zeros(len(j)), *entries)
 
     def _add_costs(self) -> Array:
         """A column for each part's cost, with the bounds that the box gives it."""
@@ -134,6 +128,8 @@ class Master:
         plane = y[part.columns] @ inner.cost[part.columns] * self._base.unit / self._units[number]
         values = np.append(plane[plane != 0], 0.0 if is_ray else -1.0)
         bound = Alternative(np.append(np.flatnonzero(plane), self._costs[number]), values, 0.0)
+        if self._picks_one[number] and not is_ray:
+            bound = as_choice(self._high_point, part, y) or bound
         sides = inner.row_lower[rows], inner.row_upper[rows]
         sides, none = cone(*sides) if is_ray else sides, np.zeros(len(t), bool)
         self._groups.append([bound, *self._escapes.of(bodies[rows], sides, t, by_moves=visits > 1, changed=none)])
@@ -164,15 +160,3 @@ class Master:
         key = number, reply.tobytes(), t[bodies.indices].tobytes()
         self._lessons[key] += 1
         return self._lessons[key] if self._lessons[key] <= 1 + bool(bodies.nnz) else None
-
-
-def _sampled_x(program: Program) -> Array:
-    """The box's highest corner, each corner next to it that changes the follower's costs, and some points within."""
-    outer, n = program.outer, program.terms.n
-    centre = np.clip(0.0, outer.lower, outer.upper)
-    low, high = (
-        np.where(np.isfinite(end), end, centre + np.sign(end) * outer.unit) for end in (outer.lower, outer.upper)
-    )
-    priced = np.flatnonzero(np.isin(1 + np.arange(n), program.inner.cost.indices))[:_MOST_CORNERS]
-    corners = np.where(priced[:, None] == np.arange(n), low, high)
-    return np.vstack([high, corners, np.random.default_rng(0).uniform(low, high, (_RANDOM_POINTS, n))])

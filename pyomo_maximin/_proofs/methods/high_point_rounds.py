@@ -61,10 +61,10 @@ def plan(keeper: Keeper) -> Plan | None:
 
 
 def _seconds(trials: Trials) -> float:
-    """The rounds win where the MILP is hard in itself and few replies are needed, as is usual with binaries alone."""
+    """The rounds win where the MILP is hard in itself and few replies are needed, as with binaries alone."""
     form = trials.form
     binary = (form.integer & (form.upper - form.lower <= 1))[1:].all()
-    return 0.2 if binary else 2.0 + 1e-4 * sum(rows.matrix.nnz for rows in form.rows)
+    return 0.2 if binary or len(trials.followers.parts) > 1 else 2.0 + 1e-4 * sum(rows.matrix.nnz for rows in form.rows)
 
 
 def _work(trials: Trials) -> Work:

@@ -44,7 +44,7 @@ def plan(keeper: Keeper) -> Plan | None:
     ):
         return None
     work = trials.under_ceilings(partial(_search, trials))
-    return Plan("branching on the follower's better replies", work, 0.05)
+    return Plan("branching on the follower's better replies", work, 0.05 * len(trials.followers.parts))
 
 
 def _search(trials: Trials, ceiling: float) -> Work:
