@@ -3,15 +3,21 @@
 import math
 import sys
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy import sparse
 
 from attacks import TRAITS, Attack, close
 from enumeration import best_vertex, build, random_data
 from leaders import Linear
 from plans import Planned
 from pyomo_maximin._engines import search
+from pyomo_maximin._engines.choice import adapter
+from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.report import Gap, Request
 from pyomo_maximin._proofs.methods import dual_milp, enumeration, kkt_scip, spatial
+from pyomo_maximin._run.clock import Clock
 from reference import condition, game, solve
 from stubborn import least_misses, stubborn_leader
 
@@ -71,11 +77,23 @@ def test_gurobi_stands_in_for_scip_on_products_and_pairs(gurobi, no_scip, only, 
             assert condition(results) == ("infeasible" if best is None else "optimal")
             assert best is None or pyo.value(m.game.inner.cost) == close(best)
     with only(kkt_scip):
-        for problem in (Linear(seed, integer=seed % 2 == 0) for seed in range(4)):
+        for problem in (Linear(seed, integer=seed == 0) for seed in (0, 1, 8921, 602)):  # the last two need the signs
             best, m = problem.optimum(), problem.model()
             assert condition(solve(m, mip_solver="gurobi")) == ("infeasible" if math.isinf(best) else "optimal")
             assert math.isinf(best) or pyo.value(m.goal) == close(best)
     assert used == {"gurobi"}
+
+
+@pytest.mark.parametrize(("gain", "best"), [((-1, -1), 5), ((1, 1), 3), ((-1, 1), 4)])
+def test_a_pair_of_columns_of_any_sign(gurobi, gain, best):
+    """One lies in [-4, 3] and the other in [-5, 0], and only one may leave 0."""
+    box, none = (np.array([-4.0, -5.0]), np.array([3.0, 0.0])), np.zeros(0)
+    form = Formulation.of_milp(
+        gain=np.array(gain), bounds=box, matrix=sparse.csr_array((0, 2)), sides=(none, none), integer=False
+    )
+    form.pairs = np.array([[1, 2]])
+    report = adapter("gurobi")(form, 1e-7, Clock()).grow(Request(Gap(0, 0)))
+    assert [report.bound, form.gain @ report.solutions[0]] == [close(best)] * 2
 
 
 def test_gurobi_takes_polynomials_and_leaves_other_functions_to_scip(gurobi, no_scip):

@@ -3,6 +3,7 @@
 import math
 import weakref
 from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any
 
 import gurobipy
@@ -14,7 +15,7 @@ from pyomo_maximin._engines.gurobi import licence
 from pyomo_maximin._engines.job import Job
 from pyomo_maximin._engines.report import Report, Request, objective
 from pyomo_maximin._engines.search import Search
-from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.arrays import Array, scaled
 from pyomo_maximin._program.tolerances import NEGLIGIBLE
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
@@ -65,7 +66,7 @@ class Tree(Search):
         self._owner = _Model()
         self._model = model = self._owner.model
         gain, self._scale = objective(form)
-        self._columns = _build(model, form, gain, clock)
+        self._variables, self._signs = _build(model, form, gain, clock)
         model.Params.FeasibilityTol = model.Params.IntFeasTol = tolerance
         model.Params.OptimalityTol, model.Params.NonConvex = NEGLIGIBLE, 2
         if clock.cores.threads is not None:
@@ -89,7 +90,8 @@ class Tree(Search):
             settings.BestObjStop = request.enough / scale
         if request.start is not None and not self._started_at:
             whole = form.columns["x"][form.integer[form.columns["x"]]]
-            self._model.setAttr("Start", [self._columns[j] for j in whole], request.start[whole - 1].tolist())
+            start = self._signs[whole] * request.start[whole - 1]
+            self._model.setAttr("Start", [self._variables[j] for j in whole], start.tolist())
         self._started_at, self._in_turns = self._clock.elapsed, request.nodes is not None
         return Job(self._clock, self._owner.optimize, self._owner.halt)
 
@@ -122,7 +124,7 @@ class Tree(Search):
         self._bound = -math.inf if status is Status.INFEASIBLE else self._scale * bound if known else math.inf
         solutions = []
         if model.SolCount and model.ObjVal > self._best:
-            self._best, solutions = model.ObjVal, [np.array(model.getAttr("X", self._columns))]
+            self._best, solutions = model.ObjVal, [self._signs * model.getAttr("X", self._variables)]
         return Report(status, self._bound, list(map(self.form.x, solutions)), max(self._nodes - done, 0), solutions)
 
     def _read(self, attribute: str, otherwise: float) -> float:
@@ -132,17 +134,33 @@ class Tree(Search):
             return otherwise
 
 
-def _build(model: Any, form: Formulation, gain: Array, clock: Clock) -> list[Any]:
-    """Fill the model, and return a variable for each column."""
+def _build(model: Any, form: Formulation, gain: Array, clock: Clock) -> tuple[list[Any], Array]:
+    """Fill the model. Returns a variable and a sign for each column, whose product the column is.
+
+    Gurobi can lose the optimum where a member of an SOS constraint may be negative. So one that is never positive is
+    negated, and one of either sign is split into two parts, of which at most one is used.
+    """
+    signs = np.ones(len(gain))
+    signs[form.pairs] = np.where(form.upper[form.pairs] <= 0, -1.0, 1.0)
+    low, high = np.where(signs > 0, [form.lower, form.upper], [-form.upper, -form.lower])
     kinds = np.where(form.integer, GRB.INTEGER, GRB.CONTINUOUS)
-    every = model.addMVar(len(gain), lb=form.lower, ub=form.upper, obj=gain, vtype=kinds)
+    every = model.addMVar(len(gain), lb=low, ub=high, obj=signs * gain, vtype=kinds)
     model.ModelSense = GRB.MAXIMIZE
     matrix, (lower, upper) = form.stacked()
-    matrix, equal = matrix.tocsr(), lower == upper
+    matrix, equal = scaled(matrix.tocsr(), columns=signs), lower == upper
     for sense, side, rows in ("=", lower, equal), (">", lower, ~equal), ("<", upper, ~equal):
         if (rows := np.flatnonzero(rows & np.isfinite(side))).size:
             model.addMConstr(matrix[rows], every, sense, side[rows])
-    columns = every.tolist()
+    variables = every.tolist()
+    columns = [variable if sign > 0 else -variable for variable, sign in zip(variables, signs.tolist(), strict=True)]
+
+    @cache
+    def parts(j: int) -> list[Any]:
+        if low[j] >= 0:
+            return [variables[j]]
+        above, below = model.addVar(ub=high[j]), model.addVar(ub=-low[j])
+        model.addConstr(variables[j] == above - below)
+        return [above, below]
 
     def variable_for(expression: Any) -> Any:
         variable = model.addVar(lb=-GRB.INFINITY)
@@ -165,6 +183,6 @@ def _build(model: Any, form: Formulation, gain: Array, clock: Clock) -> list[Any
         clock.check()
         model.addConstr(columns[p] == columns[k] * columns[j])
     for first, second in form.pairs.tolist():
-        model.addSOS(GRB.SOS_TYPE1, [columns[first], columns[second]], [1, 2])
+        model.addSOS(GRB.SOS_TYPE1, parts(first) + parts(second))
     model.update()
-    return columns
+    return variables, signs
