@@ -28,8 +28,10 @@ from pyomo_maximin._proofs.structure.survival import Exposure
 _DEEPEST = 30
 #: So many of the newest replies are compared for the smallest support.
 _COMPARED = 60
-#: For each set of moves from the first support: the seconds of the tree, and the inner solves.
-_SECONDS, _SOLVES = 3e-6, 0.005
+#: For each set of moves from the first support: the seconds of the tree, and the inner solves if it holds every move.
+_SECONDS, _SOLVES = 3e-6, 0.1
+#: The factors on the size of a group of moves once one is cleared, and once one is not, and its gain while it is 1.
+_BOLDER, _WARIER, _RECOVERY = 1.08, 0.8, 0.03
 #: The nodes between two pauses.
 _TURN = 1000
 
@@ -49,7 +51,9 @@ def plan(keeper: Keeper) -> Plan | None:
     sets = min(
         math.comb(min(support + moves.most, len(moves.variable)), min(moves.most, len(moves.variable) // 2)), 1e15
     )
-    seconds = sets * _SECONDS + (sets**0.5 + _SOLVES * sets) * solve_seconds(program.inner)
+    seconds = sets * _SECONDS + (sets**0.5 + _SOLVES * sets * support / len(moves.variable)) * solve_seconds(
+        program.inner
+    )
     description = f"hitting every good reply: {support} of the x touch the first, and at most {moves.most} change"
     return Plan(description, tree.work(), seconds)
 
@@ -64,6 +68,8 @@ class _Tree:
         self._supports: list[int] = []
         self._hits, self._pool = [0] * len(moves.variable), 0
         self._made, self._done = np.zeros(len(moves.variable), bool), 0.0
+        #: How many last moves are tried at once.
+        self._group = 2.0
         kind, clock = keeper.program.kind, keeper.run.clock
         self._lp = FoldedLP(moves.inner, clock) if kind is Kind.LP_GAME else None
         self._clearing = Clearing(keeper.program, clock) if kind is Kind.INTEGER_GAME else None
@@ -93,11 +99,12 @@ class _Tree:
             yield self._done
         free = self._budgets.affordable(room, free) if left else 0
         if left == 1 and self._pool & ~hit:
-            while (move := self._last_move(hit, free)) is not None and not self._findings.undecided:
-                free ^= 1 << move
-                self._made[move] = True
-                self._solve()
-                self._made[move] = False
+            while (suspects := self._last_moves(hit, free)) and not self._findings.undecided:
+                if not self._clear_together(suspects):
+                    free ^= 1 << (move := suspects.bit_length() - 1)
+                    self._made[move] = True
+                    self._solve()
+                    self._made[move] = False
                 yield self._done
         elif free:
             children = self._children(self._pool & ~hit, free, left)
@@ -112,14 +119,34 @@ class _Tree:
                 self._made[move] = False
         self._done = min(end, 0.999)
 
-    def _last_move(self, hit: int, free: int) -> int | None:
-        """A free move that hits every reply that is not yet hit."""
+    def _last_moves(self, hit: int, free: int) -> int:
+        """Free moves that may hit every reply that is not yet hit. The highest does, and no other move can."""
         unhit = missed = self._pool & ~hit
-        while missed:
-            if not (free := free & self._supports[missed.bit_length() - 1]):
-                return None
+        while missed and (free := free & self._supports[missed.bit_length() - 1]):
             missed = unhit & ~self._hits[free.bit_length() - 1]
-        return free.bit_length() - 1
+        return free
+
+    def _clear_together(self, suspects: int) -> bool:
+        """Make several of the highest suspects at once. A good reply to them all clears each, and many other sets."""
+        group = list(members(suspects))[-int(self._group) :]
+        if len(group) == 1:
+            self._group += _RECOVERY * (self._group < 2)
+            return False
+        self._made[group] = True
+        state, value, y = self._reply(self._moves.x(self._made))
+        if cleared := state is State.OPTIMAL and value <= self._keeper.threshold:
+            self._add_to_pool(value, y)
+        self._made[group] = False
+        self._group = min(self._group, len(group) + 1) * (_BOLDER if cleared else _WARIER)
+        return cleared
+
+    def _add_to_pool(self, value: float, y: Array) -> None:
+        reply = 1 << len(self._supports)
+        self._findings.pass_over(value)
+        self._supports.append(self.support(y))
+        self._pool |= reply
+        for move in members(self._supports[-1]):
+            self._hits[move] |= reply
 
     def _children(self, unhit: int, free: int, left: int) -> list[int]:
         """The free moves of a small support, those that hit most first. No move, if ``left`` cannot hit them all."""
@@ -148,11 +175,7 @@ class _Tree:
         state, value, y = self._reply(x)
         self._findings.note(x, state, value)
         if state is State.OPTIMAL and value <= keeper.threshold:
-            reply = 1 << len(self._supports)
-            self._supports.append(self.support(y))
-            self._pool |= reply
-            for move in members(self._supports[-1]):
-                self._hits[move] |= reply
+            self._add_to_pool(value, y)
         # After further moves there is no y either. They are still tried until such an x in X can be reported.
         return state is not State.INFEASIBLE or keeper.infeasible_x is None
 
