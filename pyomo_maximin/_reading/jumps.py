@@ -6,7 +6,7 @@ from scipy import sparse
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._program.recourse import continuous_rows, unprotected_sides
 from pyomo_maximin._program.terms import rows_using
-from pyomo_maximin._reading.integer_follower import first_integer
+from pyomo_maximin._reading.integer_follower import first_integer, with_slack
 from pyomo_maximin._reading.model import Reading
 
 
@@ -27,5 +27,6 @@ def refuse_unpriced_rows(reading: Reading) -> None:
         raise ModelError(
             f"{opening}, and the continuous {name} enters {reading.rows[i].name}. The follower's reply can then "
             f"jump, and the leader may have no optimum. Make {name} an integer, in steps as fine as you need, or let "
-            f"{reading.rows[i].name} be missed at a price, with a continuous slack that has no upper bound."
+            f"{reading.rows[i].name} be missed at a price, with a continuous slack that has no upper bound"
+            f"{with_slack(reading.rows[i])}"
         )

@@ -25,7 +25,7 @@ class Game:
 
     def __init__(
         self, seed, *, continuous=0, equations=0, coupling=1, priced=False, bilinear=False, data="whole", followers=1,
-        open=False, zero_sum=False, scale=1.0,
+        open=False, zero_sum=False, scale=1.0, span=3,
     ):  # fmt: skip
         random = np.random.default_rng(seed)
         nx, ny, rows = 2, 2 * followers + (followers == 1), 2 * followers
@@ -37,12 +37,12 @@ class Game:
 
         self.owner, self.row_owner = np.arange(ny) % followers, np.arange(rows) % followers
         own = self.row_owner[:, None] == self.owner
-        self.x_box = [range(low, low + 1 + random.integers(1, 4)) for low in random.integers(-1, 1, nx).tolist()]
-        self.y_box = [(low, low + int(random.integers(1, 4))) for low in random.integers(-1, 1, ny).tolist()]
+        self.x_box = [range(low, low + 1 + random.integers(1, span + 1)) for low in random.integers(-1, 1, nx).tolist()]
+        self.y_box = [(low, low + int(random.integers(1, span + 1))) for low in random.integers(-1, 1, ny).tolist()]
         self.integer, self.equations, self.scale = np.arange(ny) < ny - continuous, equations, scale
         if open:
             self.y_box[-1] = (0, None)
-        self.A, self.B, self.b = draw(3, rows, nx), own * draw(3, rows, ny), draw(2, rows) + 2
+        self.A, self.B, self.b = draw(3, rows, nx), own * draw(3, rows, ny), draw(2, rows) + span - 1
         self.M = bilinear * own * draw(1, nx, rows, ny)
         self.q, self.P = draw(2, ny), priced * draw(1, ny, nx)
         self.c, self.d = draw(4, nx), self.q if zero_sum else draw(4, ny)
@@ -191,3 +191,34 @@ class OneLever:
         """The best at all fractions with small denominators, among which the breakpoints nearly always are."""
         x = np.unique(np.concatenate([np.arange(4 * parts + 1) / parts for parts in range(1, 61)]))
         return max(self.values(x, k).max() for k in (0, 1))
+
+
+class Sites:
+    """A planner opens sites at a cost. Each customer goes to the open one that it likes best, or perhaps to none."""
+
+    def __init__(self, seed, most=1, optional=False, sites=3, customers=3):
+        random = np.random.default_rng(seed)
+        self.dislike, self.gain = random.integers(-3, 4, (2, customers, sites))
+        self.rent, self.most, self.least = random.integers(-1, 3, sites), most, 1 - optional
+
+    def model(self):
+        (customers, sites), m = map(range, self.gain.shape), pyo.ConcreteModel()
+        m.open, m.game = pyo.Var(sites, domain=pyo.Binary), BilevelBlock(customers)
+        for c in customers:
+            f = m.game[c].inner
+            f.go = pyo.Var(sites, domain=pyo.Binary)
+            f.few = pyo.Constraint(expr=(self.least, sum(f.go.values()), self.most))
+            f.gate = pyo.Constraint(sites, rule=lambda f, s: f.go[s] <= m.open[s])
+            f.dislike = pyo.Objective(expr=dot(self.dislike[c], f.go.values()))
+        gain = sum(dot(self.gain[c], m.game[c].inner.go.values()) for c in customers)
+        m.goal = pyo.Objective(expr=gain - dot(self.rent, m.open.values()), sense=pyo.maximize)
+        return m
+
+    def optimum(self):
+        subsets, best = np.array(list(itertools.product((0, 1), repeat=len(self.rent)))), -math.inf
+        for x in subsets:
+            picks = [y for y in subsets if (y <= x).all() and self.least <= y.sum() <= self.most]
+            if picks:
+                players = zip(self.dislike, self.gain, strict=True)
+                best = max(best, sum(max((-d @ y, g @ y) for y in picks)[1] for d, g in players) - self.rent @ x)
+        return best

@@ -89,6 +89,8 @@ class Tree:
                     stack += children[::-1] if crowded else children[:1]
                     for child in () if crowded else children[1:]:
                         heapq.heappush(waiting, child)
+                if self.nodes == 1:  # the root's bound is stated at once
+                    break
             if stack or waiting:
                 yield max(self._unresolved, *(-node.negated_bound for node in stack + waiting[:1]))
         yield self._unresolved
