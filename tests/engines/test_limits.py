@@ -54,17 +54,18 @@ def alarm():
 
 @pytest.fixture
 def ctrl_c(monkeypatch):
-    """It is pressed once, when the solve has waited for an engine and that has not ended."""
-    wait, pressed = Job.wait, []
+    """A callback. After its first call, Ctrl-C is pressed once, when an engine has outlasted a wait."""
+    wait, armed, pressed = Job.wait, [], []
 
     def waiting(job, seconds):
         wait(job, seconds)
-        if not job.done and not pressed:
+        if armed and not job.done and not pressed:
             pressed.append(True)
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(Job, "wait", waiting)
     monkeypatch.setattr(lp, "_BRIEF", 0.05)
+    return armed.append
 
 
 def offers_0_and_then_1(keeper, seconds_between=np.inf):
@@ -113,7 +114,7 @@ def test_a_follower_that_never_ends_meets_the_time_limit(monkeypatch, mip_solver
 def test_ctrl_c_reaches_a_follower_that_never_ends(monkeypatch, mip_solver, ctrl_c):
     monkeypatch.setattr(table, "PLUGINS", [offers_0_and_then_1])
     m = stubborn_follower()
-    results = solve(m, mip_solver=mip_solver, threads=1)
+    results = solve(m, mip_solver=mip_solver, threads=1, callback=ctrl_c)
     assert (condition(results), results.problem.lower_bound, m.game.x.value) == ("userInterrupt", 7, 0)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
@@ -121,7 +122,7 @@ def test_ctrl_c_reaches_a_follower_that_never_ends(monkeypatch, mip_solver, ctrl
 def test_ctrl_c_keeps_what_a_running_engine_has_found(only, mip_solver, ctrl_c):
     m = stubborn_leader()
     with only(dual_milp):
-        results = solve(m, mip_solver=mip_solver, threads=1)
+        results = solve(m, mip_solver=mip_solver, threads=1, callback=ctrl_c)
     assert condition(results) == "userInterrupt"
     assert results.problem.lower_bound == pytest.approx(inner_value(m.game.inner))
     assert results.problem.upper_bound > -1e-6
@@ -172,6 +173,7 @@ def test_the_search_that_completes_a_start_gives_no_bound_on_the_whole_problem()
 @pytest.mark.parametrize("ignores", [True, False])
 def test_scip_leaves_the_signal_to_the_programs_own_handler(scip, only, ignores, ctrl_c, monkeypatch):
     calls, wait = [], Job.wait
+    ctrl_c("from the start")
 
     def then_out_of_time(job, seconds):
         wait(job, seconds)
