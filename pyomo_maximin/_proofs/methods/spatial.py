@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import LAST, Plan, Work, serves
+from pyomo_maximin._engines.beside import beside
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._program.convexity import is_convex
 from pyomo_maximin._program.kinds import Kind
@@ -14,6 +15,7 @@ from pyomo_maximin._proofs.heuristics.ascent import search_further
 from pyomo_maximin._proofs.methods.dual_milp import milp_seconds
 from pyomo_maximin._proofs.reformulations import Reformulations
 from pyomo_maximin._proofs.scip_turns import linking_engine, take_turns, why_unproved
+from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
 from pyomo_maximin._single_level.forms import Forms
 
@@ -34,7 +36,7 @@ def plan(keeper: Keeper) -> Plan | None:
 
 
 def _work(keeper: Keeper) -> Work:
-    shared, forms = keeper.shared(Reformulations), None
+    shared, forms, clock = keeper.shared(Reformulations), None, keeper.run.clock
     shared.rescale()
     if not (engine := shared.scip()):
         return "SCIP is not installed"
@@ -42,7 +44,8 @@ def _work(keeper: Keeper) -> Work:
         yield LAST  # SCIP would only solve the same MILP as HiGHS
     while forms is not shared.forms and not keeper.obstacle:
         forms = shared.forms
-        with closing(take_turns(keeper, forms.for_scip(), partial(_stricter, forms))) as reports:
+        built, chosen = yield from beside(clock, partial(_build, forms))
+        with closing(take_turns(keeper, chosen, partial(_stricter, built.on_clock(clock)))) as reports:
             for report in reports:
                 shared.check(report, engine)
                 if report.status is Status.INFEASIBLE:
@@ -53,6 +56,12 @@ def _work(keeper: Keeper) -> Work:
     if keeper.obstacle:  # there will be no proof, so the point should at least be a good one
         yield from search_further(keeper)
     return why_unproved(keeper)
+
+
+def _build(forms: Forms, clock: Clock) -> tuple[Forms, list[Formulation]]:
+    """The forms to try, from a copy that no other plugin uses. Bounding their factors takes LPs, which may be long."""
+    own = forms.on_clock(clock)
+    return own, own.for_scip()
 
 
 def _stricter(forms: Forms, form: Formulation) -> Formulation | None:
