@@ -90,7 +90,9 @@ def _beats(point: Point | None, other: Point | None) -> bool:
 def _first_points(pieces: Pieces, x: Array) -> Iterator[Point | None]:
     form, none = pieces.kkt.form, np.zeros(0, int)
     if (reply := pieces.reply(x)) is not None:
-        yield _from_reply(pieces, reply)
+        yield (first := _from_reply(pieces, reply))
+        if first is not None and pieces.kkt.has_curved_slopes:
+            return  # without its pairs such a form is slow to climb, and says little
     else:
         reply = np.zeros(len(form.lower))
         reply[form.columns["x"]] = x / form.unit[form.columns["x"]]

@@ -55,6 +55,11 @@ class KKT:
         self.ranges = term_ranges(self.program.terms, self.program.outer.lower, self.program.outer.upper).values
 
     @property
+    def has_curved_slopes(self) -> bool:
+        """Whether the follower has a convex term that is not a square."""
+        return bool(len(self._arguments))
+
+    @property
     def _leader(self) -> Leader:
         assert self.program.leader is not None
         return self.program.leader

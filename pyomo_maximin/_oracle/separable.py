@@ -20,13 +20,15 @@ from pyomo_maximin._oracle.active_set import RUNAWAY, Guess, Separable, finish
 from pyomo_maximin._program.arrays import Array, Sparse, cone
 from pyomo_maximin._program.convex_terms import ConvexTerms, Shape
 from pyomo_maximin._program.point import State
-from pyomo_maximin._program.tolerances import FEASIBLE, VERIFIED
+from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING, VERIFIED
 from pyomo_maximin._run.clock import Clock
 
 #: The ends of the segments on each side of a centre, in units of the shortest. The last goes on without end.
 _ENDS = np.array([0.0, 1, 4, 16, 64, 256, 1024])
 #: The most grids for one problem, the factor on the shortest segment after each, and after an unbounded LP.
 _MOST_GRIDS, _SHRINK, _WIDEN = 60, 1 / 8, 32
+#: Once the value is exact, so many grids in all make y more so.
+_EXACT_GRIDS = 3
 #: A slope may be this many times the largest at the centres. A steeper one would hide the others from HiGHS.
 _STEEPEST = 1e6
 #: The corrections of a guess, from the last optimum and from an interior point. A basis gets twice as many.
@@ -111,7 +113,7 @@ class SeparableSolver:
     def _on_grids(self, problem: Separable, by_row: Separable) -> Solution:
         column, (height, width) = self._terms.column, problem.matrix.shape
         centre, shortest = self._first_grid(problem)
-        has_ray = None
+        has_ray, exact_grids = None, 0
         for _ in range(_MOST_GRIDS):
             solution = self._solve_segments(problem, centre, shortest)
             if solution.state is State.UNBOUNDED:
@@ -128,7 +130,8 @@ class SeparableSolver:
                 return exact
             # Where Newton's method cannot end, as at the cusp of a root, the segments themselves become exact.
             finest, moved = VERIFIED * np.maximum(np.abs(centre), 0.1), np.abs(y[column] - centre)
-            if (np.maximum(shortest, moved / _ENDS[2]) <= finest).all():
+            exact_grids = exact_grids + 1 if _are_exact(problem, y, np.maximum(shortest, moved)) else 0
+            if exact_grids == _EXACT_GRIDS or (np.maximum(shortest, moved / _ENDS[2]) <= finest).all():
                 self._last = guess
                 return Solution(State.OPTIMAL, y, guess.duals)
             centre, shortest = y[column], np.maximum(np.maximum(moved / 4, _SHRINK * shortest), finest / 2)
@@ -203,3 +206,12 @@ class SeparableSolver:
         ray = lp.solve()
         gain = -problem.cost * ray.values if ray.state is State.OPTIMAL else np.zeros(0)
         return bool(gain.sum() > FEASIBLE * np.abs(gain).sum())
+
+
+def _are_exact(problem: Separable, y: Array, reach: Array) -> bool:
+    """Whether the slopes change so little within this reach of y that segments miss the value by a rounding error."""
+    terms, own = problem.terms, y[problem.terms.column]
+    with np.errstate(all="ignore"):
+        error = problem.weighted(terms.slopes(own + reach) - terms.slopes(own - reach)) @ reach
+        size = np.abs(problem.cost) @ np.abs(y) + np.abs(problem.weighted(terms.values(own))).sum()
+    return bool(error <= ROUNDING * size < np.inf)

@@ -64,7 +64,14 @@ class Grid:
         """Add tangents at a solution and around it. Returns whether that is news."""
         if fresh := not all(map(len, self.points)):
             self.surround(y)
-        return self.add(y, around=True) or fresh
+        news = self.add(y, around=True) or fresh
+        for k, term in enumerate(self._terms):
+            old, point = self.points[k], y[term.column]
+            if not np.isfinite(term.slopes(point))[0] and (others := old[old != point[0]]).size:
+                # A cusp has no tangent, so each visit brings one closer to it.
+                self._insert(k, point + _BESIDE[0] ** 2 * (others[np.abs(others - point).argmin()] - point))
+                news |= len(self.points[k]) > len(old)
+        return news
 
     def surround(self, y: Array, reach: float = 1.0) -> None:
         """Add points on both sides of a solution: at its bounds, or ``reach`` times its size away if they are loose."""

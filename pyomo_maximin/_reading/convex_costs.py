@@ -12,7 +12,8 @@ import numpy as np
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._program.convex_terms import ConvexTerms, Shape
 from pyomo_maximin._reading.atoms import FIRST_ATOM, Atom, is_abs
-from pyomo_maximin._reading.expressions import ExpressionReader, brief
+from pyomo_maximin._reading.expressions import ExpressionReader
+from pyomo_maximin._reading.refusals import brief
 from pyomo_maximin._reading.rows import Rows
 from pyomo_maximin._reading.signs import Signs
 from pyomo_maximin._reading.squares import NotConvex, with_squares
@@ -142,7 +143,7 @@ class ConvexCosts:
         if self._signs.is_nonnegative(weight):
             return
         if not any(map(self._atoms.columns, atom.arguments)):
-            raise self._reader.refusal(self._objective, atom)
+            raise self._reader.refusals.of_atom(self._objective, atom)
         if any(weight):
             raise self._refusal(atom, "has a factor that may have the wrong sign for some x. Bound the outer variables")
         raise self._refusal(atom, "curves the wrong way. Reverse its sign, or fix its inner variables")

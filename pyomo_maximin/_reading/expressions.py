@@ -1,7 +1,8 @@
 """Split Pyomo expressions into coefficients of y, each a linear combination of terms in x.
 
 Pyomo's own parameterized visitor leaves the coefficients as expression trees, which would have to
-be walked again, and it makes no promise of stability.
+be walked again, and it makes no promise of stability. A part that is not linear in y, or not smooth in x, becomes an
+atom if it can be convex, and is refused otherwise.
 """
 
 import math
@@ -9,43 +10,20 @@ from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Any
 
-from pyomo.core import Objective, value
 from pyomo.core import expr as nodes
-from pyomo.core.expr.visitor import (
-    StreamBasedExpressionVisitor,
-    identify_mutable_parameters,
-    identify_variables,
-)
+from pyomo.core import value
+from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._program.functions import FUNCTIONS
-from pyomo_maximin._reading.atoms import FIRST_ATOM, Atom, Atoms
+from pyomo_maximin._reading.atoms import FIRST_ATOM, Atoms
 from pyomo_maximin._reading.components import Components, Player
+from pyomo_maximin._reading.refusals import OutsideClass, Refusals, brief, free_variables, unusable
 from pyomo_maximin._reading.term_table import STRIDE, Form, TermTable, add_form, negated, without_zeros
-
-_BINARY = "Choose the branch with a binary outer variable."
-_INTEGER = "Use an integer outer variable n, with n <= e <= n + 1 - gap for floor(e) or the like for ceil(e)."
-_EXTREME = (
-    "It is read only where its player wants abs or max small, or min large: in the inner objective, or with a constant "
-    "factor in an outer constraint or objective. Elsewhere, write it with new variables"
-)
-_SMOOTHINGS = {
-    "abs": f"{_EXTREME}: s >= e and s >= -e hold s above abs(e), and a binary can hold it there exactly.",
-    "Expr_if": _BINARY,
-    "floor": _INTEGER,
-    "ceil": _INTEGER,
-    "max": f"{_EXTREME}, and a binary for each argument.",
-    "min": f"{_EXTREME}, and a binary for each argument.",
-}
-
 
 #: An expression that is nested deeper is read leaves first. A recurrence that uses each step twice would
 #: otherwise be walked 2**depth times.
 _DEEPEST = 10
-
-
-class _OutsideClass(ModelError):
-    """A part is nonlinear in y or not smooth in x. A coefficient of 0 excuses that."""
 
 
 class ExpressionReader:
@@ -60,6 +38,7 @@ class ExpressionReader:
         self.x: list[tuple[Any, int]] = []
         self.y: list[Any] = []
         self.y_owners: list[Player] = []
+        self.refusals = Refusals(components, self.atoms, self.y)
         self._components, self._check_time = components, check_time
         self._keys: dict[int, int] = {}
         #: Forms by their node's id. The nodes are kept, or Python would give a freed one's id to another.
@@ -87,38 +66,22 @@ class ExpressionReader:
                 except RecursionError:
                     self.unusual.append(component)
                     piece = self._form_from_below(part)
-                except _OutsideClass as refusal:
+                except OutsideClass as refusal:
                     raise ModelError(*refusal.args) from None
                 if form or sign < 0 or id(part) in self._known:
                     add_form(piece, sign, form)
                 else:
                     form = piece
         if not math.isfinite(sum(form.values())):
-            raise self._unusable(expression if minus is None else (expression, minus))
+            raise unusable(self._component, expression if minus is None else (expression, minus))
         return form
-
-    def refusal(self, component: Any, atom: Atom) -> ModelError:
-        """The error for an atom in a component that can take none."""
-        self._component, node, argument = component, atom.node, atom.arguments[0]
-        if atom.name == "max":
-            error = self._rough(atom)
-        elif isinstance(node, nodes.ProductExpression):
-            error = self._nonlinear("it multiplies {} by {}", argument, atom.arguments[-1])
-        elif isinstance(node, nodes.DivisionExpression):
-            error = self._nonlinear("it divides by {}", argument)
-        elif isinstance(node, nodes.PowExpression):
-            fault = "it has {} in an exponent" if atom.name == "exp" else "it raises {} to a power"
-            error = self._nonlinear(fault, argument)
-        else:
-            error = self._nonlinear(f"it takes {node.getname()} of {{}}", argument)
-        return ModelError(*error.args)
 
     def refuse_atoms(self, component: Any, form: Form) -> Form:
         """The form, which must be linear in y and smooth in x."""
         if not self.atoms.known:
             return form
         for key in self.atoms.held(form):
-            raise self.refusal(component, self.atoms.known[key])
+            raise self.refusals.of_atom(component, self.atoms.known[key])
         return {key: coefficient for key, coefficient in form.items() if key < FIRST_ATOM}
 
     def variables_in(self, form: Form) -> list[Any]:
@@ -128,7 +91,7 @@ class ExpressionReader:
 
     def lift(self) -> None:
         """From now on read each y as if it were an x too, so that the leader may use it in any smooth function."""
-        self._lifted = set(map(id, self.y))
+        self._lifted, self.refusals.lifted = set(map(id, self.y)), True
         self._keys = {key: term for key, term in self._keys.items() if key not in self._lifted}
         self._known, self._functions, self._refused = {}, {}, {}
 
@@ -140,7 +103,7 @@ class ExpressionReader:
         except (TypeError, ValueError, ArithmeticError):
             result = math.nan
         if math.isnan(result):
-            raise self._unusable(expression)
+            raise unusable(self._component, expression)
         return result
 
     def _form_from_below(self, expression: Any) -> Form:
@@ -154,7 +117,7 @@ class ExpressionReader:
             self._depth = 0
             try:
                 self._remember(node, self._form(node))
-            except _OutsideClass as refusal:  # it stands only if the node is used: its coefficient may be 0
+            except OutsideClass as refusal:  # it stands only if the node is used: its coefficient may be 0
                 self._refused[id(node)] = refusal
                 self._kept.append(node)
 
@@ -285,7 +248,7 @@ class ExpressionReader:
         depth = self._depth
         try:
             left, right = self._form(left), self._form(right)
-        except _OutsideClass:
+        except OutsideClass:
             self._depth = depth
             if not any(map(self._is_zero, node.args)):
                 raise
@@ -302,13 +265,13 @@ class ExpressionReader:
 
     def _is_zero(self, node: Any) -> bool:
         try:
-            return not _free_variables(node) and self.number(self._component, node) == 0
+            return not free_variables(node) and self.number(self._component, node) == 0
         except ModelError:
             return False
 
     def _mention(self, node: Any, form: Form) -> None:
         """Read a part that makes no difference. Pyomo still evaluates it, so its variables need values."""
-        for variable in _free_variables(node):
+        for variable in free_variables(node):
             self._add_variable(variable, 0.0, form)
 
     def _multiply(self, node: Any, left: Form, right: Form, scale: float, form: Form) -> None:
@@ -323,7 +286,7 @@ class ExpressionReader:
         elif (product := self.atoms.multiply(left, right, node)) is not None:
             add_form(product, scale, form)
         else:
-            raise self._nonlinear("it multiplies {} by {}", left, right)
+            raise self.refusals.nonlinear(self._component, "it multiplies {} by {}", left, right)
 
     def _add_division(self, node: Any, scale: float, form: Form) -> None:
         top, bottom = node.args
@@ -340,9 +303,9 @@ class ExpressionReader:
                 add_form(exponent, math.log(base[0]), scaled)
                 result = self._function(node, "exp", without_zeros(scaled))
             elif max(exponent) >= STRIDE:
-                raise self._nonlinear("it has {} in an exponent", exponent)
+                raise self.refusals.nonlinear(self._component, "it has {} in an exponent", exponent)
             elif max(base, default=0) >= STRIDE:
-                raise self._nonlinear("it raises {} to a power", base)
+                raise self.refusals.nonlinear(self._component, "it raises {} to a power", base)
             else:  # exp(exponent * log(base)) would forbid a base of 0 or less
                 result = {self.table.variable_power(base, exponent): 1.0}
         elif (power := exponent.get(0, 0.0)) in (0, 1):
@@ -365,7 +328,7 @@ class ExpressionReader:
             if seen not in self._functions:
                 self._functions[seen] = self._function(node, name, self._finite(without_zeros(inside)))
             add_form(self._functions[seen], scale, form)
-        elif name in ("abs", "max", "min") and _free_variables(node):
+        elif name in ("abs", "max", "min") and free_variables(node):
             add_form(self._maximum(node, name), -scale if name == "min" else scale, form)
         else:
             self._add_other(node, scale, form)
@@ -397,15 +360,15 @@ class ExpressionReader:
 
     def _add_branch(self, node: Any, scale: float, form: Form) -> None:
         condition, *branches = node.args
-        if _free_variables(condition):
-            raise self._not_smooth("Expr_if", condition)
+        if free_variables(condition):
+            raise self.refusals.not_smooth(self._component, "Expr_if", condition)
         taken, other = branches if self.number(self._component, condition) else reversed(branches)
         add_form(self._form(taken), scale, form)
         self._mention(other, form)
 
     def _add_other(self, node: Any, scale: float, form: Form) -> None:
-        if _free_variables(node):
-            raise self._not_smooth(node.getname(), node)
+        if free_variables(node):
+            raise self.refusals.not_smooth(self._component, node.getname(), node)
         self._add_constant(node, scale, form)
 
     def _argument(self, node: Any) -> Form:
@@ -418,7 +381,7 @@ class ExpressionReader:
             try:
                 return self.atoms.power(base, exponent, node)
             except (OverflowError, ZeroDivisionError):
-                raise self._unusable(node) from None
+                raise unusable(self._component, node) from None
         if any(base):
             return {self.table.function("power", base, exponent): 1.0}
         return self._fold(node, math.pow, base.get(0, 0.0), exponent)
@@ -426,7 +389,7 @@ class ExpressionReader:
     def _function(self, node: Any, name: str, argument: Form) -> Form:
         if max(argument, default=0) >= STRIDE:
             if (form := self.atoms.function(name, argument, node)) is None:
-                raise self._nonlinear(f"it takes {name} of {{}}", argument)
+                raise self.refusals.nonlinear(self._component, f"it takes {name} of {{}}", argument)
             return form
         if any(argument):
             return {self.table.function(name, argument): 1.0}
@@ -443,57 +406,8 @@ class ExpressionReader:
 
     def _finite(self, form: Form) -> Form:
         if not math.isfinite(sum(form.values())):
-            raise self._unusable(self._component.expr)
+            raise unusable(self._component, self._component.expr)
         return form
-
-    def _nonlinear(self, fault: str, *forms: Form) -> ModelError:
-        """The fault has a place for a y of each form."""
-        for form in forms:
-            if not self.atoms.columns(form):
-                return self._rough(self.atoms.known[min(self.atoms.held(form))])
-        names = (self.y[self.atoms.columns(form)[-1]].name for form in forms)
-        allowed = "nor a sum of convex terms that are known" if self._component.ctype is Objective else ""
-        return _OutsideClass(
-            f"{self._component.name} is not linear in the inner variables{', ' * bool(allowed)}{allowed}: "
-            f"{fault.format(*names)}. Fix {'one of them' if len(forms) > 1 else 'it'}, or declare it outside the "
-            "inner block, which hands it to the outer player."
-        )
-
-    def _rough(self, atom: Atom) -> ModelError:
-        """The refusal of an atom in x alone, which is or holds an abs, a max or a min."""
-        while atom.name != "max":
-            atom = self.atoms.known[min(self.atoms.held(atom.arguments[0]))]
-        return self._not_smooth(atom.node.getname(), atom.node)
-
-    def _not_smooth(self, name: str, node: Any) -> ModelError:
-        variables = _free_variables(node)
-        way_out = _SMOOTHINGS.get(name, "Write it with Pyomo's own smooth functions.")
-        for variable in variables:
-            if self._components.owner(variable) in self._components.followers and self._lifted is None:
-                hint = way_out if name in ("abs", "max", "min") else "Fix it, or give it to the outer player."
-                return _OutsideClass(
-                    f"{self._component.name} is not linear in the inner variables: "
-                    f"it takes {name} of {variable.name}. {hint}"
-                )
-        return _OutsideClass(
-            f"{self._component.name} is not smooth in the outer variables: "
-            f"it takes {name} of {variables[0].name}. {way_out}"
-        )
-
-    def _unusable(self, expression: Any) -> ModelError:
-        """Blame a Param or a fixed variable if one is at fault."""
-        name = self._component.name
-        for part in expression if isinstance(expression, tuple) else (expression,):
-            if not hasattr(part, "is_expression_type"):
-                continue
-            fixed = [variable for variable in identify_variables(part) if variable.fixed]
-            for datum in *fixed, *identify_mutable_parameters(part):
-                number = value(datum, exception=False)
-                if not isinstance(number, Real):
-                    return ModelError(f"{name} uses {datum.name}, which has no numeric value. Give it one.")
-                if not math.isfinite(number):
-                    return ModelError(f"{name} uses {datum.name}, which is {number}. Give it a finite value.")
-        return ModelError(f"{name} holds a number that is NaN, infinite or undefined. Correct its data.")
 
 
 def _is_operation(node: Any) -> bool:
@@ -503,13 +417,3 @@ def _is_operation(node: Any) -> bool:
         and node.is_potentially_variable()
         and node.is_numeric_type()
     )
-
-
-def _free_variables(node: Any) -> list[Any]:
-    return list(identify_variables(node, include_fixed=False))
-
-
-def brief(node: Any) -> str:
-    """An expression as it is named in an error."""
-    text = str(node)
-    return text if len(text) <= 60 else text[:57] + "..."

@@ -104,7 +104,7 @@ class ExtremeReader:
                     )
                 result[self.numbers[key]] = weight[0]
             else:
-                raise reader.refusal(component, atom)
+                raise reader.refusals.of_atom(component, atom)
         return result
 
     def is_own(self, key: int) -> bool:

@@ -125,7 +125,8 @@ class _Chords:
             for _ in work:
                 yield None
         self._heed(child)
-        self._keeper.missing = child.missing if child.stop is None else None
+        if child.stop is None and child.missing:
+            self._keeper.missing = child.missing
         return child
 
     def _find_point(self) -> Work:
