@@ -21,6 +21,8 @@ from pyomo_maximin._run.history import Step
 _SHARES = 0.5, 1.0, 0.75, 0.25, 0.875, 0.625, 0.375, 0.125, 0.0
 #: The random samples, the share of x that each draws afresh, and the samples between two combinations.
 _SAMPLES, _REDRAWN, _BATCH = 39, 0.4, 4
+#: It ends after so many samples in a row in which the incumbent has not improved.
+_PATIENCE = 12
 _AFTER = 0.3
 
 
@@ -35,7 +37,12 @@ def _work(keeper: Keeper) -> Work:
     form, (lower, upper) = pieces.kkt.form, sampled_box(pieces.decisions, keeper.run.clock)
     blocks = np.unique(keeper.shared(Regions).block_of_columns(), return_inverse=True)[1]
     of_x, gains, combined = blocks[form.columns["x"]], np.full(blocks.max() + 1, -np.inf), (lower + upper) / 2
+    value, gained_at = -np.inf, 0
     for count in range(len(_SHARES) + _SAMPLES):
+        if keeper.value > value:
+            value, gained_at = keeper.threshold, count
+        elif count > gained_at + _PATIENCE:
+            return
         if count < len(_SHARES):
             x = lower + _SHARES[count] * (upper - lower)
         else:
