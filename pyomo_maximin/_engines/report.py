@@ -37,6 +37,8 @@ class Request:
     heuristics: bool = True
     #: Whether a large LP hangs on a few integers, so that plain branching beats heuristics and strong branching.
     few_integers: bool = False
+    #: How often HiGHS tries an integer by strong branching before it trusts its pseudocost. None leaves its own.
+    strong_branches: int | None = None
     #: Whether an LP is solved by the interior-point method, with no crossover. Only HiGHS heeds it.
     interior: bool = False
     #: SCIP and Gurobi stop at the first solution of this value, and call it OPTIMAL.

@@ -72,6 +72,8 @@ class Tree(Search):
             highs.set(mip_allow_restart=False)
         if request.few_integers:
             highs.set(mip_pscost_minreliable=0, mip_heuristic_effort=0.0)
+        if request.strong_branches is not None:
+            highs.set(mip_pscost_minreliable=request.strong_branches, mip_heuristic_effort=0.0)
         if request.interior and not self.form.integer.any():
             highs.set(solver="ipm", run_crossover="off")
         self._awake.set()
