@@ -119,8 +119,8 @@ class Rounds:
         keeper, floor = self.keeper, self.floor()
         if keeper.stop:
             return MasterResult(Status.UNBOUNDED)
-        dive = self.pace.is_dive_due()
-        if dive and not self.stages.has_guards:
+        first, dive = not self.pace.has_dived, self.pace.is_dive_due(self.learnt)
+        if first and dive and not self.stages.has_guards:
             self.start_from_relaxation(floor)
         master, proposal = self.master(floor), None
         if dive:
@@ -169,7 +169,12 @@ class Rounds:
 
         gap = self.pace.gap(master, self.case, self.learnt)
         with self.reserve.lifted() if best else nullcontext():
-            proposal = master.solve(gap, best.plan if best else self.plan, self.pace.give_way(master, best, meanwhile))
+            proposal = master.solve(
+                gap,
+                best.plan if best else self.plan,
+                self.pace.give_way(master, best, meanwhile),
+                near_best=best is not None,
+            )
         keeper.nodes += master.nodes
         if proposal.status is Status.UNBOUNDED and np.isinf(floor):
             self.needs_floor = True
@@ -214,11 +219,14 @@ class Rounds:
             for scenario in resting[: max(len(active) - _FEW_SCENARIOS, 0)]:
                 scenario.active, scenario.rests = False, 1
 
-    def levels(self) -> Array:
-        """For each game, the value above which an x is worth a scenario. Up to there, the gap can close without it."""
+    def spare(self) -> float:
+        """By how much the worst case may pass the master's level, and the gap still close without a scenario."""
         level, gap = self.proposal.level, self.keeper.gap.at(self.proposal.level)
-        spare = max(GAP_SHARE * gap, self.ledger.lowest + (1 - 1.75 * GAP_SHARE) * gap - level)
-        return self.proposal.levels + spare / max(len(self.proposal.levels), 1)
+        return max(GAP_SHARE * gap, self.ledger.lowest + (1 - 1.75 * GAP_SHARE) * gap - level)
+
+    def levels(self) -> Array:
+        """For each game, the value above which an x is worth a scenario."""
+        return self.proposal.levels + self.spare() / max(len(self.proposal.levels), 1)
 
     def is_within_gap(self) -> bool:
         """Whether a proof of the latest plan's worst case could end the search."""
@@ -247,7 +255,10 @@ class Rounds:
 
     def prove(self) -> None:
         """Bound the latest plan's worst case, or add the scenarios that a proof meets on its way."""
-        proofs = judge(self.ledger, self.trial, self.levels(), self.proposal.level)
+        level, gap = self.proposal.level, self.keeper.gap.at(self.proposal.level)
+        # The proofs may take what the master and the scenarios that are let pass have left of the gap.
+        left = 0.98 - (level + self.spare() - self.ledger.lowest) / gap if self.stages.robust is None else 0
+        proofs = judge(self.ledger, self.trial, self.levels(), level, max(left, GAP_SHARE))
         self.learnt = (
             sum(self.add(game, list(proof.worse)) for game, proof in zip(self.stages.games, proofs, strict=False)) > 0
         )

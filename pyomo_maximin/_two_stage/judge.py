@@ -41,13 +41,13 @@ def note_trial(ledger: Ledger, trial: Trial, proofs: list[Proof] | None = None) 
     return case
 
 
-def judge(ledger: Ledger, trial: Trial, levels: Array, total: float) -> list[Proof]:
-    """Prove each game, unless it has an x above its level. ``total`` is near the plan's worst case."""
+def judge(ledger: Ledger, trial: Trial, levels: Array, total: float, share: float = GAP_SHARE) -> list[Proof]:
+    """Prove each game to a share of the gap at ``total``, which is near the worst case, unless it passes its level."""
     keeper, proofs = ledger.keeper, list[Proof]()
     # The games' errors add up, and their values may cancel, so each has the same share of the total's gap.
     floor = keeper.gap.absolute / keeper.gap.relative
     size = sum(max(abs(point.value), floor) for point in trial.points if point is not None)
-    gap = GAP_SHARE * (min(keeper.gap.at(total) / size, 0.1) if size and np.isfinite(total) else keeper.gap.relative)
+    gap = share * (min(keeper.gap.at(total) / size, 0.1) if size and np.isfinite(total) else keeper.gap.relative)
     for k, (game, level) in enumerate(zip(trial.games, levels.tolist(), strict=True)):
         proofs.append(proof := prove_worst_case(game, ledger.run, level, gap, trial.points[k]))
         trial.points[k] = proof.point
@@ -117,7 +117,7 @@ class Reserve:
         clock = self._ledger.run.clock
         if self._ledger.exact and case.plan.tobytes() not in self._tried:
             with suppress(OutOfTime), deadline(clock, clock.elapsed + min(_RESERVE * self._limit, _LONGEST_RESERVE)):
-                self._bound(case)
+                self._bound(case, 2 * GAP_SHARE)
 
     def _is_loose(self) -> bool:
         """Whether a proof of some plan's worst case may yet lower the upper bound."""
@@ -125,10 +125,10 @@ class Reserve:
         cases = (case for case in self._ledger.cases if case.plan.tobytes() not in self._tried)
         return any(case.value + keeper.gap.at(case.value) < -keeper.value for case in cases)
 
-    def _bound(self, case: Case) -> None:
+    def _bound(self, case: Case, share: float = GAP_SHARE) -> None:
         ledger, clock = self._ledger, self._ledger.run.clock
         self._tried.add(case.plan.tobytes())
         games = [game.at(case.plan) for game in ledger.stages.games]
         xs = [case.x[game.own] for game in ledger.stages.games]
         hints = [Evaluator(program, clock).exactly_at(x) for program, x in zip(games, xs, strict=True)]
-        judge(ledger, Trial(case.plan, games, hints), np.full(len(games), np.inf), case.value)
+        judge(ledger, Trial(case.plan, games, hints), np.full(len(games), np.inf), case.value, share)

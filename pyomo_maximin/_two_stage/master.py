@@ -69,10 +69,16 @@ class Master:
         """Whether it is an LP once the plan's integers are held, of which there are some."""
         return self._form.linear and 0 < self._form.integer.sum() == self._outer.integer.sum()
 
-    def solve(self, gap: Gap, start: Array | None, give_way: GiveWay | None = None) -> MasterResult:
-        """The best plan. A MILP that gives way ends with ITERATION_LIMIT, its bound, and its plan if it has one."""
+    def solve(
+        self, gap: Gap, start: Array | None, give_way: GiveWay | None = None, *, near_best: bool = False
+    ) -> MasterResult:
+        """The best plan. A MILP that gives way ends with ITERATION_LIMIT, its bound, and its plan if it has one.
+
+        From a start that is ``near_best``, strong branching fixes many integers, and heuristics are wasted.
+        """
         form, self._give_way = self._form, give_way
-        request = Request(gap, start=start, few_integers=bool(form.integer.mean() < _FEW_INTEGERS))
+        few_integers = bool(form.integer.mean() < _FEW_INTEGERS) and not near_best
+        request = Request(gap, start=start, heuristics=not near_best, few_integers=few_integers)
         if not form.linear:
             return self._solve_nonlinear(request)
         if not form.integer.any() or (self._robust is not None and not self._robust.exact):

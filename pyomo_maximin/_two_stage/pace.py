@@ -21,6 +21,7 @@ _TIGHTEST_LOOSE = 1e-3
 _PATIENCE, _PATIENT_SHARE = 2.0, 0.25
 #: The share of the time limit that a search on the LP may take in one go.
 _SEARCH_SHARE = 0.3
+_DIVES = 2
 
 
 class Pace:
@@ -28,7 +29,7 @@ class Pace:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._clock = ledger, ledger.run.clock
-        self.is_hard, self.has_dived, self._relative = False, False, np.inf
+        self.is_hard, self._dives, self._relative = False, 0, np.inf
         self._searching_since, self._gave_way = 0.0, False
 
     @property
@@ -41,9 +42,15 @@ class Pace:
         """The seconds that a master has before it may give way."""
         return max(_PATIENCE, _PATIENT_SHARE * self._clock.elapsed)
 
-    def is_dive_due(self) -> bool:
-        """Whether to look for a plan afresh, now that the scenarios are better. That is done once."""
-        due, self.has_dived = self.is_hard and not self.has_dived, self.is_hard
+    @property
+    def has_dived(self) -> bool:
+        """Whether plans now come from the search on the LP."""
+        return self._dives > 0
+
+    def is_dive_due(self, learnt: bool) -> bool:
+        """Whether to look for a plan afresh: at once, and again when its scenarios are in. It counts the dive."""
+        due = self.is_hard and (not self._dives or (self._dives < _DIVES and not learnt and self.may_search()))
+        self._dives += due
         return due
 
     def may_search(self) -> bool:
