@@ -1,6 +1,5 @@
 """Read an AUX file, which says what in an MPS file is the follower's. All of its dialects share one grammar."""
 
-from collections import deque
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,10 +17,8 @@ _KEYWORDS = {key: key for key in ("N", "M", "LC", "LR", "LO", "OS", "IC", "IB")}
     "@OBJSENSE": "OS",
     "@OBJESENSE": "OS",
 }
-#: Each section, with the keywords for which the words of one of its items stand, and the keyword of its count.
-_SECTIONS = {"@VARSBEGIN": (("LC", "LO"), "N")} | dict.fromkeys(
-    ("@CONSTRSBEGIN", "@CONSTRBEGIN", "@CONSTSBEGIN"), (("LR",), "M")
-)
+#: Each section, with the keyword that its names stand for, and the keyword of their count.
+_SECTIONS = {"@VARSBEGIN": ("LC", "N")} | dict.fromkeys(("@CONSTRSBEGIN", "@CONSTRBEGIN", "@CONSTSBEGIN"), ("LR", "M"))
 _ENDS = {"@VARSEND", "@CONSTRSEND", "@CONSTREND", "@CONSTSEND"}
 #: A line of any text follows each of these.
 _REMARKS = {"@NAME", "@MPS", "@LP"}
@@ -38,15 +35,15 @@ class Follower(NamedTuple):
 
 
 class Auxiliary:
-    """An AUX file's words, by the keyword that they belong to."""
+    """An AUX file's words, by the keyword that they belong to. No list may have more than ``most``."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, most: int) -> None:
         self._file = file = TextFile(path)
         self._words: dict[str, list[Word]] = {key: [] for key in _KEYWORDS.values()}
-        self._has_sections = False
-        words = deque(Word(text, line.position) for line in file.lines() for text in line.text.split())
-        while words:
-            self._read(words.popleft(), words)
+        self._has_sections, self._most, self._rest = False, most, file.words()
+        self._next = next(self._rest, None)
+        while self._next is not None:
+            self._read(self._take())
         for key in "N", "M", "OS", "IB":
             for word in self._words[key][1:]:
                 raise file.error(word.position, f"{key} is given a second time, as {word}. Keep one.")
@@ -86,35 +83,46 @@ class Auxiliary:
             maximise=_MAXIMISES[key],
         )
 
-    def _read(self, word: Word, rest: deque[Word]) -> None:
+    def _take(self) -> Word:
+        word, self._next = self._next, next(self._rest, None)
+        assert word is not None
+        return word
+
+    def _keep(self, key: str) -> Word:
+        """Take the next word as a value of this keyword."""
+        self._words[key].append(word := self._take())
+        if len(self._words[key]) > self._most:
+            raise self._file.error(word.position, f"there are more {key} entries than the MPS file can have.")
+        return word
+
+    def _read(self, word: Word) -> None:
         key = word.text.upper()
         if key in _KEYWORDS:
-            if not rest:
+            if self._next is None:
                 raise self._file.error(word.position, f"the file ends before {word} has its value.")
-            self._words[_KEYWORDS[key]].append(rest.popleft())
+            self._keep(_KEYWORDS[key])
         elif key in _SECTIONS:
-            keys, count = _SECTIONS[key]
-            self._read_section(keys, count, rest)
+            self._read_section(*_SECTIONS[key])
         elif key in _REMARKS:
-            line = rest[0].position if rest else None
-            while rest and rest[0].position == line and not _is_heading(rest[0]):
-                rest.popleft()
+            end = self._file.text.find("\n", self._next.position) if self._next else -1
+            while self._next and not _is_heading(self._next) and (end < 0 or self._next.position < end):
+                self._take()
         elif key not in _ENDS:
             hint = "Is this an MPS file?" if key in ("NAME", "ROWS") else "Correct it, or take it out."
             raise self._file.error(word.position, f"{word} is not a keyword of an AUX file. {hint}")
 
-    def _read_section(self, keys: tuple[str, ...], count: str, rest: deque[Word]) -> None:
+    def _read_section(self, key: str, count: str) -> None:
         """A section runs to the next heading. Without one, a keyword after the last of its items ends it."""
-        self._has_sections, items = True, self._words[keys[0]]
-        while rest and not _is_heading(rest[0]):
-            if rest[0].text.upper() in _KEYWORDS and self._words[count] and len(items) >= self._count(count):
+        self._has_sections = True
+        while self._next and not _is_heading(self._next):
+            complete = self._words[count] and len(self._words[key]) >= self._count(count)
+            if complete and self._next.text.upper() in _KEYWORDS:
                 return
-            for key in keys:
-                if not rest or _is_heading(rest[0]):
-                    raise self._file.error(items[-1].position, f"{items[-1]} has no cost.")
-                self._words[key].append(rest.popleft())
-            if "LO" in keys:  # a missing cost shows here, and not as a wrong count
-                self._file.number(self._words["LO"][-1])
+            name = self._keep(key)
+            if key == "LC":
+                if self._next is None or _is_heading(self._next):
+                    raise self._file.error(name.position, f"{name} has no cost.")
+                self._file.number(self._keep("LO"))  # a missing cost shows here, and not as a wrong count
 
     def _count(self, key: str) -> int:
         if not self._words[key]:

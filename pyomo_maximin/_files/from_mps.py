@@ -45,7 +45,8 @@ def from_mps(mps: str | PathLike[str], aux: str | PathLike[str] | None = None) -
         If a file is missing.
     """
     table, name = read_mps(Path(mps))
-    auxiliary, width = Auxiliary(_beside(Path(mps)) if aux is None else Path(aux)), len(table.columns)
+    width = len(table.columns)
+    auxiliary = Auxiliary(_beside(Path(mps)) if aux is None else Path(aux), most=1 + width + len(table.rows))
     if auxiliary.interdicts:
         table = _with_blocking(table, *auxiliary.budget(width), Path(mps))
     follower = auxiliary.follower(table.columns, table.rows, len(table.columns) - width)

@@ -29,7 +29,7 @@ _QUOTED = 60
 
 
 class Word(NamedTuple):
-    """Some text, and the position in its file of the line that holds it."""
+    """Some text, and its position in its file."""
 
     text: str
     position: int
@@ -52,6 +52,10 @@ class TextFile:
     def lines(self) -> Iterator[Word]:
         """The lines that are not blank."""
         return (Word(line.group(), line.start()) for line in _LINE.finditer(self.text))
+
+    def words(self) -> Iterator[Word]:
+        """The words of all lines."""
+        return (Word(word.group(), word.start()) for word in re.finditer(r"\S+", self.text))
 
     def error(self, position: int, fault: str) -> ModelError:
         """The error for a fault in the line at this position."""

@@ -218,6 +218,14 @@ def test_a_continuous_x_beside_the_follower_is_free_to_use_y(no_scip):
     check(m, 3)
 
 
+@both
+def test_the_bound_holds_under_a_wide_gap(only, method):
+    with only(method):
+        for seed in range(6):
+            game = Game(seed, data="real", span=8, coupling=0)
+            assert solve(game.model(), gap=0.9).problem.upper_bound >= game.optimum() - 1e-7
+
+
 def test_a_limit_leaves_a_verified_point_and_a_bound(only):
     """The callback stops the search at its first point."""
     random, m = np.random.default_rng(0), pyo.ConcreteModel()

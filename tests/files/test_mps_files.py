@@ -212,6 +212,7 @@ def test_a_missing_aux_file_is_named(files):
         (INDEX.replace("OS -1", "OS"), "line 8: the file ends before 'OS' has its value"),
         (INDEX.replace("OS", "SO"), "line 8: 'SO' is not a keyword"),
         (INDEX + "OS 1", "line 9: OS is given a second time"),
+        (INDEX + "LC 1\n" * 99, "line 13: there are more LC entries"),
         (INDEX + "IB 1", "line 9: an interdiction needs one IB, and an IC for each"),
         (SECTIONS.replace("box", "bag"), "line 7: the MPS file has no column named 'bag'"),
         (SECTIONS.replace("fits", "cost"), "line 10: the MPS file has no row named 'cost'"),

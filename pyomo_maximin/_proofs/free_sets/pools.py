@@ -87,7 +87,9 @@ class FreeSets:
         thresholds = np.full(len(self.replies.keys), np.inf)
         left = space.beyond(self._x_sides - usage @ y, self.replies.keys[:count])
         thresholds[:count] = np.where(np.isin(self._row[self._entered], part.rows), left, np.inf)
-        thresholds[count + number] = -self.cost_row(number, y)
+        # Like every threshold, this must lie on its key's grid, because the other children start a step below it.
+        key, cost = space.of_cost[[number]], self.cost_row(number, y)
+        thresholds[count + number] = -space.rounded_down(cost + space.margin[key] / 2 * (space.step[key] > 0), key)[0]
         self.replies.add(thresholds[None])
 
     def cost_row(self, number: int, y: Array) -> float:

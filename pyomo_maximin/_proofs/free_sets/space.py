@@ -5,6 +5,8 @@ in s is a key. Beside both players' rows, the matrix has a row for the x part of
 for the cost of each of its parts. Those have no bounds until a branch gives them some.
 """
 
+from itertools import takewhile
+
 import numpy as np
 
 from pyomo_maximin._bilevel.integer.high_point import HighPoint
@@ -21,7 +23,8 @@ class Space:
     def __init__(self, high_point: HighPoint, form: Formulation, followers: Followers) -> None:
         inner, self.form, self._y = high_point.program.inner, form, high_point.y
         rows, (low, high) = form.stacked()
-        first, height = len(form.rows[0].lower), len(inner.row_lower)
+        earlier = takewhile(lambda group: group.name != "follower", form.rows)
+        first, height = sum(len(group.lower) for group in earlier), len(inner.row_lower)
         #: The follower's costs and its matrix, on y.
         constant = np.eye(1, len(inner.offset))[0]
         self.cost, self.usage = inner.cost @ constant, inner.matrix(constant).toarray()

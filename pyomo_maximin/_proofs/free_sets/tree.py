@@ -22,6 +22,8 @@ from pyomo_maximin._proofs.free_sets.trials import Trial, Trials
 _TURN = 0.05
 #: With at most so many x in the rows for each integer y, they are made whole first, which lets the follower speak.
 _FEW_X = 0.25
+#: A node that has been narrowed so often goes on as its own child, so that the search can be paused.
+_MOST_NARROWINGS = 30
 #: Once the waiting nodes hold so many numbers, the search goes depth first, which adds few.
 _MEMORY = 5e7
 
@@ -92,8 +94,8 @@ class Tree:
                 if self.nodes == 1:  # the root's bound is stated at once
                     break
             if stack or waiting:
-                yield max(self._unresolved, *(-node.negated_bound for node in stack + waiting[:1]))
-        yield self._unresolved
+                yield max(self._unresolved, self._cutoff, *(-node.negated_bound for node in stack + waiting[:1]))
+        yield max(self._unresolved, self._cutoff)
 
     def box(self) -> Bounds:
         """Bounds on the columns that hold at every point that matters, by the root's rates and the present cutoff."""
@@ -107,7 +109,7 @@ class Tree:
     def _expand(self, node: _Node) -> list[_Node]:
         """Solve a node, again for as long as it can be narrowed, and return its children."""
         space, limits, split = self._space, self._limits_of(node), node.split
-        while True:
+        for _ in range(_MOST_NARROWINGS):
             state, v = State.INFEASIBLE, limits
             if (reach := self._propagator.narrow(limits)) is not None:
                 lower = -limits[space.size :]
@@ -125,7 +127,8 @@ class Tree:
                 penalties = enumerate(fate.penalties.tolist())
                 return [_Node(penalty - value, k - self._made, limits, value, fate, k) for k, penalty in penalties]
             split = None
-            self._clock.check()
+        self._made += 1
+        return [_Node(-value, -self._made, limits)]
 
     def _limits_of(self, node: _Node) -> Array:
         space, limits = self._space, node.limits.copy()

@@ -85,8 +85,12 @@ class Trials:
     @property
     def cutoff(self) -> float:
         """A bound up to this leaves no point that matters."""
-        keeper = self.keeper
-        return max(keeper.threshold, keeper.cutoff + self._grain * (1 - INTEGRAL**0.5) - keeper.slack)
+        return max(self.keeper.threshold, self._below_next_value)
+
+    @property
+    def _below_next_value(self) -> float:
+        """Where the values lie on a grid, none is between the incumbent's and this."""
+        return self.keeper.cutoff + self._grain * (1 - INTEGRAL**0.5) - self.keeper.slack
 
     def conduct(self, x: Array, y: Array, source: str) -> Trial:
         """Solve the follower at x. Offer the solution if its y is optimal, and the follower's own y too."""
@@ -119,7 +123,8 @@ class Trials:
         if bound == -np.inf and self.keeper.best is None:
             self.end_without_point()
         elif bound < np.inf and self._rise(max(bound, self.cutoff)) < 0.9 * self._rise(ceiling):
-            self.keeper.claim(bound if bound > self.cutoff else self.keeper.cutoff, reason)
+            met = self.keeper.cutoff <= bound <= self._below_next_value
+            self.keeper.claim(self.keeper.cutoff if met else bound, reason)
 
     def end_without_point(self) -> None:
         """End a search that has shown that no x has an allowed reply. A game says which player is to blame."""
