@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 import pickle
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from attacks import Attack, close, dot
+from attacks import Attack, close, dot, ring_grid
 from leaders import market, new_bilevel
 from pyomo_maximin._bilevel.evaluators import evaluator_for
 from pyomo_maximin._core.keeper import Keeper
@@ -118,6 +118,23 @@ def test_a_pool_gives_a_leader_the_serial_answer(only, processes):
     assert [case["x"] for case in pooled.solver.worst_cases] == [
         pytest.approx(case["x"]) for case in serial.solver.worst_cases
     ]
+
+
+def test_a_batch_that_cannot_be_cancelled_ends_with_the_search(only):
+    queued = []
+
+    class Pool(Executor):
+        def submit(self, *task):
+            if queued:
+                raise KeyboardInterrupt
+            queued.append(task)
+            return Future()
+
+    with only(enumeration) as patch:
+        patch.setattr(enumeration, "_BATCH", 5)
+        assert condition(solve(ring_grid(8, 2), executor=Pool())) == "userInterrupt"
+    with pytest.raises(OutOfTime):
+        queued[0][0](*queued[0][1:])
 
 
 def test_a_workers_clock_runs_out_when_the_search_ends():

@@ -37,7 +37,7 @@ _MOST_POINTS = 1e10
 #: The points in a batch. A worker builds its own certificates, so a batch must be worth that.
 _BATCH = 150_000
 #: The classes whose points are screened. In the others a value takes as long as so many solves of an LP, and a
-#: worker's batch about so many seconds.
+#: batch about so many seconds.
 _SCREENED = Kind.LP_GAME | Kind.INTEGER_GAME
 _SOLVES_PER_VALUE, _BATCH_SECONDS = 5, 2.0
 #: The share of the points that screening is expected to leave, and the seconds that it takes for each bound.
@@ -88,6 +88,7 @@ def _work(keeper: Keeper, candidates: Candidates, count: float) -> Work:
             yield min((done + (0 if finished else nodes)) / count, 0.999)
     conclude(keeper, states, "Every x in X was solved, or shown to be no better.", bound)
     yield 1.0
+    return "the value of one x could not be decided"
 
 
 def conclude(keeper: Keeper, states: set[State], reason: str, bound: float = -np.inf) -> None:
@@ -108,10 +109,14 @@ def conclude(keeper: Keeper, states: set[State], reason: str, bound: float = -np
 _Batches: TypeAlias = Generator[tuple[Findings, float, bool], None, None]
 
 
+def _batch_size(program: Program) -> int:
+    return _BATCH if program.kind in _SCREENED else min(int(_BATCH_SECONDS / _seconds(program, 1)) + 1, _BATCH)
+
+
 def _in_turn(keeper: Keeper, candidates: Candidates) -> _Batches:
     keep, screened = keeper.run.options.keep, keeper.program.kind in _SCREENED
     sieve = Sieve(candidates, keep, keeper.run.clock) if screened else OneByOne(candidates, keep, keeper.evaluator)
-    for moves, nodes in candidates.batches(_BATCH):
+    for moves, nodes in candidates.batches(_batch_size(keeper.program)):
         found = Findings()
         try:
             for found in sieve.sift(moves, keeper.threshold):
@@ -128,8 +133,7 @@ def _in_turn(keeper: Keeper, candidates: Candidates) -> _Batches:
 def _on_executor(keeper: Keeper, candidates: Candidates, executor: Executor) -> _Batches:
     """In the order of the batches, so that the answer does not depend on which worker is faster."""
     program, clock, keep = keeper.program, keeper.run.clock, keeper.run.options.keep
-    size = _BATCH if program.kind in _SCREENED else min(int(_BATCH_SECONDS / _seconds(program, 1)) + 1, _BATCH)
-    batches = candidates.batches(size)
+    batches = candidates.batches(_batch_size(program))
     waiting: deque[tuple[Future[Findings], int]] = deque()
     with lease(clock) as terms:
         try:

@@ -1,4 +1,8 @@
-"""Rank the worst points by proving the best, excluding its integer values, and proving again."""
+"""Rank the worst points by proving the best, excluding its integer values, and proving again.
+
+Once the n best are excluded, a bound on the rest that meets the last of them proves the ranking. Each excluded point
+must be in the keeper's ranking, and every integer of the outer player's own needs bounds, to be written in binaries.
+"""
 
 from dataclasses import replace
 
@@ -48,11 +52,12 @@ def _work(keeper: Keeper, plugins: list[Plugin]) -> Work:
         keeper.note_infeasible(None if child.infeasible_x is None else change.back(child.infeasible_x))
         if child.stop is None:
             keeper.missing, keeper.obstacle = child.missing, child.obstacle
-            return
+            return "one point of the ranking could not be proved"
         if child.best is None or child.stop.status is not Status.OPTIMAL:
-            if child.best is None and rest is not change.program:
+            none_left = child.best is None and child.stop.status in (Status.INFEASIBLE, Status.UNBOUNDED)
+            if none_left and rest is not change.program:
                 keeper.exhaust(reason)
-            if program.leader is not None and child.stop.status is Status.UNBOUNDED:
+            elif program.leader is not None and child.stop.status is Status.UNBOUNDED:
                 keeper.best, keeper.ranking = None, []
             keeper.end(child.stop)
             return
