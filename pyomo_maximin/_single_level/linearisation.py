@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._program.tolerances import LARGEST
+from pyomo_maximin._program.tolerances import FEASIBLE, LARGEST
 
 #: Columns, with their lower and upper bounds.
 _Factor: TypeAlias = tuple[Array, Array, Array]
@@ -58,21 +58,27 @@ def _one_sided(form: Formulation, columns: Array) -> tuple[Array, Array]:
 
 
 def _share_among_cliques(form: Formulation, product: Array, binary: Array, other: Array) -> None:
-    """Where X lets at most one of several binaries be 1, their products with one column share that column."""
+    """Where X lets at most one of several binaries be 1, their products with one column share that column.
+
+    A row  a @ z <= b  of X is such a clique if every a exceeds b / 2. For a column v in [low, high] that several of its
+    z multiply, (1 - sum of z) (v - low) >= 0 and (1 - sum of z) (high - v) >= 0 are linear in the products.
+    """
     _, rows, _, upper = form.rows[0]
     plain = (form.integer & (form.lower == 0) & (form.upper == 1))[rows.indices]
     owner = np.repeat(np.arange(len(upper)), np.diff(rows.indptr))
-    spoilt = np.bincount(owner, ~(plain & (rows.data > 0) & (2 * rows.data > upper[owner] * (1 + 1e-9))), len(upper))
+    spoilt = np.bincount(
+        owner, ~(plain & (rows.data > 0) & (2 * rows.data > upper[owner] * (1 + FEASIBLE))), len(upper)
+    )
     cliques = rows[spoilt == 0]
     cliques.resize((cliques.shape[0], len(form.lower)))
     members = cliques[:, binary].tocoo()
+    # The products of one clique with one column form a group, and a group of several gets the two rows.
     keys, group, sizes = np.unique(
         members.row * np.int64(len(form.lower)) + other[members.col], return_inverse=True, return_counts=True
     )
     shared, column = members.col[sizes[group] > 1], keys[sizes > 1] % len(form.lower)
     row, free = (np.cumsum(sizes > 1) - 1)[group[sizes[group] > 1]], np.full(len(column), np.inf)
     for sign, side in (1.0, form.lower), (-1.0, form.upper):
-        # (1 - sum of z) (v - low) >= 0, and its mirror image.
         bound = np.where(np.abs(side[column]) <= LARGEST, sign * side[column], -np.inf)
         parts = (
             (np.arange(len(column)), column, sign),

@@ -5,7 +5,6 @@ other blocks, if they are LPs, enter the MILP by their dual. The conditions: the
 """
 
 from collections.abc import Generator
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.tolerances import HIGHS
-from pyomo_maximin._proofs.methods.dual_milp import close_gap
+from pyomo_maximin._proofs.methods.dual_milp import close_gap, until_rescaled
 from pyomo_maximin._proofs.reformulations import Reformulations
 from pyomo_maximin._proofs.structure.blocks import Blocks, label_blocks, part_of
 from pyomo_maximin._proofs.structure.gates import with_gates_split
@@ -67,11 +66,7 @@ def _work(keeper: Keeper, forest: Forest) -> Work:
     shared.rescale()
     while forms is not shared.forms:
         forms = shared.forms
-        with closing(_attempts(keeper, shared, forest)) as attempts:
-            for _ in attempts:
-                yield None
-                if forms is not shared.forms:
-                    break
+        yield from until_rescaled(shared, _attempts(keeper, shared, forest))
 
 
 def _attempts(keeper: Keeper, shared: Reformulations, forest: Forest) -> Work:

@@ -1,4 +1,9 @@
-"""The dual of the inner LP, with its products made linear, as one MILP on HiGHS."""
+"""The dual of the inner LP, with its products made linear, as one MILP.
+
+By LP duality its value at x is Phi(x) wherever the inner LP has an optimum. The conditions: the data is affine in x,
+only bounded integers enter the rows, and some optimal multipliers of those rows lie within known bounds. An x with no
+feasible y is overrated, so if one comes out best, a copy of y is added to rule those out.
+"""
 
 from contextlib import closing
 from copy import copy
@@ -36,11 +41,19 @@ def _work(keeper: Keeper) -> Work:
     while forms is not shared.forms:
         yield from shared.tighten()
         forms = shared.forms
-        with closing(_attempts(keeper, shared)) as attempts:
-            for _ in attempts if not forms.unbounded and forms.dual.linear else ():
-                yield None
-                if forms is not shared.forms:
-                    break
+        if forms.unbounded or not forms.dual.linear:
+            return "no usable bound on the multipliers was found"
+        yield from until_rescaled(shared, _attempts(keeper, shared))
+
+
+def until_rescaled(shared: Reformulations, work: Work) -> Work:
+    """Do the work, but drop it once the forms have been replaced by ones on another scale."""
+    forms = shared.forms
+    with closing(work):
+        for _ in work:
+            yield None
+            if forms is not shared.forms:
+                break
 
 
 def _attempts(keeper: Keeper, shared: Reformulations) -> Work:

@@ -1,4 +1,8 @@
-"""Branch on the KKT form's pairs over HiGHS's LP, for small problems whose multipliers have no bounds."""
+"""Branch on the KKT form's pairs over HiGHS's LP, for small problems whose multipliers have no bounds.
+
+A y is optimal exactly if it is feasible and complementary to feasible multipliers. The conditions: the follower is an
+LP, and x enters only its right-hand sides, linearly, so that the form is linear but for those pairs.
+"""
 
 from contextlib import closing
 

@@ -61,6 +61,8 @@ class _Tree:
         self._helping, self._always = bits(~moves.hurts), ~moves.hurts | paying(keeper.program, moves)
         self._every, self._made = (1 << len(moves.variable)) - 1, np.zeros(len(moves.variable), bool)
         self._budgets = Budgets(moves)
+        #: The keeper's threshold as of the last solve. It only rises, so an old one is safe.
+        self._threshold = -np.inf
         self._verdicts: dict[int, _Verdict] = {}
         self._tilted: Tilted | None = None
         self._high_point: HighPoint | None = None
@@ -96,6 +98,7 @@ class _Tree:
         if (verdict := self._inherited(made)) is None:
             verdict = self._judge(left)
             yield self._done
+            self._threshold = keeper.threshold
         if not left:
             self._done = min(self._done + share, 0.999)
             return
@@ -103,31 +106,30 @@ class _Tree:
             self._verdicts[made] = verdict
         free = self._budgets.affordable(room, free)
         # A child bars its elder siblings. The youngest goes first, so that subsets are judged before their sets.
-        others = free & ~verdict.support if verdict.bound > keeper.threshold else 0
+        others = free & ~verdict.support if verdict.bound > self._threshold else 0
         children = [*members(free & verdict.support), *members(others)]
         free &= ~verdict.support & ~others
-        sizes = np.arange(1, len(children) + 1) ** (min(left - 1, 20) / 3)  # roughly: verdicts thin the later subtrees
+        sizes = np.arange(1, len(children) + 1) ** (min(left - 1, 20) / 8)  # roughly: verdicts thin the later subtrees
         end = self._done + share
         for move, size in zip(reversed(children), (share * sizes / sizes.sum()).tolist(), strict=True):
             if self._findings.undecided:
                 return
-            if not verdict.support >> move & 1 and verdict.bound <= keeper.threshold:
+            if not verdict.support >> move & 1 and verdict.bound <= self._threshold:
                 self._findings.pass_over(verdict.bound)
             else:
                 self._made[move] = True
                 yield from self._visit(made | 1 << move, free, self._budgets.after(room, move), size)
                 self._made[move] = False
             below = self._verdicts.get(made | 1 << move)
-            if below is None or below.support or below.bound > keeper.threshold:  # else no x with this move matters
+            if below is None or below.support or below.bound > self._threshold:  # else no x with this move matters
                 free |= 1 << move
         self._done = min(end, 0.999)
 
     def _inherited(self, made: int) -> _Verdict | None:
         """The verdict on this set less one move, if that settles this set too."""
-        threshold = self._keeper.threshold
         for move in members(made):
             verdict = self._verdicts.get(made ^ 1 << move)
-            if verdict is not None and not verdict.support >> move & 1 and verdict.bound <= threshold:
+            if verdict is not None and not verdict.support >> move & 1 and verdict.bound <= self._threshold:
                 self._findings.pass_over(verdict.bound)
                 return verdict
         return None

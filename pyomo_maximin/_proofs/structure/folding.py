@@ -42,6 +42,7 @@ class FoldedLP:
         bounds, sides = self._rows.fold((inner.lower, inner.upper), (inner.row_lower - shift, inner.row_upper - shift))
         if len(inner.varying) or not lp.loaded:
             lp.load(cost, bounds, self._rows.matrix.tocsc(), sides)
+            lp.set(simplex_dual_edge_weight_strategy=1)  # Devex: exact weights cost more than the few pivots ahead
         else:
             moved = np.flatnonzero((bounds[0] != self._bounds[0]) | (bounds[1] != self._bounds[1]))
             lp.change_bounds(moved, bounds[0][moved], bounds[1][moved])

@@ -16,15 +16,18 @@ import numpy as np
 from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.intervals import product
 from pyomo_maximin._program.program import Inner
+from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE
 from pyomo_maximin._single_level.multiplier_bounds.breakpoints import sum_of_others
 
-#: The bounds are widened by this share, which covers rounding and the tail of a convergent cycle.
-_MARGIN = 1e-9
 _MOST_PASSES = 2000
 
 
 def gain_bounds(inner: Inner, costs: Bounds, entries: Bounds, shifts: Bounds) -> Bounds:
-    """Bounds on each row's multiplier, infinite unless the LP has this structure."""
+    """Bounds on each row's multiplier, infinite unless the LP has this structure.
+
+    The conditions: no row is ranged, each y has a bound to rest at, with every y at rest no row wants its p large at
+    any x, and no entry changes from a push to a cover as x varies.
+    """
     row, column, height = inner.entry_row, inner.entry_column, len(inner.row_lower)
     unknown = np.full(height, -np.inf), np.full(height, np.inf)
     from_above = np.isinf(inner.lower)
@@ -33,6 +36,7 @@ def gain_bounds(inner: Inner, costs: Bounds, entries: Bounds, shifts: Bounds) ->
     if np.isinf(rest).any() or ranged.any() or not len(row):
         return unknown
     flip = np.where(from_above, -1.0, 1.0)
+    # What each row still wants with every y at rest is its multiplier's coefficient in the dual's objective.
     at_rest = product(entries, (rest[column], rest[column]))
     side = np.where(np.isfinite(inner.row_lower), inner.row_lower, inner.row_upper)
     side = np.where(np.isfinite(side), side, 0.0)  # a free row wants nothing
@@ -41,6 +45,7 @@ def gain_bounds(inner: Inner, costs: Bounds, entries: Bounds, shifts: Bounds) ->
     sided = np.isfinite(inner.row_lower) | np.isfinite(inner.row_upper)
     if (np.where(sign > 0, wanted[1], -wanted[0]) > 0)[sided].any():
         return unknown
+    # With y measured from its rest and p oriented, a column's dual constraint is  a @ p <= cost.
     a = product(entries, (sign[row] * flip[column],) * 2)
     cost, covers = product(costs, (flip, flip)), a[0] < 0
     if (a[1][covers] > 0).any():
@@ -71,7 +76,8 @@ def gain_bounds(inner: Inner, costs: Bounds, entries: Bounds, shifts: Bounds) ->
     high, settled = _propagate(np.maximum(low, 0), cover_row, needs)
     if not settled:
         return unknown
-    low, high = low - _MARGIN * np.abs(low), high * (1 + _MARGIN)
+    # The margin covers rounding, and the tail of a cycle that converges.
+    low, high = low - FEASIBLE * np.abs(low), high * (1 + FEASIBLE)
     return product((low, high), (sign, sign))
 
 
@@ -82,7 +88,7 @@ def _propagate(p: Array, rows: Array, demand: Callable[[Array], Array]) -> tuple
         np.maximum.at(raised, rows, demand(p))
         if not np.abs(raised[np.isfinite(raised)]).max(initial=0.0) < 1e30:
             break
-        if np.isclose(raised, p, rtol=_MARGIN * 1e-5, atol=0.0).all():
+        if np.isclose(raised, p, rtol=CANCELLED, atol=0.0).all():
             return raised, True
         p = raised
     return p, False

@@ -5,6 +5,7 @@ If a row's side can move by s and the LP still costs at most C, then every optim
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,7 @@ from pyomo_maximin._program.arrays import Array, Bounds, Sparse
 from pyomo_maximin._program.intervals import image, product
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Inner, Program
+from pyomo_maximin._program.tolerances import FEASIBLE, NEGLIGIBLE
 from pyomo_maximin._run.clock import Clock
 
 #: The room that is asked of each row, as a share of how far x moves it.
@@ -43,13 +45,13 @@ def slack_bounds(program: Program, ranges: Bounds, clock: Clock, patience: float
         p for k, p in enumerate(patterns) if p.nnz <= _LARGEST_RULE and not (k and p.nnz == patterns[0].nnz)
     ):
         for centre, radius, budget in _enclosures(program, rows, (low, high), clock):
-            radius = np.maximum(radius, 1e-6 * max(radius.max(), 1e-3))
+            radius = np.maximum(radius, 1e-6 * max(radius.max(), 1e-3))  # a wider set is as valid
             moved = (1 + _ROOM) * radius
             if not _has_room(inner, matrix, rows, centre, moved, clock) or (seconds := deadline - clock.elapsed) <= 0:
                 continue
             most = _worst_cost(inner, matrix, costs, pattern, rows, centre, moved, budget + 1, clock, seconds)
             if np.isfinite(most):
-                bound[rows] = (most - least + 1e-7 * (abs(most) + abs(least))) / (_ROOM * radius)
+                bound[rows] = (most - least + NEGLIGIBLE * (abs(most) + abs(least))) / (_ROOM * radius)
                 return bound
     return bound
 
@@ -69,7 +71,7 @@ def _enclosures(program: Program, rows: Array, shifts: Bounds, clock: Clock) -> 
     lp.load(-weights, (outer.lower, outer.upper), matrix.tocsc(), (sides[0], sides[1]))
     solution = lp.solve()
     if solution.state is State.OPTIMAL and (budget := weights @ (solution.values - outer.lower)) < len(rows) - 1:
-        yield centre, radius, budget * (1 + 1e-9)
+        yield centre, radius, budget * (1 + FEASIBLE)
 
 
 def _has_room(inner: Inner, matrix: Sparse, rows: Array, centre: Array, radius: Array, clock: Clock) -> bool:
@@ -117,45 +119,18 @@ def _worst_cost(
 ) -> float:
     """A bound on the cost of a rule that is feasible for all shifts in the set. Infinite if there is no such rule.
 
-    Each column, each row's body and the cost respond to a shift k by F[k]. The worst total response is the least
-    ``budget * z + sum of p[k]`` with ``z + p[k] >= |F[k]|`` (Bertsimas and Sim, 2004).
+    The rule is  y = y0 + sum over k of Y[k] u[k],  where row k is shifted by  centre + radius[k] u[k],  each |u[k]| is
+    at most 1, and their sum is at most the budget. The cost is taken at its middle, and its spread is added at the end.
     """
-    width, count, middle = matrix.shape[1], len(rows), (costs[0] + costs[1]) / 2
-    scale = typical(middle)
+    width, middle = matrix.shape[1], (costs[0] + costs[1]) / 2
+    scale, chosen = typical(middle), pattern.tocoo()
+    # The outputs are each y, each row's body, and the cost less the LP's last variable.
     outputs = sparse.vstack([sparse.eye_array(width), matrix, sparse.csr_array(middle[None] / scale)], format="csc")
-    size, chosen = outputs.shape[0], pattern.tocoo()
-    entries = outputs[:, chosen.col].tocoo()
-    direct = np.arange(count) * size + width + rows
-    keys, place = np.unique(np.append(chosen.row[entries.col] * size + entries.row, direct), return_inverse=True)
-    response = sparse.csr_array((entries.data, (place[: entries.nnz], entries.col)), shape=(len(keys), chosen.nnz))
-    constant = np.bincount(place[entries.nnz :], radius, len(keys))
-    lower = np.concatenate([inner.lower, inner.row_lower - centre, [-np.inf]])
-    upper = np.concatenate([inner.upper, inner.row_upper - centre, [0.0]])
-    held = (lower == upper)[keys % size]
-    loose = response[~held]
-    belongs = sparse.csr_array(
-        (np.ones(loose.shape[0]), (np.arange(loose.shape[0]), keys[~held] % size)), (loose.shape[0], size)
+    limits = (
+        np.concatenate([inner.lower, inner.row_lower - centre, [-np.inf]]),
+        np.concatenate([inner.upper, inner.row_upper - centre, [0.0]]),
     )
-    each, spread = sparse.eye_array(loose.shape[0]), sparse.eye_array(size) * min(budget, count)
-    value = sparse.csr_array(-np.eye(size, 1, 1 - size))
-    blocks = [
-        [None, response[held], None, None, None],
-        [None, loose, each, belongs, None],
-        [None, -loose, each, belongs, None],
-        [outputs, None, belongs.T, spread, value],
-        [outputs, None, -belongs.T, -spread, None],
-    ]
-    none, free = np.full(loose.shape[0], np.inf), np.full(size, np.inf)
-    sides = (
-        np.concatenate([-constant[held], -constant[~held], constant[~held], -free, lower]),
-        np.concatenate([-constant[held], none, none, upper, free]),
-    )
-    least = np.concatenate([np.full(width + chosen.nnz, -np.inf), np.zeros(loose.shape[0] + size), [-np.inf]])
-    most = np.concatenate(
-        [np.full(width + chosen.nnz, np.inf), none, free if budget < count else np.zeros(size), [np.inf]]
-    )
-    lp = Highs(clock)
-    lp.load(np.eye(1, len(least), len(least) - 1)[0], (least, most), sparse.block_array(blocks, format="csc"), sides)
+    lp = _rule_lp(outputs, limits, _responses(outputs, chosen, width + rows, radius), budget, len(rows), clock)
     solution = lp.attempt(seconds)
     if solution.state is not State.OPTIMAL:
         return np.inf
@@ -163,3 +138,50 @@ def _worst_cost(
         chosen.col, np.abs(solution.values[width : width + chosen.nnz]), width
     )
     return float(scale * solution.values[-1] + (costs[1] - middle) @ reach)
+
+
+class _Responses(NamedTuple):
+    """Response F[e] of one ``output[e]`` to one u is  slopes[e] @ Y + constant[e]."""
+
+    output: Array
+    slopes: Sparse
+    constant: Array
+
+
+def _responses(outputs: Sparse, pattern: Sparse, shifted: Array, radius: Array) -> _Responses:
+    """u[k] reaches an output through the Y in row k of the COO pattern, and output ``shifted[k]`` directly too."""
+    size, entries = outputs.shape[0], outputs[:, pattern.col].tocoo()
+    through_y, direct = pattern.row[entries.col] * size + entries.row, np.arange(len(shifted)) * size + shifted
+    keys, place = np.unique(np.append(through_y, direct), return_inverse=True)
+    slopes = sparse.csr_array((entries.data, (place[: entries.nnz], entries.col)), shape=(len(keys), pattern.nnz))
+    return _Responses(keys % size, slopes, np.bincount(place[entries.nnz :], radius, len(keys)))
+
+
+def _rule_lp(outputs: Sparse, limits: Bounds, responses: _Responses, budget: float, count: int, clock: Clock) -> Highs:
+    """Minimise the worst cost over (y0, Y, p, z, cost), with each output within its limits for all ``count`` u.
+
+    An output that is held must not respond. The worst total response of any other is the least
+    ``budget * z + sum of p[e]`` with ``z + p[e] >= |F[e]|`` (Bertsimas and Sim, 2004).
+    """
+    (size, width), (lower, upper), (output, slopes, constant) = outputs.shape, limits, responses
+    held = (lower == upper)[output]
+    loose, spread = slopes[~held], sparse.eye_array(size) * min(budget, count)
+    each, none, free = sparse.eye_array(loose.shape[0]), np.full(loose.shape[0], np.inf), np.full(size, np.inf)
+    belongs = sparse.csr_array((np.ones(len(none)), (np.arange(len(none)), output[~held])), (len(none), size))
+    value = sparse.csr_array(-np.eye(size, 1, 1 - size))
+    rows = [
+        ([None, slopes[held], None, None, None], -constant[held], -constant[held]),  # F = 0
+        ([None, loose, each, belongs, None], -constant[~held], none),  # p + z >= -F
+        ([None, -loose, each, belongs, None], constant[~held], none),  # p + z >= F
+        ([outputs, None, belongs.T, spread, value], -free, upper),  # the highest that each output gets
+        ([outputs, None, -belongs.T, -spread, None], lower, free),  # and the lowest
+    ]
+    blocks, lows, highs = zip(*rows, strict=True)
+    rule = np.full(width + slopes.shape[1], np.inf)
+    least = np.concatenate([-rule, np.zeros(len(none) + size), [-np.inf]])
+    most = np.concatenate([rule, none, free if budget < count else np.zeros(size), [np.inf]])
+    lp, matrix = Highs(clock), sparse.block_array(list(blocks), format="csc")
+    lp.load(
+        np.eye(1, len(least), len(least) - 1)[0], (least, most), matrix, (np.concatenate(lows), np.concatenate(highs))
+    )
+    return lp
