@@ -1,7 +1,8 @@
 """Time the proofs beside an expert's loop or MILP, and print the first table of docs/performance.md.
 
-    python tests/benchmarks/proofs.py [text that a model's name must hold]
+    python tests/benchmarks/proofs.py [WORD ...]
 
+A word picks the rows whose names hold it, in any case, such as `pipes` or `"Outages(120"`. With none, all are run.
 The exit status is 1 if we fail to prove a model, or if the expert's value disagrees with ours.
 """
 
@@ -11,22 +12,45 @@ from time import perf_counter
 
 import pyomo.environ as pyo
 from contestants import peak_megabytes
+from follower_models import Commitment
+from integer_bilevel_models import Catalogue, Permits
 from models import Checkpoints
-from proof_models import Battery, Cargo, Depots, Outages, Smugglers, Surge, Turnpike
+from proof_models import (
+    Battery,
+    Cargo,
+    Clinics,
+    Depots,
+    Freight,
+    Outages,
+    Pairings,
+    Pipes,
+    Smugglers,
+    Strain,
+    Surge,
+    Turnpike,
+)
 from run import label, row, table
 
 #: Seconds. A contestant that takes longer has lost.
 PATIENCE = 60
 CASES = [
-    *((Outages, size) for size in [(120, 1), (120, 2), (120, 3), (300, 2)]),
+    *((Outages, size) for size in [(120, 1), (120, 2), (120, 3), (300, 2), (1000, 1)]),
     *((Checkpoints, size) for size in [(10, 5), (20, 5), (10, 8)]),
+    *((Pipes, size) for size in [(20, 10), (30, 15)]),
+    (Freight, (60, 6)),
+    (Pairings, (24, 6)),
+    *((Clinics, size) for size in [(200, 40, 6), (600, 80, 10)]),
     *((Surge, size) for size in [(20, 6), (40, 12)]),
     (Battery, (24, 6)),
     (Battery, (36, 6)),
     (Smugglers, (6, 5)),
     *((Depots, size) for size in [(10, 3), (20, 6)]),
     *((Cargo, size) for size in [(20,), (30,)]),
+    (Commitment, (15, 12, 3)),
     *((Turnpike, size) for size in [(6, 5), (7, 10)]),
+    (Strain, (40, 3)),
+    *((Catalogue, size) for size in [(3, 15), (5, 25)]),
+    *((Permits, size) for size in [(3, 6), (4, 8)]),
 ]
 
 
@@ -59,9 +83,11 @@ def in_fresh_process(contestant, case):
 
 
 if __name__ == "__main__":
-    agreed = True
+    agreed, words = True, [word.lower() for word in sys.argv[1:]] or [""]
+    if not (picked := [case for case in CASES if any(word in label(*case).lower() for word in words)]):
+        sys.exit(f"No row's name holds such a word. The rows are {', '.join(label(*case) for case in CASES)}.")
     print(table("model", "value", "maximin, s", "by hand, s", "by hand is a", "LP solves", "peak MB"))
-    for family, size in (case for case in CASES if "".join(sys.argv[1:]) in label(*case)):
+    for family, size in picked:
         mine, theirs = (in_fresh_process(contestant, family(*size)) for contestant in (ours, expert))
         value, seconds, solves, peak = mine or (float("nan"), f"over {PATIENCE}", "", "")
         other, patience = theirs or (None, f"over {PATIENCE}")
