@@ -208,7 +208,7 @@ def with_price_inside(m):
         (with_price_inside, r"rows_multiplier\[1\] is a follower's multiplier"),
         (lambda m: m.add_component("other", MaximinBlock()), "other is a MaximinBlock beside"),
         (lambda m: m.game.multiplier(m.goal), "goal is not a Constraint under game.inner"),
-        (lambda m: m.goal.set_value(-abs(m.game.inner.y)), "goal is not smooth"),
+        (lambda m: m.goal.set_value(pyo.floor(m.game.inner.y)), "goal is not smooth"),
         (Phi, "zero-sum game, and goal"),
     ],
 )
