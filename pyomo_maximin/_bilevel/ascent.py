@@ -33,6 +33,8 @@ from pyomo_maximin._run.status import (
 _MOST_NEIGHBOURS, _MOST_STEPS = 30, 200
 #: The penalty on the duality gap starts at this share of the objective's coefficients, and doubles so many times.
 _FIRST_PENALTY, _DOUBLINGS, _ALTERNATIONS = 1 / 64, 24, 6
+#: With more pairs than this, the penalty method's iterates are evaluated too.
+_MANY_PAIRS = 1000
 #: A gain counts if it is this share of the value.
 _GAIN = 1e-9
 
@@ -115,7 +117,7 @@ def _alternate(pieces: Pieces, columns: Array) -> Iterator[Point | None]:
     form, none = pieces.kkt.form, np.zeros(0, int)
     signs = np.where(form.upper[form.pairs] > 0, 1.0, -1.0)
     penalty = _FIRST_PENALTY * typical(form.gain[1:])
-    for _ in range(_DOUBLINGS):
+    for doubling in range(_DOUBLINGS):
         for _ in range(_ALTERNATIONS):
             cost = -form.gain
             cost[form.pairs] += penalty * signs * (np.abs(columns[form.pairs[:, ::-1]]) + 1e-6)
@@ -126,6 +128,9 @@ def _alternate(pieces: Pieces, columns: Array) -> Iterator[Point | None]:
             columns = following
         if following is not None and np.abs(columns[form.pairs].prod(axis=1)).max() < 1e-9:
             break
+        # A large problem may run out of time first, or cycle, and the x of an iterate is often as good as the last.
+        if doubling % 2 and len(form.pairs) > _MANY_PAIRS and (reply := pieces.reply(form.x(columns))) is not None:
+            yield _from_reply(pieces, reply)
         penalty *= 2
     yield pieces.near(columns)
 
