@@ -34,6 +34,8 @@ from pyomo_maximin._single_level.linearisation import relax_products
 
 #: The most solutions of one report that are put to the follower.
 _MOST_TRIALS = 4
+#: With more parts than this, the tree would have to combine the splits of them all.
+_FEW_PARTS = 4
 
 
 class _Care(NamedTuple):
@@ -61,10 +63,14 @@ def plan(keeper: Keeper) -> Plan | None:
 
 
 def _seconds(trials: Trials) -> float:
-    """The rounds win where the MILP is hard in itself and few replies are needed, as with binaries alone."""
-    form = trials.form
-    binary = (form.integer & (form.upper - form.lower <= 1))[1:].all()
-    return 0.2 if binary or len(trials.followers.parts) > 1 else 2.0 + 1e-4 * sum(rows.matrix.nnz for rows in form.rows)
+    """The rounds win with many parts, or where the MILP is hard in itself and few replies are needed, as with binaries.
+
+    Each pays for a MILP's presolve and cuts, which on a large form can take longer than the whole tree.
+    """
+    form, start = trials.form, min(3e-7 * sum(rows.matrix.nnz for rows in trials.form.rows) ** 2, 60.0)
+    if sum(len(part.rows) > 0 for part in trials.followers.parts) > _FEW_PARTS:
+        return 0.2
+    return start + (0.05 if (form.integer & (form.upper - form.lower <= 1))[1:].all() else 2.0)
 
 
 def _work(trials: Trials) -> Work:

@@ -44,7 +44,11 @@ def plan(keeper: Keeper) -> Plan | None:
     ):
         return None
     work = trials.under_ceilings(partial(_search, trials))
-    return Plan("branching on the follower's better replies", work, 0.05 * len(trials.followers.parts))
+    return Plan(
+        "branching on the follower's better replies",
+        work,
+        0.05 * sum(len(part.rows) > 0 for part in trials.followers.parts) + 0.01,
+    )
 
 
 def _search(trials: Trials, ceiling: float) -> Work:
