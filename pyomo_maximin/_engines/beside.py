@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator
 from typing import TypeVar
 
-from pyomo_maximin._engines.highs.lp import own_workers
+from pyomo_maximin._engines.highs.workers import own_workers
 from pyomo_maximin._engines.job import TURN, Job
 from pyomo_maximin._run.clock import Clock
 

@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 from pyomo_maximin._engines import blas
 from pyomo_maximin._engines.choice import adapter
-from pyomo_maximin._engines.highs.lp import own_workers
+from pyomo_maximin._engines.highs.workers import own_workers
 from pyomo_maximin._engines.interrupts import Watch
 from pyomo_maximin._run.cores import Cores
 from pyomo_maximin._run.run import Run

@@ -1,17 +1,14 @@
 """One HiGHS instance, fed in arrays, with every return status checked."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from pyomo_maximin._engines.choice import adapter
-from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.highs.export import as_form
+from pyomo_maximin._engines.highs.workers import own_workers
 from pyomo_maximin._engines.job import Job
 from pyomo_maximin._engines.report import Gap, Request
 from pyomo_maximin._program.arrays import Array, Sparse
@@ -34,11 +31,6 @@ _BRIEF = 0.6
 #: A run is a job from its start if the last took more seconds than this, or if it has no basis and so many nonzeros.
 _SLOW, _LARGE = 0.1, 20_000
 
-# HiGHS's worker threads do not survive a fork, and a child would wait for them for ever.
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
-
-
 _STATES = {
     _Model.kOptimal: State.OPTIMAL,
     _Model.kInfeasible: State.INFEASIBLE,
@@ -46,22 +38,6 @@ _STATES = {
 }
 #: The work that `Highs.attempt` allows. An LP that needs more is in numerical trouble.
 _INTERIOR_STEPS, _CLEANING_PIVOTS = 150, 1000
-
-
-@contextmanager
-def own_workers(clock: Clock) -> Iterator[None]:
-    """HiGHS starts its workers at a thread's first run, and later runs share them. Under a cap there are none."""
-    if clock.cores.threads is not None:
-        highspy.Highs.resetGlobalScheduler(True)
-        first = highspy.Highs()
-        first.setOptionValue("output_flag", False)
-        first.setOptionValue("threads", 1)
-        first.addVar(0.0, 1.0)
-        first.run()
-    try:
-        yield
-    finally:
-        highspy.Highs.resetGlobalScheduler(True)
 
 
 @dataclass(frozen=True)
@@ -303,24 +279,14 @@ class Highs:
         clock = self._clock
         if clock.mip_solver in (None, "highs"):
             return None
-        lp = self.engine.getLp()
-        held, shape = lp.a_matrix_, (lp.num_row_, lp.num_col_)
-        layout = sparse.csc_array if held.format_ == highspy.MatrixFormat.kColwise else sparse.csr_array
-        form = Formulation.of_milp(
-            gain=-np.array(lp.col_cost_),
-            bounds=(np.array(lp.col_lower_), np.array(lp.col_upper_)),
-            matrix=layout((np.array(held.value_), np.array(held.index_, int), np.array(held.start_, int)), shape),
-            sides=(np.array(lp.row_lower_), np.array(lp.row_upper_)),
-            integer=np.array([kind == highspy.HighsVarType.kInteger for kind in lp.integrality_]),
-        )
         request = Request(Gap(0.0, FEASIBLE), enough=-target * self.cost_scale)
-        report = adapter(clock.mip_solver)(form, FEASIBLE, clock).grow(request)
+        report = adapter(clock.mip_solver)(as_form(self.engine), FEASIBLE, clock).grow(request)
         if report.status is Status.TIME_LIMIT:
             raise OutOfTime
         if report.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         if report.status is Status.OPTIMAL and report.solutions:
-            return Solution(State.OPTIMAL, report.solutions[0][1:], np.zeros(lp.num_row_))
+            return Solution(State.OPTIMAL, report.solutions[0][1:], np.zeros(self.engine.getNumRow()))
         return Solution(State.INFEASIBLE) if report.status is Status.INFEASIBLE else None
 
     def _solve_exactly(self, target: float) -> Solution:

@@ -8,8 +8,8 @@ import highspy
 import numpy as np
 
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._engines.highs.lp import own_workers
 from pyomo_maximin._engines.highs.relaxation import load
+from pyomo_maximin._engines.highs.workers import own_workers
 from pyomo_maximin._engines.job import Job
 from pyomo_maximin._engines.report import Report, Request, objective
 from pyomo_maximin._engines.search import Search
