@@ -29,6 +29,8 @@ from pyomo_maximin._two_stage.worst_case import GAP_SHARE, NO_X
 _FLOOR_DEPTH, _RUNAWAY, _FAR = 10, 1e8, 1e4
 #: A master's bound owes nothing to a guessed floor once it lies above that by this share.
 _ABOVE_FLOOR = 1e-3
+#: Among more games than this, each is small, and a proof costs no more than a thorough ascent.
+_FEW_GAMES = 8
 #: The rounds on a hard master's relaxation.
 _RELAXED_ROUNDS = 3
 #: A scenario is set aside once so many masters in a row had no use for it, if the master holds more than so many.
@@ -72,10 +74,11 @@ class Rounds:
         for game in self.stages.games:
             self.find_first_scenarios(game)
         while not keeper.stop:
-            if not self.reserve.run(self.propose_and_attack) or keeper.stop:
+            last = self.trial
+            if not self.reserve.run(self.propose_and_attack, self.salvage) or self.trial is last:
                 continue
             final = not (self.learnt or self.refitted) and self.pace.is_tight
-            if not self.learnt and self.ledger.exact and (final or self.is_within_gap()):
+            if not (self.learnt or keeper.stop) and self.ledger.exact and (final or self.is_within_gap()):
                 self.prove()
             case, count = self.case, len(self.stages.scenarios)
             x, value = (case.x, case.value) if case else (self.last_scenarios(), np.inf)
@@ -113,6 +116,12 @@ class Rounds:
         elif proposal.plan is not None and self.ledger.bounded:  # its bound has closed the gap
             case = self.ledger.bounded[0]
             self.ledger.record(case.plan, case.x, case.value, f"none; {len(self.stages.scenarios)} scenarios")
+
+    def salvage(self) -> None:
+        """Attack the plan of a step that was cut short."""
+        if self.proposal.status is not Status.FAILED and self.case is None:
+            self.refitted, self.learnt = True, False
+            self.attack()
 
     def propose(self) -> MasterResult:
         """The next plan. While scenarios keep coming it lies near the last, and otherwise it is the master's own."""
@@ -181,6 +190,7 @@ class Rounds:
             return self.propose()
         claim(proposal.bound)
         if proposal.status is Status.TIME_LIMIT and not keeper.stop:
+            self.proposal = self.proposal if proposal.plan is None else proposal
             raise OutOfTime
         if proposal.status is Status.ITERATION_LIMIT and not keeper.stop:
             self.refitted = True
@@ -241,6 +251,7 @@ class Rounds:
             known = [scenario.x for scenario in sorted(game.scenarios, key=lambda scenario: scenario.active)]
             resting = sum(not scenario.active for scenario in game.scenarios)
             thorough = self.pace.has_dived or not (self.refitted or self.learnt)
+            thorough &= len(trial.games) <= _FEW_GAMES or not self.ledger.exact
             found = attack(program, self.run, known, len(self.run.history) + 1, level if thorough else -np.inf, resting)
             trial.points.append(found.points[0] if found.points else None)
             in_use = min(in_use, game.cost_in_use(program, trial.points[-1]))
@@ -248,6 +259,7 @@ class Rounds:
             infeasible |= broken
             self.learnt |= broken or self.add(game, worse[:1] if self.pace.is_hard else worse)
         self.note = "infeasible at some x" if infeasible else "ascent" if self.learnt else "ascent finds no more"
+        self.note = self.note if trial.games else "robust rows alone"
         if infeasible:
             self.ledger.forget(self.plan)
         elif case := note_trial(self.ledger, trial):
@@ -262,7 +274,7 @@ class Rounds:
         self.learnt = (
             sum(self.add(game, list(proof.worse)) for game, proof in zip(self.stages.games, proofs, strict=False)) > 0
         )
-        self.note = "proof" if proofs else "the robust rows"
+        self.note = "proof"
 
     def add(self, game: Game, xs: list[Array]) -> bool:
         """Give the master these x. Returns whether it lacked any, or a tangent that they call for."""

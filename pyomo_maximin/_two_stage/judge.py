@@ -31,6 +31,7 @@ class Trial(NamedTuple):
 def note_trial(ledger: Ledger, trial: Trial, proofs: list[Proof] | None = None) -> Case | None:
     """Add up the games, and tell the ledger. There is no case while some game has no point."""
     value, x = ledger.stages.outside_games(trial.plan)
+    proofs = [] if ledger.exact and not trial.games else proofs
     bound = np.inf if proofs is None else value + sum(proof.bound for proof in proofs)
     for game, point in zip(ledger.stages.games, trial.points, strict=True):
         if point is None:
@@ -83,22 +84,30 @@ class Reserve:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, limit = ledger, ledger.run.clock.time_limit
         self._limit, self._tried = limit, set[bytes]()
-        self._seconds = min(_RESERVE * limit, _LONGEST_RESERVE) if ledger.exact and np.isfinite(limit) else 0.0
+        self._seconds = (
+            min(_RESERVE * limit, _LONGEST_RESERVE)
+            if ledger.exact and ledger.stages.games and np.isfinite(limit)
+            else 0.0
+        )
 
-    def run(self, step: Callable[[], None]) -> bool:
-        """Take a step that can be taken again, but give way, once, if the limit is near and that bound is lacking."""
-        ledger, clock = self._ledger, self._ledger.run.clock
-        if not self._seconds:
-            step()
-            return True
+    def run(self, step: Callable[[], None], salvage: Callable[[], None] = lambda: None) -> bool:
+        """Take a step that can be taken again, but give way, once, if the limit is near and that bound is lacking.
+
+        Returns False if it gave way. ``salvage`` tells the ledger of a plan that the step had found by then.
+        """
+        clock = self._ledger.run.clock
+        kept = self._seconds if self._seconds and self._is_loose() else 0.0
         try:
-            with deadline(clock, clock.time_limit - self._seconds * self._is_loose()):
+            with deadline(clock, self._limit - kept):
                 step()
             return True
         except OutOfTime:
-            clock.check()
             self._seconds = 0.0
-        if (case := ledger.most_promising()) is not None:
+        with clock.overtime():
+            salvage()
+        if not kept:
+            raise OutOfTime
+        if (case := self._ledger.most_promising()) is not None:
             self._bound(case)
         return False
 
@@ -123,7 +132,7 @@ class Reserve:
         """Whether a proof of some plan's worst case may yet lower the upper bound."""
         keeper = self._ledger.keeper
         cases = (case for case in self._ledger.cases if case.plan.tobytes() not in self._tried)
-        return any(case.value + keeper.gap.at(case.value) < -keeper.value for case in cases)
+        return keeper.best is None or any(case.value + keeper.gap.at(case.value) < -keeper.value for case in cases)
 
     def _bound(self, case: Case, share: float = GAP_SHARE) -> None:
         ledger, clock = self._ledger, self._ledger.run.clock

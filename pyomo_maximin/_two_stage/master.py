@@ -27,6 +27,8 @@ from pyomo_maximin._two_stage.worst_case import GAP_SHARE
 
 #: A master in which a smaller share of the columns is integer spends its time in LPs.
 _FEW_INTEGERS = 0.05
+#: From a good start, each integer is tried this often by strong branching.
+_STRONG_BRANCHES = 2
 
 #: Sees the level of the best plan so far and the bound, now and then, and says whether to stop there.
 GiveWay: TypeAlias = Callable[[float, float], bool]
@@ -79,6 +81,7 @@ class Master:
         form, self._give_way = self._form, give_way
         few_integers = bool(form.integer.mean() < _FEW_INTEGERS) and not near_best
         request = Request(gap, start=start, heuristics=not near_best, few_integers=few_integers)
+        request = replace(request, strong_branches=_STRONG_BRANCHES) if near_best else request
         if not form.linear:
             return self._solve_nonlinear(request)
         if not form.integer.any() or (self._robust is not None and not self._robust.exact):
@@ -154,6 +157,11 @@ class Master:
             self.nodes += report.nodes
             if report.status is Status.FAILED:
                 return self._solve_strictly(request.gap)
+            if report.solutions and report.status is Status.TIME_LIMIT:
+                found = MasterResult(report.status)
+                with self._clock.last_steps():
+                    found = self._solve_lp(self._holding(report.solutions[0]))
+                return found._replace(status=report.status, bound=-report.bound)
             if not report.solutions or report.status not in (Status.OPTIMAL, Status.ITERATION_LIMIT):
                 return MasterResult(report.status, bound=-report.bound)
             values = report.solutions[0]

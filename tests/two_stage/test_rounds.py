@@ -1,6 +1,7 @@
 """The rounds: games of their own, loose and hard masters, big-Ms, and limits."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -8,7 +9,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from attacks import close
-from plans import Planned
+from plans import Planned, StaticRows
 from pyomo_maximin import FirstStageBlock, MaximinBlock
 from pyomo_maximin._reading.model import read
 from pyomo_maximin._run.clock import OutOfTime
@@ -167,13 +168,28 @@ def test_loose_masters_and_resting_scenarios_change_no_answer(no_scip, monkeypat
 def test_at_the_time_limit_there_is_a_plan_and_both_bounds(no_scip, monkeypatch, best_commitment):
     solves, original = itertools.count(), master.Master.solve
 
-    def endless_after_the_first(self, *arguments):
+    def endless_after_the_first(self, *arguments, **keywords):
         if next(solves):
             raise OutOfTime
-        return original(self, *arguments)
+        return original(self, *arguments, **keywords)
 
     monkeypatch.setattr(master.Master, "solve", endless_after_the_first)
     results = solve(m := two_units(), time_limit=600)
     assert (condition(results), results.solver.worst_case_proved) == ("maxTimeLimit", True)
     assert -np.inf < results.problem.lower_bound <= best_commitment <= results.problem.upper_bound + 1e-6
     assert results.problem.upper_bound == close(pyo.value(m.total))
+
+
+@pytest.mark.parametrize("static", [True, False])
+def test_a_first_master_that_meets_the_limit_keeps_its_plan(no_scip, monkeypatch, best_commitment, static):
+    original, rows = master.solve_milp, StaticRows(2, "budget", whole=True)
+
+    def cut_short(*arguments):
+        report = original(*arguments)
+        return replace(report, status=master.Status.TIME_LIMIT, bound=report.bound + 5)
+
+    monkeypatch.setattr(master, "solve_milp", cut_short)
+    results = solve(rows.model() if static else two_units(), time_limit=600)
+    low, high = results.problem.lower_bound, results.problem.upper_bound
+    assert (condition(results), results.solver.worst_case_proved) == ("maxTimeLimit", True)
+    assert -np.inf < low - 1e-6 <= (rows.optimum() if static else best_commitment) <= high + 1e-6 < np.inf

@@ -11,7 +11,7 @@ from pyomo_maximin._program.arrays import Array, Sparse, row_peaks, scaled
 from pyomo_maximin._program.ellipsoids import ellipsoids
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.terms import rows_using
+from pyomo_maximin._program.pruning import with_arguments
 from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING
 from pyomo_maximin._run.clock import Clock
 
@@ -84,9 +84,8 @@ class Uncertainty:
         self.is_interval = np.bincount(labels, minlength=count) == 1
         other = np.diff(outer.rows[:, n + 1 :].indptr) > 0
         other[[ellipsoid.row for ellipsoid in found]] = False
-        strange = [
-            k for k in range(n) if other.any() and rows_using(outer.rows[other], program.terms, np.arange(n) == k).any()
-        ]
+        used = np.bincount(outer.rows[other].indices, minlength=program.terms.size) > 0
+        strange = with_arguments(program.terms, used)[1 : n + 1]
         #: For each variable.
         self.known = ~np.isin(self.set_of, self.set_of[strange])
         self._sets: dict[int, _Set] = {}
