@@ -160,11 +160,8 @@ class Rounds:
 
     def solve(self, master: Master, floor: float) -> MasterResult:
         """Solve the master, and claim its bound."""
-        keeper, lowest, best = (
-            self.keeper,
-            self.ledger.lowest,
-            self.ledger.most_promising() if self.pace.is_hard else None,
-        )
+        keeper, lowest = self.keeper, self.ledger.lowest
+        best = self.ledger.most_promising() if self.pace.is_hard else None
 
         def claim(bound: float) -> None:
             if np.isinf(floor) or floor == lowest or bound > floor + _ABOVE_FLOOR * abs(floor):

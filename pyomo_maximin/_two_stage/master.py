@@ -197,7 +197,7 @@ class Master:
                 k = int(np.argmax(free * weights * (off + ROUNDING)))
                 at, down = np.arange(len(free)) == k, np.clip(np.floor(values[k]), lower[k], upper[k] - 1)
                 for box in (lower, np.where(at, down, upper)), (np.where(at, down + 1, lower), upper):
-                    heapq.heappush(nodes, (level, next(count), *box))
+                    heapq.heappush(nodes, (level, next(count), box[0], box[1]))
             elif self._robust is None:  # the LP that holds these integers may have disagreed with this one
                 closed = min(closed, level)
         if best.plan is None:
