@@ -35,6 +35,8 @@ _OPENING_SHARE, _LONGEST_OPENING = 0.1, 0.04
 _RESTING, _MODEST, _EVEN, _AMPLE = 0.04, 0.15, 1.0, 2.0
 #: In seconds: what counts as soon, and as young. A young proof that is sure to end soon is not interrupted at all.
 _SOON, _YOUNG = 20.0, 2.0
+#: While the leading proof runs on a spare core, the next that could end in time gets this share of its seconds.
+_SECOND_SHARE = 1 / 3
 #: A proof that cannot tell its progress is far off while the relative gap is above this.
 _WIDE_GAP = 0.2
 #: A measured rate of progress is trusted after so many seconds. An opening that is slower than estimated ends then.
@@ -181,10 +183,13 @@ class _Schedule:
             return heuristic if heuristic and self._credit > 0 else leader
         if self._hindrance > 0:
             return None
-        if heuristic or leader.spent < _YOUNG:
+        if leader.spent < _YOUNG:
             return heuristic
         idle = (task for task in self._proofs if not task.awaits and task.expected < np.inf)
-        return min(idle, key=lambda task: task.expected, default=None)
+        second = min(idle, key=lambda task: task.expected, default=None)
+        if second and second.expected < clock.remaining and second.spent < _SECOND_SHARE * leader.spent:
+            return second
+        return heuristic or second
 
     def _rate(self, task: _Task) -> float:
         """While the proof may not end in time, a good point is what the user will get."""

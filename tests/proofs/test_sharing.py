@@ -7,6 +7,7 @@ import itertools
 import os
 import threading
 from collections import Counter, deque
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -120,6 +121,22 @@ def test_a_point_that_meets_an_earlier_bound_ends_the_search(monkeypatch):
 
     monkeypatch.setattr(table, "PLUGINS", [bounds_first])
     assert solve(slope(), search="global").solver.message.startswith("No x passes 100. Proved")
+
+
+def test_a_second_proof_runs_beside_an_engine_though_a_heuristic_is_endless(stage, monkeypatch):
+    monkeypatch.setattr(cores, "available", lambda: 2)
+    monkeypatch.setattr("pyomo_maximin._core.schedule._seconds_elsewhere", lambda: stage.now)
+    running = SimpleNamespace(done=False)
+
+    def engine(keeper):
+        return Plan("an engine", (keeper.run.clock.cores.leave(running) and None for _ in endless()), 0.1)
+
+    def ends_the_search():
+        yield from [None] * 50
+        raise OutOfTime
+
+    stage.play(100, engine, stage.plugin("second", ends_the_search(), 40.0), stage.plugin("heuristic", endless()))
+    assert stage.seconds["second"] == pytest.approx(0.5) and 1 < stage.seconds["heuristic"] < 5
 
 
 class Deaf(search.Search):
