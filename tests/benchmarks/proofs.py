@@ -15,6 +15,7 @@ from contestants import peak_megabytes
 from follower_models import Commitment
 from integer_bilevel_models import Catalogue, Permits
 from models import Checkpoints
+from plan_models import Reservoir, Shelters
 from proof_models import (
     Battery,
     Cargo,
@@ -39,12 +40,14 @@ CASES = [
     *((Pipes, size) for size in [(20, 10), (30, 15)]),
     (Freight, (60, 6)),
     (Pairings, (24, 6)),
-    *((Clinics, size) for size in [(200, 40, 6), (600, 80, 10)]),
+    *((Clinics, size) for size in [(200, 40, 6), (500, 60, 8)]),
     *((Surge, size) for size in [(20, 6), (40, 12)]),
     (Battery, (24, 6)),
     (Battery, (36, 6)),
     (Smugglers, (6, 5)),
     *((Depots, size) for size in [(10, 3), (20, 6)]),
+    *((Shelters, size) for size in [(4, 3), (5, 4)]),
+    (Reservoir, (24,)),
     *((Cargo, size) for size in [(20,), (30,)]),
     (Commitment, (15, 12, 3)),
     *((Turnpike, size) for size in [(6, 5), (7, 10)]),

@@ -9,9 +9,9 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from attacks import TRAITS, Attack, close, dot
 from leaders import new_bilevel
-from pyomo_maximin._proofs.methods import support_branching
+from pyomo_maximin._proofs.methods import hitting_sets, support_branching
 from random_games import seeded, seeds
-from reference import condition, solve
+from reference import condition, new_game, solve
 from scattered import only_hurt
 
 PLACES = st.sampled_from([("costs",), ("sides",), ("sides",), ("matrix",), ("costs", "sides", "matrix")])
@@ -79,6 +79,38 @@ def test_leaders_with_ties_rows_on_y_and_moves_that_pay(only, seed, places, trai
         results = solve(designer.model())
     assert condition(results) == ("optimal" if best > -np.inf else "infeasible")
     assert best == -np.inf or results.problem.lower_bound == close(best)
+
+
+@settings(seeded, max_examples=6)
+@given(seeds, st.sampled_from(["plain", "infeasible"]))
+def test_leaders_of_integer_followers(only, seed, trait):
+    designer = Designer(mostly_hurting(seed, ["sides"], trait, whole=0.6))
+    best = max(map(designer.value, designer.attack.points()))
+    with only(support_branching):
+        results = solve(designer.model())
+    assert condition(results) == ("optimal" if best > -np.inf else "infeasible")
+    assert best == -np.inf or results.problem.lower_bound == close(best)
+
+
+@pytest.mark.parametrize(
+    ("method", "own_goal"), [(hitting_sets, False), (support_branching, False), (support_branching, True)]
+)
+def test_convex_followers(only, method, own_goal):
+    """A current splits among the wires that are left, in proportion to their conductance. The best two are cut."""
+    conductance = [2, 7, 1, 4, 9, 3]
+    m, game, lp = new_bilevel() if own_goal else new_game()
+    cut, lp.y = pyo.Var(range(6), domain=pyo.Binary), pyo.Var(range(6), bounds=(0, None))
+    owner = m if own_goal else game
+    owner.cut = cut
+    owner.few = pyo.Constraint(expr=sum(cut.values()) <= 2)
+    lp.left = pyo.Constraint(range(6), rule=lambda _, j: lp.y[j] <= 1 - cut[j])
+    lp.whole = pyo.Constraint(expr=sum(lp.y.values()) == 1)
+    lp.heat = pyo.Objective(expr=sum(lp.y[j] ** 2 / g for j, g in enumerate(conductance)))
+    if own_goal:
+        m.goal = pyo.Objective(expr=lp.y[3], sense=pyo.maximize)
+    with only(method):
+        results = solve(m)
+    assert (condition(results), results.problem.lower_bound) == ("optimal", close(4 / 10 if own_goal else 1 / 10))
 
 
 def two_suppliers():
