@@ -1,4 +1,4 @@
-"""Max-min, two-stage robust and bilevel problems whose inner problem is linear, for Pyomo.
+"""Max-min, two-stage robust and bilevel problems whose inner problem is linear, integer or convex, for Pyomo.
 
 Importing the package registers ``SolverFactory("maximin")`` and
 ``TransformationFactory("maximin.single_level")``.
