@@ -171,7 +171,7 @@ class Rounds:
             """The engine goes on, on a spare core, while the best plan's worst case is bounded."""
             claim(bound)
             if best is not None and not keeper.stop:
-                self.reserve.bound_once(best)
+                self.reserve.bound_when_due(best)
 
         gap = self.pace.gap(master, self.case, self.learnt)
         with self.reserve.lifted() if best else nullcontext():

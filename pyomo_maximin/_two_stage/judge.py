@@ -113,7 +113,7 @@ class Reserve:
 
     @contextmanager
     def lifted(self) -> Iterator[None]:
-        """Let a step run to the limit, because it calls `bound_once` on its way."""
+        """Let a step run to the limit, because it calls `bound_when_due` on its way."""
         clock = self._ledger.run.clock
         early, clock.time_limit = clock.time_limit, self._limit
         try:
@@ -121,11 +121,13 @@ class Reserve:
         finally:
             clock.time_limit = early
 
-    def bound_once(self, case: Case) -> None:
-        """Spend the time that is kept on a plan's worst case, unless that has been done."""
-        clock = self._ledger.run.clock
-        if self._ledger.exact and case.plan.tobytes() not in self._tried:
-            with suppress(OutOfTime), deadline(clock, clock.elapsed + min(_RESERVE * self._limit, _LONGEST_RESERVE)):
+    def bound_when_due(self, case: Case) -> None:
+        """Bound a plan's worst case, once, if the limit is near or if that could close the gap."""
+        ledger, clock = self._ledger, self._ledger.run.clock
+        seconds = min(_RESERVE * self._limit, _LONGEST_RESERVE)
+        closing = case.value - ledger.lowest <= (1 - 2 * GAP_SHARE) * ledger.keeper.gap.at(case.value)
+        if ledger.exact and (closing or clock.remaining < seconds) and case.plan.tobytes() not in self._tried:
+            with suppress(OutOfTime), deadline(clock, clock.elapsed + seconds):
                 self._bound(case, 2 * GAP_SHARE)
 
     def _is_loose(self) -> bool:

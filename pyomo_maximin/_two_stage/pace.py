@@ -21,6 +21,8 @@ _TIGHTEST_LOOSE = 1e-3
 _PATIENCE, _PATIENT_SHARE = 2.0, 0.25
 #: The share of the time limit that a search on the LP may take in one go.
 _SEARCH_SHARE = 0.3
+#: With this share of the time limit left, a better plan is taken up while there is time to bound its worst case.
+_LATE = 0.3
 _DIVES = 2
 
 
@@ -81,7 +83,8 @@ class Pace:
             self._ledger.report(f"the master's best plan has {self._ledger.program.sign * level + 0.0:.9g}")
             far = not level - bound <= _LOOSEST * abs(bound) < np.inf
             better = best is None or level < best.value - _TIGHTEST_LOOSE * abs(best.value)
-            stop = self._clock.elapsed > due and far and (not self.is_hard or (better and level < np.inf))
+            late = self.is_hard and self._clock.remaining < _LATE * self._clock.time_limit
+            stop = self._clock.elapsed > due and (far or late) and (not self.is_hard or (better and level < np.inf))
             self.is_hard, self._searching_since = self.is_hard or stop, self._clock.elapsed
             self._gave_way = stop
             return stop or self._ledger.keeper.stop is not None
