@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_maximin._core.keeper import Keeper
-from pyomo_maximin._core.plugin import Plan, Work, serves
+from pyomo_maximin._core.plugin import Plan, Work, serves, solve_seconds
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
@@ -45,7 +45,9 @@ def plan(keeper: Keeper) -> Plan | None:
     count = np.count_nonzero(forest.blocks.links.lengths)
     if count < 2 or not _worthwhile(forest):
         return None
-    seconds = 0.01 + 1e-6 * program.inner.size
+    links = forest.blocks.links.lengths
+    lopsided = (float(links.max()) ** 2 / links.sum()) ** 2  # large where one block holds most of the moves
+    seconds = 0.01 + 1e-6 * program.inner.size + lopsided * solve_seconds(program.inner)
     return Plan(f"a decision tree for each of {count:,} independent blocks", _work(keeper, forest), seconds)
 
 

@@ -81,7 +81,8 @@ class _Tree:
         return bits(free & ((reply.dearer + moves.inner.offset[1:] > 0) | reply.breaking(free, moves.most)))
 
     def work(self) -> Work:
-        yield from self._visit(0, (1 << len(self._made)) - 1, self._budgets.room, self._moves.most, 1.0)
+        for done in self._visit(0, (1 << len(self._made)) - 1, self._budgets.room, self._moves.most, 1.0):
+            yield done and math.sqrt(done)  # the first subtrees take longest, since they fill the pool for the rest
         return self._findings.conclude("Every x in X was solved, or leaves open a known reply that is good enough.")
 
     def _visit(self, hit: int, free: int, room: Room, left: int, share: float) -> Work:
