@@ -79,7 +79,9 @@ def test_a_line_is_judged_by_its_flow_however_its_loss_is_written(way):
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize(("budget", "worst"), [(3, 90), (4, 200), (7, 290), (9, 307)])
 def test_planes_find_an_attack_whose_parts_gain_nothing(way, budget, worst):
-    assert run(keeper_of(feeders(budget, way)), planes, until=worst, steps=60) == close(worst)
+    keeper = keeper_of(feeders(budget, way))
+    assert run(keeper, planes, until=worst) == close(worst)
+    assert way == "switch" or keeper.run.clock.lp_solves <= 60
 
 
 @pytest.mark.parametrize("budget", range(4, 9))

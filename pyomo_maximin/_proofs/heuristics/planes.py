@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_maximin._core.keeper import Keeper
-from pyomo_maximin._core.plugin import Plan, Work, serves
+from pyomo_maximin._core.plugin import Plan, Work, serves, solve_seconds
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import Point
@@ -34,6 +34,8 @@ _QUANTILE, _PRICE_SHARES = 0.9, (0.7, 1.4)
 _LOWEST, _SHORTLIST = 40, 12
 #: The most exchanges that one master tries from a start.
 _MOST_EXCHANGES = 40
+#: A master's rough time. The schedule's opening counts steps as solves, so a master yields for as many.
+_MASTER_SECONDS = 4e-3
 
 
 @serves(Kind.ANY)
@@ -60,6 +62,7 @@ def _work(keeper: Keeper) -> Work:
     planes: list[_Plane] = []
     prices: list[float] = []
     seen: set[frozenset[int]] = set()
+    steps = 1 + int(_MASTER_SECONDS / solve_seconds(keeper.program.inner))
     chosen: list[int] | None = []
     master, repeats, record, budget = None, 0, -np.inf, _LEAST_POINTS
     while len(seen) < budget and repeats < _MOST_REPEATS:
@@ -74,7 +77,7 @@ def _work(keeper: Keeper) -> Work:
         if (best := keeper.best) is not None and (own := frozenset(moves.moves_to(best).tolist())) not in seen:
             seen.add(own)
             planes.append(_plane(keeper, moves, best))
-        yield None
+        yield from [None] * (steps if len(seen) < _LEAST_POINTS else 1)
         if not planes:
             return
         ranked = sorted(planes, key=lambda plane: -plane.value)
