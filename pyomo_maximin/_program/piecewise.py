@@ -14,7 +14,7 @@ from scipy import sparse
 from pyomo_maximin._program.arrays import Array, Bounds, scaled
 from pyomo_maximin._program.convex_terms import ConvexTerms, Shape
 from pyomo_maximin._program.program import Inner
-from pyomo_maximin._program.tolerances import NEGLIGIBLE
+from pyomo_maximin._program.tolerances import NEGLIGIBLE, ROUNDING
 
 #: A bound further away than so many times the size of a column's points is loose, and gets no point.
 _LOOSE = 100
@@ -90,7 +90,10 @@ class Grid:
 
     def _insert(self, k: int, points: Array) -> None:
         """A point that all but coincides with another would give a chord whose slope is rounding error."""
-        for point in points[np.isfinite(self._terms[k].values(points))].tolist():
+        term = self._terms[k]
+        # With a rounding error in place of 0 among its data, SCIP may never close the gap.
+        points = np.where((np.abs(points) < ROUNDING) & ~term.steep, 0.0, points)
+        for point in points[np.isfinite(term.values(points))].tolist():
             old = self.points[k]
             if np.abs(old - point).min(initial=np.inf) > _resolution(old, point):
                 self.points[k] = np.insert(old, np.searchsorted(old, point), point)
