@@ -12,6 +12,7 @@ from time import perf_counter
 
 import pyomo.environ as pyo
 from contestants import peak_megabytes
+from convex_models import Heatwave
 from follower_models import Commitment
 from integer_bilevel_models import Catalogue, Permits
 from models import Checkpoints
@@ -45,6 +46,7 @@ CASES = [
     (Battery, (24, 6)),
     (Battery, (36, 6)),
     (Smugglers, (6, 5)),
+    *((Heatwave, size) for size in [(24, 2), (24, 3)]),
     *((Depots, size) for size in [(10, 3), (20, 6)]),
     *((Shelters, size) for size in [(4, 3), (5, 4)]),
     (Reservoir, (24,)),
