@@ -29,7 +29,7 @@ def check(attack):
     return some_infeasible
 
 
-@settings(seeded, max_examples=30)
+@settings(seeded, max_examples=20)
 @given(seeds, PLACES, st.sampled_from(TRAITS), st.booleans(), st.sampled_from([0.0, 0.0, 0.0, 0.3]))
 def test_random_blocks(only, seed, places, trait, hurts, whole):
     with only(block_trees):

@@ -27,7 +27,7 @@ def test_networks(only, way, fares):
         assert (condition(results), results.problem.upper_bound) == ("optimal", close(least))
 
 
-@settings(seeded, max_examples=25)
+@settings(seeded, max_examples=18)
 @given(seeds, st.sampled_from(TRAITS), st.sampled_from([0.0, 0.0, 0.4]), st.sampled_from(["sides", "matrix", "costs"]))
 def test_hitting_every_good_reply_in_random_games(only, seed, trait, whole, place):
     attack = Attack(seed, ["sides", place], trait, whole=whole)

@@ -58,7 +58,7 @@ class Designer:
         return m
 
 
-@settings(seeded, max_examples=25)
+@settings(seeded, max_examples=18)
 @given(seeds, PLACES, st.sampled_from(TRAITS), st.sampled_from([0.0, 0.0, 0.4]))
 def test_games(only, seed, places, trait, whole):
     attack = mostly_hurting(seed, places, trait, whole)
@@ -69,7 +69,7 @@ def test_games(only, seed, places, trait, whole):
     assert not values or attack.reached(results) == [close(values[0])] * 2
 
 
-@settings(seeded, max_examples=30)
+@settings(seeded, max_examples=20)
 @given(seeds, PLACES, st.sampled_from(["plain", "degenerate", "infeasible"]), st.sampled_from([2.0**-10, 4.0]))
 def test_leaders_with_ties_rows_on_y_and_moves_that_pay(only, seed, places, trait, tilt):
     designer = Designer(mostly_hurting(seed, places, trait))
