@@ -227,7 +227,7 @@ class _Schedule:
         if is_proof:
             self._proving += now - start
             self._credit += self._rate(task) * min(now - start, max(self._proving - _WARM_UP, 0.0))
-        elif not any(proof.awaits for proof in self._proofs):
+        elif not (self._proofs and min(self._proofs, key=lambda proof: proof.expected).awaits):
             self._credit -= now - start
         if log.enabled and not keeper.derived and self._last is not None:
             remark = f"{task.share:.1%} done, about {task.left:.0f} s left" if task.share and task.left else ""
