@@ -7,8 +7,7 @@ from pyomo_maximin._bilevel.pieces import Pieces
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Work, announce, heed_limits
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._engines.highs.milp import grow_milp
-from pyomo_maximin._engines.mip import engine_for
+from pyomo_maximin._engines.mip import engine_for, grow_milp
 from pyomo_maximin._engines.report import Report, Request
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.tolerances import HIGHS, TIGHT

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._engines.highs.milp import has_ray, load
+from pyomo_maximin._engines.highs.relaxation import has_ray, load
 from pyomo_maximin._engines.report import Gap, Referee, Report
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import State

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_maximin._engines.highs.milp import solve_milp, supply_bounds
+from pyomo_maximin._engines.highs.relaxation import supply_bounds
+from pyomo_maximin._engines.mip import solve_milp
 from pyomo_maximin._engines.report import Gap, Request
 from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._program.arrays import Array, Bounds, rounded_inward

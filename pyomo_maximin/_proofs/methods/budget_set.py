@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._core.schedule import delegate
-from pyomo_maximin._engines.highs.milp import solve_milp
+from pyomo_maximin._engines.mip import solve_milp
 from pyomo_maximin._engines.report import Gap, Request
 from pyomo_maximin._program.arrays import Array, row_peaks
 from pyomo_maximin._program.kinds import Kind

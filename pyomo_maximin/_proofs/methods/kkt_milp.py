@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._engines.highs.milp import narrow_bounds
+from pyomo_maximin._engines.highs.relaxation import narrow_bounds
 from pyomo_maximin._program.intervals import image, product
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._proofs.leader_forms import kkt_form, kkt_seconds, on_highs, pieces_of

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import LAST, Plan, Work, announce, heed_limits, serves
-from pyomo_maximin._engines.highs.milp import grow_milp
-from pyomo_maximin._engines.mip import engine_for
+from pyomo_maximin._engines.mip import engine_for, grow_milp
 from pyomo_maximin._engines.report import Request
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._program.kinds import Kind

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves
-from pyomo_maximin._engines.highs.milp import has_ray, load
+from pyomo_maximin._engines.highs.relaxation import has_ray, load
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._local.geometry.entry import enter_from, first_guess
 from pyomo_maximin._oracle.oracle import Oracle
