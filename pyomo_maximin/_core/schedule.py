@@ -204,6 +204,12 @@ class _Schedule:
             return _EVEN
         return _EVEN if not young and relative_gap(keeper.value, keeper.bound) > _WIDE_GAP else _MODEST
 
+    def _would_hinder(self, task: _Task) -> bool:
+        """Whether another proof is sure to end soon. An engine beside it would only slow it down."""
+        leader = min(self._proofs, key=lambda proof: proof.expected, default=task)
+        needs = np.inf if leader is task or leader.awaits or leader.stalled else leader.left
+        return needs is not None and needs < min(_SOON, self._clock.remaining / 2)
+
     def _step(self, task: _Task) -> None:
         keeper, clock, log = self._keeper, self._clock, self._keeper.run.log
         is_proof, reports = task.plan.seconds is not None, task.awaits is not None
@@ -213,7 +219,7 @@ class _Schedule:
             self._last = task
         clock.check()
         start, share, task.started = clock.elapsed, task.share, True
-        with clock.cores.turn() as turn:
+        with clock.cores.turn(pauses=self._would_hinder(task)) as turn:
             try:
                 task.share = next(task.plan.work)
             except StopIteration as end:

@@ -37,6 +37,8 @@ class Turn:
 
     #: The job on a spare core for which the plugin is waiting, if that is all that it has to do.
     awaits: Running | None = None
+    #: Whether its job must pause when the step ends, though a core is spare.
+    pauses: bool = False
 
 
 class Cores:
@@ -91,7 +93,9 @@ class Cores:
     def take_spare(self, job: Running) -> bool:
         """Give the job a spare core until it ends, if there is one. Returns whether it has one."""
         self._on_spare = [other for other in self._on_spare if not other.done]
-        if job not in self._on_spare and len(self._on_spare) < self.spare:
+        if self.current is not None and self.current.pauses:
+            self._on_spare = [other for other in self._on_spare if other is not job]
+        elif job not in self._on_spare and len(self._on_spare) < self.spare:
             self._on_spare.append(job)
         return job in self._on_spare
 
@@ -101,9 +105,10 @@ class Cores:
         return getattr(self._turns, "current", None)
 
     @contextmanager
-    def turn(self) -> Iterator[Turn]:
+    def turn(self, *, pauses: bool = False) -> Iterator[Turn]:
         """A step in which the plugin need not wait for its job, because the caller has other work."""
-        enclosing, self._turns.current = self.current, Turn()
+        enclosing = self.current
+        self._turns.current = Turn(pauses=pauses or (enclosing is not None and enclosing.pauses))
         try:
             yield self._turns.current
         finally:

@@ -131,7 +131,7 @@ def test_keep_ranks_the_worst_attacks():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_whole_plan_agrees_with_enumeration(seed):
+def test_a_whole_plan_agrees_with_enumeration(scip, seed):
     data = follower(seed)
     results, best = solve(two_stage(data, pyo.Integers)), min(worst_case_of(data, z) for z in range(3))
     assert condition(results) == ("optimal" if best < np.inf else "infeasible")

@@ -203,6 +203,7 @@ def example(name):
     return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py")))
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from an older SciPy's SLSQP
 def test_home_tariff(no_scip):
     e = example("home_tariff")
 

@@ -54,7 +54,9 @@ def cover(more=lambda x, y: [], cost=lambda x, y: 0, y_bounds=(UP, UP, UP), x_bo
     ],
 )
 def test_a_reduction_and_its_near_misses(capsys, what, changes, applies, value):
-    found, listed = removed(cover(**changes), capsys, inner_infeasible="forbidden")
+    m = cover(**changes)
+    m.game.x.domain = pyo.Integers
+    found, listed = removed(m, capsys, inner_infeasible="forbidden")
     assert (found, what in listed) == (pytest.approx(value, rel=1e-7), applies)
 
 

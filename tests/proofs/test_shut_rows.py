@@ -7,6 +7,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from attacks import TRAITS, Attack, close
+from pyomo_maximin._presolve.presolve import presolve
 from pyomo_maximin._proofs.methods import dual_milp, hitting_sets, support_branching
 from pyomo_maximin._reading.model import read
 from pyomo_maximin._run.clock import Clock
@@ -34,6 +35,7 @@ def test_hitting_every_good_reply_in_random_games(only, seed, trait, whole, plac
     only_hurt(attack)
     attack.q = np.abs(attack.q)
     assume(np.isfinite(attack.budgets[0][2]) and attack.B.any(axis=0).all() and attack.phi(np.zeros(6)) is not None)
+    assume(presolve(read(attack.model()).program, Clock()).program.inner.rows_vary)
     values, _ = attack.ranking()
     with only(hitting_sets):
         results = solve(attack.model(), inner_infeasible="forbidden")

@@ -23,8 +23,8 @@ _WHOLE, _ZERO = INTEGRAL, VERIFIED
 _ROOT_ROUNDS, _NODE_ROUNDS = 200, 2
 #: A cut is dropped once it has had no multiplier in so many solves.
 _OLDEST = 100
-#: The nodes between two pauses.
-_TURN = 100
+#: The most nodes, and the most seconds, between two pauses.
+_TURN, _LONGEST_TURN = 100, 0.3
 
 
 class _Node(NamedTuple):
@@ -90,6 +90,7 @@ class _Tree:
     def grow(self) -> Generator[Report, None, None]:
         waiting, nodes = [_Node(-np.inf, 0, *self._held)], 0
         node: _Node | None = None
+        pause = self._clock.elapsed + _LONGEST_TURN
         while node or waiting:
             node = node or heapq.heappop(waiting)
             children = self._expand(node) if -node.negated_bound > self._referee.cutoff else []
@@ -99,10 +100,10 @@ class _Tree:
             for child in children[1:]:
                 heapq.heappush(waiting, child)
             node, nodes = children[0] if children else None, nodes + 1
-            if nodes == _TURN:
+            if nodes == _TURN or self._clock.elapsed > pause:
                 bounds = [-other.negated_bound for other in (node, *waiting[:1]) if other]
                 yield Report(Status.ITERATION_LIMIT, max(self._unresolved, self._referee.cutoff, *bounds), nodes=nodes)
-                nodes = 0
+                nodes, pause = 0, self._clock.elapsed + _LONGEST_TURN
         yield Report(Status.OPTIMAL, self._unresolved, nodes=nodes)
 
     def _expand(self, node: _Node) -> list[_Node]:
