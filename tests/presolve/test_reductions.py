@@ -49,7 +49,7 @@ def cover(more=lambda x, y: [], cost=lambda x, y: 0, y_bounds=(UP, UP, UP), x_bo
         ("idle variables", {"cost": lambda x, y: (3.9 - x[0]) * y[2], "y_bounds": (UP, UP, (0, 1))}, False, 4.9),
         ("idle variables", {"more": lambda x, y: [y[1] + y[2] >= x[0] - 2], "cost": lambda x, y: y[2] / 2}, False, 5.5),
         ("loose bounds", {"y_bounds": (UP, (0, 1e9))}, True, 5),
-        ("loose bounds", {"y_bounds": (UP, (0, 0.5))}, False, 4),
+        ("loose bounds", {"y_bounds": (UP, (0, 0.5))}, False, 3),
         ("loose bounds", {"y_bounds": (UP, (0, 1e9), (0, 1e9)), "cost": lambda x, y: -1e-9 * y[2]}, True, 4),
     ],
 )
