@@ -6,13 +6,11 @@ from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.derived import penalty_lp
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import VERIFIED
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.log import describe_x
 from pyomo_maximin._run.status import Status, Stop
 from pyomo_maximin._single_level.multiplier_bounds.derive import assumed_bounds
-
-#: An LP's value is not trusted beyond this share of its terms.
-_NOISE = 1e-8
 
 
 def refute_dual_bound(program: Program, point: Point, dual_bound: float, clock: Clock) -> Stop | None:
@@ -22,7 +20,7 @@ def refute_dual_bound(program: Program, point: Point, dual_bound: float, clock: 
         return None
     with clock.overtime():
         elastic = Oracle(program.terms, penalty_lp(program.inner, prices), clock).at(point.x)
-    noise = _NOISE * (abs(point.value) + np.abs(point.cost) @ (1 + np.abs(point.y)))
+    noise = VERIFIED * (abs(point.value) + np.abs(point.cost) @ (1 + np.abs(point.y)))
     if elastic.state is not State.UNBOUNDED and not (elastic.solved and elastic.value < point.value - noise):
         return None
     held = np.isfinite(prices) & (program.row_weight != 0)

@@ -11,15 +11,14 @@ from pyomo_maximin._local.evaluator import Evaluator
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING
 from pyomo_maximin._run.history import Step
 from pyomo_maximin._run.log import relative_gap
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Outcome, Status, Stop
 
 #: No engine closes a smaller relative gap.
-_LEAST_GAP = 1e-9
-#: The rounding error in a value, as a share of the size of its terms.
-_ROUNDING = 1e-12
+_LEAST_GAP = FEASIBLE
 
 _Shared = TypeVar("_Shared")
 
@@ -78,7 +77,7 @@ class Keeper:
     @property
     def slack(self) -> float:
         """How far a bound may lie above the incumbent and still prove it."""
-        return min((max(self.gap.at(point.value), _ROUNDING * point.size) for point in self.ranking), default=0.0)
+        return min((max(self.gap.at(point.value), ROUNDING * point.size) for point in self.ranking), default=0.0)
 
     @property
     def infeasible_x(self) -> Array | None:

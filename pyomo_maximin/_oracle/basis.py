@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_maximin._program.arrays import Array, Sparse
 from pyomo_maximin._program.point import Point, State
+from pyomo_maximin._program.tolerances import VERIFIED
 
 
 class Basis:
@@ -55,10 +56,10 @@ def primal_feasible(moved: Point) -> bool:
     inner, y = moved.inner, moved.y
     body = moved.matrix @ y + inner.shift @ moved.terms.t
     excess = np.concatenate([inner.lower - y, y - inner.upper, inner.row_lower - body, body - inner.row_upper])
-    return bool(excess.max() <= 1e-8)
+    return bool(excess.max() <= VERIFIED)
 
 
 def dual_feasible(moved: Point, origin: Point) -> bool:
     """Whether its multipliers keep the signs that the origin's bounds allow. Its value is then at most the optimum."""
     pairs = (moved.duals, origin.row_slacks), (moved.reduced, origin.column_slacks)
-    return not any(((m > 1e-8) & (below > 0) | (m < -1e-8) & (above > 0)).any() for m, (below, above) in pairs)
+    return not any(((m > VERIFIED) & (below > 0) | (m < -VERIFIED) & (above > 0)).any() for m, (below, above) in pairs)

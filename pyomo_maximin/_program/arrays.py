@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pyomo_maximin._program.tolerances import FEASIBLE
+
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any
 Matrix: TypeAlias = Any  # an Array or a Sparse
@@ -80,7 +82,9 @@ def cone(lower: Array, upper: Array) -> Bounds:
 
 def rounded_inward(lower: Array, upper: Array, integer: Array | bool) -> Bounds:
     """The bounds, whole where the variable is an integer."""
-    return np.where(integer, np.ceil(lower - 1e-9) + 0.0, lower), np.where(integer, np.floor(upper + 1e-9), upper)
+    return np.where(integer, np.ceil(lower - FEASIBLE) + 0.0, lower), np.where(
+        integer, np.floor(upper + FEASIBLE), upper
+    )
 
 
 def as_upper_limits(rows: Sparse, lower: Array, upper: Array) -> tuple[Sparse, Array]:
@@ -93,6 +97,6 @@ def common_step(values: Array) -> float:
     """A number of which all are whole multiples, or 0 if none of a useful size is found."""
     for parts in range(1, 101):
         step = np.abs(values).min() / parts
-        if (np.abs(values / step - np.round(values / step)) <= 1e-10).all():
+        if (np.abs(values / step - np.round(values / step)) <= FEASIBLE / 10).all():
             return float(step)
     return 0.0

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, scaled
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import ROUNDING
 
 
 class Network(NamedTuple):
@@ -59,7 +60,7 @@ def has_whole_vertices(program: Program) -> bool:
     ]
     numbers += [inner.lower * program.column_scale, inner.upper * program.column_scale]
     finite = np.concatenate([part[np.isfinite(part)] for part in numbers])
-    return bool((np.abs(finite - np.round(finite)) <= 1e-12).all())
+    return bool((np.abs(finite - np.round(finite)) <= ROUNDING).all())
 
 
 def unimodular_units(program: Program) -> Array | None:
@@ -72,7 +73,7 @@ def unimodular_units(program: Program) -> Array | None:
     row, column = inner.entry_row[value != 0], inner.entry_column[value != 0]
     value, unit = value[value != 0] / program.column_scale[column], np.full(height, np.inf)
     unit[row] = np.abs(value)
-    if len(inner.varying) or (np.abs(np.abs(value) / unit[row] - 1) > 1e-12).any():
+    if len(inner.varying) or (np.abs(np.abs(value) / unit[row] - 1) > ROUNDING).any():
         return None
     order, signs = np.argsort(row, kind="stable"), np.sign(value)
     transposed = column[order], row[order], signs[order], len(inner.lower)

@@ -8,6 +8,7 @@ from scipy import sparse
 from pyomo_maximin._program.arrays import Array, Bounds, Matrix, Sparse, scaled
 from pyomo_maximin._program.program import Inner, Outer, Program
 from pyomo_maximin._program.terms import Level, Terms
+from pyomo_maximin._program.tolerances import CANCELLED
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,8 @@ def without_constants(rows: Sparse, lower: Array, upper: Array) -> tuple[Sparse,
     constant = rows[:, [0]].toarray().ravel()
     rows.data[rows.indices == 0] = 0.0
     sides = (
-        np.where(np.abs(side - constant) <= 1e-14 * np.abs(constant), 0.0, side - constant) for side in (lower, upper)
+        np.where(np.abs(side - constant) <= CANCELLED * np.abs(constant), 0.0, side - constant)
+        for side in (lower, upper)
     )
     return _tidy(rows), next(sides), next(sides)
 

@@ -8,6 +8,7 @@ from pyomo.core import Var
 from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_maximin._errors import LOGGER, ModelError
+from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._reading.components import Components, Player
 from pyomo_maximin._reading.expressions import ExpressionReader
 from pyomo_maximin._reading.term_table import STRIDE, Form
@@ -78,7 +79,7 @@ def _disagreement(payoff: Form, costs: list[Form], weights: np.ndarray) -> int |
         expected.update((key, weight * c) for key, c in cost.items() if key >= STRIDE)
     for key in payoff | expected:
         found, wanted = payoff.get(key, 0.0), expected.get(key, 0.0)
-        if key >= STRIDE and abs(found - wanted) > 1e-9 * max(abs(found), abs(wanted)):
+        if key >= STRIDE and abs(found - wanted) > FEASIBLE * max(abs(found), abs(wanted)):
             return key
     return None
 

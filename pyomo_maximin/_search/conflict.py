@@ -11,7 +11,7 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.derived import violation_lp
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.tolerances import NEGLIGIBLE
+from pyomo_maximin._program.tolerances import NEGLIGIBLE, ROUNDING
 from pyomo_maximin._run.clock import Clock, OutOfTime
 
 #: Reducing a conflict takes one LP for each of its rows.
@@ -34,7 +34,7 @@ def win_at(program: Program, x: Array, clock: Clock) -> Win | None:
         return None
     sizes = np.abs(violation.duals) + (program.inner.integer is not None)  # a Farkas ray, which a MILP lacks
     win = Win(program.inner, x, State.INFEASIBLE, violation.terms, np.inf)
-    rows = _reduced(win, np.flatnonzero(sizes > 1e-12 * sizes.max()), clock)
+    rows = _reduced(win, np.flatnonzero(sizes > ROUNDING * sizes.max()), clock)
     return Win(win.inner, x, win.state, win.terms, win.value, rows=tuple(rows.tolist()))
 
 

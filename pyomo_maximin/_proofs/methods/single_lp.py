@@ -14,6 +14,7 @@ from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.scaling import cost_in_use
+from pyomo_maximin._program.tolerances import FEASIBLE, NEGLIGIBLE, ROUNDING, VERIFIED
 from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._run.history import Step
 from pyomo_maximin._run.status import TIME_LIMIT, Outcome, Status, Stop
@@ -57,7 +58,7 @@ def _solve(program: Program, clock: Clock, in_use: float) -> Point | Stop | None
     add_dual(form, inner)
     gain = np.append(0.0, form.gain[1:])
     lp = load(form, gain, clock)
-    lp.set(dual_feasibility_tolerance=1e-7)  # any tighter, and HiGHS chases rounding errors along the free x
+    lp.set(dual_feasibility_tolerance=NEGLIGIBLE)  # any tighter, and HiGHS chases rounding errors along the free x
     solution = lp.solve()
 
     oracle = Oracle(program.terms, inner, clock)
@@ -69,12 +70,14 @@ def _solve(program: Program, clock: Clock, in_use: float) -> Point | Stop | None
     bound = float(inner.offset[0] + form.objective_scale * gain @ solution.values)
     with clock.overtime():
         point = oracle.at(np.clip(form.x(solution.values), outer.lower, outer.upper))
-    if not abs(point.value - bound) <= 1e-8 * form.objective_scale * (1e-3 + np.abs(gain) @ np.abs(solution.values)):
+    if not abs(point.value - bound) <= VERIFIED * form.objective_scale * (
+        1e-3 + np.abs(gain) @ np.abs(solution.values)
+    ):
         return None
-    if bound - point.value > 1e-9 * max(abs(point.value), 1.0) + 1e-12 * point.size:
+    if bound - point.value > FEASIBLE * max(abs(point.value), 1.0) + ROUNDING * point.size:
         return None
     # The LP's own duals are the inner player's equilibrium strategy, which says more than a vertex does.
     mixed = replace(point, y=np.clip(-solution.duals[len(outer.row_lower) :], inner.lower, inner.upper))
-    if abs(point.cost @ (mixed.y - point.y)) <= 1e-10 * np.abs(point.cost) @ np.abs(point.y):
+    if abs(point.cost @ (mixed.y - point.y)) <= FEASIBLE / 10 * np.abs(point.cost) @ np.abs(point.y):
         point = mixed
     return point

@@ -20,6 +20,7 @@ from pyomo_maximin._program.networks import find_network, unimodular_units
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.terms import rows_using
+from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._proofs.leader_forms import kkt_seconds, on_highs, pieces_of
 from pyomo_maximin._run.clock import Clock
 
@@ -87,7 +88,7 @@ def _work(keeper: Keeper, step: Array, box: Bounds, parts: Bounds) -> Work:
     form, products = kkt.copy("form with whole flows"), multiply_out(keeper.program)
     column, term, cost = form.on_terms(kkt.program.inner.cost)
     tolled = np.unique(column[term > 0])
-    low, high = np.ceil(box[0] / step - 1e-9)[tolled], np.floor(box[1] / step + 1e-9)[tolled]
+    low, high = np.ceil(box[0] / step - FEASIBLE)[tolled], np.floor(box[1] / step + FEASIBLE)[tolled]
     if not {j for _, j in products.term_y} <= set(tolled.tolist()):
         return
     if (high - low).max() > _MOST_UNITS or _ties_on_a_ray(kkt.program, kkt.ranges, clock):
@@ -129,4 +130,4 @@ def _ties_on_a_ray(program: Program, ranges: Bounds, clock: Clock) -> bool:
         (np.append(rays.row_lower, -np.inf), np.append(rays.row_upper, 0.0)),
     )
     solution = lp.solve()
-    return solution.state is not State.OPTIMAL or bool((direction * watched) @ solution.values > 1e-9)
+    return solution.state is not State.OPTIMAL or bool((direction * watched) @ solution.values > FEASIBLE)

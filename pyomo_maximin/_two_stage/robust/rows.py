@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, Sparse
-from pyomo_maximin._program.tolerances import FEASIBLE, NEGLIGIBLE, VERIFIED
+from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, NEGLIGIBLE, VERIFIED
 from pyomo_maximin._two_stage.robust.uncertainty import Uncertainty
 
 
@@ -96,4 +96,4 @@ def _in_z(coefficients: Coefficients, uncertainty: Uncertainty) -> Coefficients:
     terms = np.append(value * unit[chosen], value * origin[chosen])
     distinct, which = np.unique(places, axis=1, return_inverse=True)
     total, size = (np.bincount(which.ravel(), data, distinct.shape[1]) for data in (terms, np.abs(terms)))
-    return Coefficients(distinct[0], distinct[1], distinct[2], total).only(np.abs(total) > 1e-5 * FEASIBLE * size)
+    return Coefficients(distinct[0], distinct[1], distinct[2], total).only(np.abs(total) > CANCELLED * size)
