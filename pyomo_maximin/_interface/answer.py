@@ -1,7 +1,7 @@
 """The answer in the user's terms, and the ways to put it on the model, in the results or in a file."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pyomo_maximin._modelling.blocks import GameData
 from pyomo_maximin._modelling.scaled_models import propagates_multipliers, rest_objectives, scaling_factor
 from pyomo_maximin._modelling.suffixes import fill_suffix, import_suffixes, lies_in
 from pyomo_maximin._oracle.oracle import Oracle
+from pyomo_maximin._presolve.presolve import presolve
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._reading.model import Reading
@@ -41,9 +42,13 @@ def on_own_scale(reading: Reading, point: Point, clock: Clock) -> Point:
     """The point with every follower's weight set to 1, so that one without weight responds too."""
     if reading.own is reading.program.inner:
         return point
+    outer = replace(reading.program.outer, lower=point.x, upper=point.x, start=point.x)
     own = point
     with clock.last_steps():
-        own = Oracle(reading.program.terms, reading.own, clock).at(point.x)
+        # Idle penalties must not blunt this solve either.
+        presolved = presolve(replace(reading.program, outer=outer, inner=reading.own), clock, keep_x=True)
+        own = Oracle(reading.program.terms, presolved.program.inner, clock).at(point.x)
+        own = presolved.undo(own) if own.solved else own
     return own if own.solved else point
 
 

@@ -45,22 +45,29 @@ def cut_coefficients(rows: IntervalRows, margin: float) -> tuple[Array, Array, A
     the row by one step from its worst bound w. So a may shrink to e, with the side moved by as much as the term at w.
     """
     sign = np.where(np.isfinite(rows.upper), 1.0, -1.0)
-    side, (least, most) = np.where(sign > 0, rows.upper, rows.lower), rows.bodies
+    side, switches = np.where(sign > 0, rows.upper, rows.lower), _switches(rows)
+    whole, rest = (replace(rows, least=rows.least * own, most=rows.most * own) for own in (switches, ~switches))
     with np.errstate(invalid="ignore"):
-        excess = np.where(sign > 0, most - side, side - least)
-        excess += np.where(excess == np.round(excess), 0.0, CANCELLED * rows.gross)
-    # What is left of a coefficient must not be far below the row's other terms either, or it would spoil the scale.
-    others = replace(rows, least=rows.least * ~_switches(rows), most=rows.most * ~_switches(rows)).gross
-    excess = np.maximum(excess, _MARGIN * others)
+        # The integers' terms go first, because they may cancel the side, and what that leaves is no excess.
+        left = np.where(sign > 0, whole.bodies[1] - side, side - whole.bodies[0])
+        left = np.where(np.abs(left) <= CANCELLED * np.abs(side), 0.0, left)
+        excess = left + np.where(sign > 0, rest.bodies[1], -rest.bodies[0])
+        excess += np.where(excess == np.round(excess), 0.0, CANCELLED * (rest.gross + np.abs(side) * (left != 0)))
+    # What is left of a coefficient must not be far below the row's other terms, or it would spoil the scale.
+    excess = np.maximum(excess, _MARGIN * rest.gross)
     if margin:
         excess = np.where(excess >= 1, np.floor(excess * (1 + margin)) + 1, excess * (1 + margin))
     row, a = rows.row, rows.least
-    cut = np.flatnonzero(_switches(rows) & (excess[row] > 0) & (np.abs(a) > _BIG * excess[row]))
+    cut = np.flatnonzero(switches & (excess[row] > 0) & (np.abs(a) > _BIG * excess[row]))
     values, i = a.copy(), row[cut]
     values[cut] = np.sign(a[cut]) * excess[i]
     worst = np.where(sign[i] * a[cut] > 0, rows.box[1][rows.column[cut]], rows.box[0][rows.column[cut]])
     # The old terms go first, because they cancel most of the side.
-    side = (side - np.bincount(i, a[cut] * worst, len(side))) + np.bincount(i, values[cut] * worst, len(side))
+    moved = side - np.bincount(i, a[cut] * worst, len(side))
+    with np.errstate(invalid="ignore"):
+        side = np.where(np.abs(moved) < CANCELLED * np.abs(side), 0.0, moved) + np.bincount(
+            i, values[cut] * worst, len(side)
+        )
     changed = np.bincount(i, minlength=len(side)) > 0
     return values, np.where(changed & (sign < 0), side, rows.lower), np.where(changed & (sign > 0), side, rows.upper)
 

@@ -118,7 +118,9 @@ class IntervalRows:
             """(side - others) / a, erring in the direction of a v that is given. It is NaN for a missing side."""
             with np.errstate(all="ignore"):
                 error = np.where(others == np.round(others), 0.0, CANCELLED * np.abs(others))
-                return np.where(np.isfinite(side[row]), (side[row] - others + outward * error) / a, np.nan)
+                left = side[row] - others
+                left = np.where(np.abs(left) < CANCELLED * np.abs(others), 0.0, left + outward * error)
+                return np.where(np.isfinite(side[row]), left / a, np.nan)
 
         def extreme(ufunc: np.ufunc, start: float, values: Array, chosen: Array) -> Array:
             found = np.full(len(self.integer), start)

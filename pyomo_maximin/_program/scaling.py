@@ -119,7 +119,12 @@ def equilibrate(terms: Terms, outer: Outer, inner: Inner) -> tuple[Array, Array]
                 column_log[:columns][inner.integer] = column_log[columns]
         weight = trust / np.maximum(np.abs(logs + row_log[i] + column_log[j]) / 3, 1)
     unit = column_log[columns]
-    return 2.0 ** np.round(row_log[:rows] + unit), 2.0 ** np.round(column_log[:columns] - unit)
+    # A row or a column without any number keeps the user's unit.
+    row_log, column_log = (
+        (row_log + unit) * (np.bincount(i, minlength=rows + 1) > 0),
+        (column_log - unit) * (np.bincount(j, minlength=columns + 1) > 0),
+    )
+    return 2.0 ** np.round(row_log[:rows]), 2.0 ** np.round(column_log[:columns])
 
 
 def finite_size(lower: Array, upper: Array) -> Array:

@@ -2,6 +2,8 @@
 
 from contextlib import closing
 
+import numpy as np
+
 from pyomo_maximin._bilevel.ascent import UNBOUNDED_PIECE
 from pyomo_maximin._bilevel.pieces import Pieces
 from pyomo_maximin._core.keeper import Keeper
@@ -13,7 +15,10 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.tolerances import HIGHS, TIGHT
 from pyomo_maximin._proofs.scip_turns import withheld
 from pyomo_maximin._run.history import Step
-from pyomo_maximin._run.status import Status, Stop
+from pyomo_maximin._run.status import SEEMS_UNBOUNDED, Status, Stop
+
+#: A variable without bounds has run away at this many of its units, if it has taken the value along.
+_RUNAWAY = 1e13
 
 NO_REPLY = Stop(Status.INFEASIBLE, "No x has an optimal reply of the follower that meets the leader's constraints.")
 
@@ -61,10 +66,17 @@ def check_report(keeper: Keeper, report: Report, engine: str) -> None:
 
 
 def heed_rays(keeper: Keeper, found: bool = False) -> None:
-    """End the search if a piece has been proved to have no bound."""
+    """End the search if a piece has been proved to have no bound, or the incumbent has run away."""
     if (found or pieces_of(keeper).unbounded) and not keeper.stop:
         keeper.best, keeper.ranking = None, []
         keeper.end(UNBOUNDED_PIECE)
+    elif (best := keeper.best) is not None:
+        outer = keeper.program.outer
+        far = np.isinf(outer.upper - outer.lower) & (np.abs(best.x) > _RUNAWAY * np.maximum(outer.unit, 1))
+        if far.any() and best.value > _RUNAWAY * np.abs(pieces_of(keeper).leader.objective).min(
+            initial=np.inf, where=pieces_of(keeper).leader.objective != 0
+        ):
+            keeper.end(SEEMS_UNBOUNDED)
 
 
 def on_highs(keeper: Keeper, form: Formulation) -> Work:

@@ -28,6 +28,7 @@ GAP_SHARE = 0.25
 _LOOSE, _LARGE = 1e-3, 3000
 
 NO_X = Stop(Status.INFEASIBLE, "No x meets the outer bounds and constraints, at least for one plan.")
+_ON_THE_EDGE = Stop(Status.STALLED, "The proof is withheld: a plan misses the inner rows by too little to tell.")
 NO_LIMIT = Stop(Status.FAILED, "A plan's worst case has no limit. Give x bounds.")
 
 
@@ -58,13 +59,15 @@ def prove_worst_case(game: Program, run: Run, level: float, gap: float, hint: Po
     outcome = search(game, aside)
     if isinstance(outcome.point, Win):
         return Proof(None, worse=(outcome.point.x,), infeasible=True)
+    if outcome.reason is Reason.NEVER_FEASIBLE and outcome.infeasible_x is not None:
+        return Proof(None, worse=(outcome.infeasible_x,), infeasible=True)
     records = sorted((record for record in aside.history if record.value > level), key=lambda record: -record.value)
     points = [point for point in (outcome.point, hint) if point is not None and point.solved]
     point = max(points, key=lambda point: point.value, default=None)
     worse = tuple(record.x for record in records[:3]) or ((point.x,) if point and point.value > level else ())
     stop: Stop | None = outcome.stop
     if outcome.status is Status.INFEASIBLE:
-        stop = NO_X
+        stop = _ON_THE_EDGE if outcome.reason is Reason.NEVER_FEASIBLE else NO_X
     elif outcome.status is Status.UNBOUNDED:
         stop = NEVER_BOUNDED if outcome.reason is Reason.NEVER_BOUNDED else NO_LIMIT
     elif outcome.status is Status.OPTIMAL or (outcome.status is Status.INTERRUPTED and records):

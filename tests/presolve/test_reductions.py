@@ -200,3 +200,23 @@ def test_a_big_m_that_the_rows_make_needless_is_not_cut_to_nothing():
     inner = presolve(read(m).program, Clock()).program.inner
     assert 2**-10 < abs(inner.shift.data).min() <= abs(inner.shift.data).max() < 2**10
     assert solve(m).problem.lower_bound == pytest.approx(6.3)
+
+
+def test_a_big_m_beside_a_y_that_is_never_wanted_is_not_cut_to_noise():
+    m = game(
+        lambda x, y: 0.7 * y[0] + y[1],
+        lambda x, y: [0.3 * y[0] + y[1] >= 0.1 * x[0], 0.1 * y[2] + 0.1 * y[1] >= 0, y[2] <= 1.1e7 * (1 - x[0])],
+        x_bounds=(0, 1),
+        y_bounds=[(0, 3), (0, 3), (-1, None)],
+    )
+    m.game.x.domain = pyo.Binary
+    program = presolve(read(m).program, Clock()).program
+    assert 2**-30 < program.row_scale.min() <= program.row_scale.max() < 2**30
+    assert solve(m).problem.lower_bound == pytest.approx(0.1)
+
+
+def test_a_y_in_no_row_keeps_its_unit():
+    m = game(
+        lambda x, y: 1e-4 * y[0] + 1e6 * y[1], lambda x, y: [1e-7 * y[0] >= x[0]], x_bounds=(0, 1), y_bounds=[UP, UP]
+    )
+    assert read(m).program.column_scale[1] == 1

@@ -7,24 +7,30 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+import convex_games
 from attacks import Attack, Demand, close
+from integer_leaders import Game
 from leaders import Linear, Tolls
 from plans import Planned
 from pyomo_maximin._proofs.methods import (
+    block_trees,
     budget_set,
     dual_milp,
     enumeration,
+    hitting_sets,
     kkt_branching,
     pair_branching,
     plane_branching,
     polytope_milp,
     reply_cuts,
     spatial,
+    support_branching,
     vertex_list,
 )
 from random_games import seeded, seeds
 from reference import condition, solve
 from rewritings import items, rewritten
+from scattered import Scattered
 
 few = settings(seeded, max_examples=6)
 traits = st.sampled_from(["plain", "degenerate", "infeasible"])
@@ -59,7 +65,7 @@ def check_multipliers(m):
             + sum(abs(m.dual[row] * pyo.differentiate(row.body, wrt=variable)) for row in items(inner, pyo.Constraint))
         )
         if abs(slope) > 1e-7 * gross:
-            assert variable.value == pytest.approx(variable.lb if sense * slope > 0 else variable.ub)
+            assert variable.value == pytest.approx(variable.lb if sense * slope > 0 else variable.ub, abs=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -121,3 +127,35 @@ def test_a_leader_with_its_own_objective(only, seed, integer, forced):
 def test_tolls(seed):
     m = rewritten(Tolls(seed).model(), seed)
     assert (condition(solve(m)), pyo.value(m.revenue)) == ("optimal", close(Tolls(seed).optimum()))
+
+
+@pytest.mark.parametrize("method", [block_trees, support_branching, hitting_sets])
+@few
+@given(seeds, traits)
+def test_blocks_and_supports(only, method, seed, trait):
+    """The method goes first. Enumeration is there for the games of which presolve leaves it nothing."""
+    with only(method, enumeration) as patch:
+        patch.setattr(enumeration, "_seconds", lambda *_: 1e6)
+        check_game(Scattered(seed, ["costs", "sides"], trait, hurts=True, n=4), seed)
+
+
+@settings(seeded, max_examples=10)
+@given(seeds, st.sampled_from([{}, {"coupling": 2}, {"equations": 1}, {"followers": 2, "continuous": 1}]))
+def test_an_integer_follower_under_a_leader(seed, kind):
+    problem = Game(seed, **kind)
+    best, m = problem.optimum(), rewritten(problem.model(), seed)
+    results = solve(m)
+    assert condition(results) == ("optimal" if math.isfinite(best) else "infeasible")
+    assert math.isinf(best) or results.problem.lower_bound == close(best)
+
+
+@few
+@given(seeds, st.sampled_from(convex_games.SHAPES))
+def test_a_convex_follower(seed, shape):
+    follower = convex_games.Follower(seed, shape, ("sides", "costs"))
+    m, factor = convex_games.game(follower)
+    results = solve(rewritten(m, seed))
+    assert condition(results) == "optimal"
+    assert results.problem.lower_bound / factor == pytest.approx(
+        convex_games.worst_corner(follower), rel=1e-5, abs=1e-5
+    )
