@@ -18,6 +18,8 @@ from pyomo_maximin._two_stage.worst_case import GAP_SHARE, Proof, prove_worst_ca
 
 #: The share of the time limit, and the most seconds, that are kept for bounding the worst case of the best plan.
 _RESERVE, _LONGEST_RESERVE = 0.2, 30.0
+#: Once one plan has been bounded, this multiple of the time that took is kept, if that is more.
+_AS_BEFORE = 1.5
 
 
 class Trial(NamedTuple):
@@ -83,7 +85,7 @@ class Reserve:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, limit = ledger, ledger.run.clock.time_limit
-        self._limit, self._tried = limit, set[bytes]()
+        self._limit, self._tried, self._needed = limit, set[bytes](), 0.0
         self._seconds = (
             min(_RESERVE * limit, _LONGEST_RESERVE)
             if ledger.exact and ledger.stages.games and np.isfinite(limit)
@@ -96,7 +98,7 @@ class Reserve:
         Returns False if it gave way. ``salvage`` tells the ledger of a plan that the step had found by then.
         """
         clock = self._ledger.run.clock
-        kept = self._seconds if self._seconds and self._is_loose() else 0.0
+        kept = max(self._seconds, self._needed) if self._seconds and self._is_loose() else 0.0
         try:
             with deadline(clock, self._limit - kept):
                 step()
@@ -122,12 +124,13 @@ class Reserve:
             clock.time_limit = early
 
     def bound_when_due(self, case: Case) -> None:
-        """Bound a plan's worst case, once, if the limit is near or if that could close the gap."""
+        """Bound a plan's worst case, once: if no plan has a bound yet, if the limit is near, or to close the gap."""
         ledger, clock = self._ledger, self._ledger.run.clock
-        seconds = min(_RESERVE * self._limit, _LONGEST_RESERVE)
+        seconds = max(min(_RESERVE * self._limit, _LONGEST_RESERVE), self._needed)
         closing = case.value - ledger.lowest <= (1 - 2 * GAP_SHARE) * ledger.keeper.gap.at(case.value)
-        if ledger.exact and (closing or clock.remaining < seconds) and case.plan.tobytes() not in self._tried:
-            with suppress(OutOfTime), deadline(clock, clock.elapsed + seconds):
+        first = ledger.keeper.best is None and np.isfinite(self._limit)
+        if ledger.exact and (first or closing or clock.remaining < seconds) and case.plan.tobytes() not in self._tried:
+            with suppress(OutOfTime), deadline(clock, clock.elapsed + (_LONGEST_RESERVE if first else seconds)):
                 self._bound(case, 2 * GAP_SHARE)
 
     def _is_loose(self) -> bool:
@@ -139,7 +142,9 @@ class Reserve:
     def _bound(self, case: Case, share: float = GAP_SHARE) -> None:
         ledger, clock = self._ledger, self._ledger.run.clock
         self._tried.add(case.plan.tobytes())
+        start = clock.elapsed
         games = [game.at(case.plan) for game in ledger.stages.games]
         xs = [case.x[game.own] for game in ledger.stages.games]
         hints = [Evaluator(program, clock).exactly_at(x) for program, x in zip(games, xs, strict=True)]
         judge(ledger, Trial(case.plan, games, hints), np.full(len(games), np.inf), case.value, share)
+        self._needed = min(_AS_BEFORE * (clock.elapsed - start), 2 * _RESERVE * self._limit)
