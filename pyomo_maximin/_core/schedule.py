@@ -185,6 +185,11 @@ class _Schedule:
             return None
         if leader.spent < _YOUNG:
             return heuristic
+        # Two cores often share one processor, so once the gap is narrow the others take no more than a modest share.
+        others = sum(task.spent for task in (*self._heuristics, *self._proofs) if task is not leader)
+        narrow = relative_gap(self._keeper.value, self._keeper.bound) <= _WIDE_GAP
+        if narrow and others > _YOUNG + _MODEST * leader.spent:
+            return None
         idle = (task for task in self._proofs if not task.awaits and task.expected < np.inf)
         second = min(idle, key=lambda task: task.expected, default=None)
         if second and second.expected < clock.remaining and second.spent < _SECOND_SHARE * leader.spent:
