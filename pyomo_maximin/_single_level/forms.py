@@ -1,6 +1,6 @@
 """The single-level forms of one problem, made ready for an engine."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from copy import copy
 from functools import cached_property
 
@@ -161,8 +161,22 @@ class Forms:
             low, high = self._limits = self._derived(patience)
             if np.isfinite(high - low)[entered].all() or self._clock.elapsed - start < patience:
                 return
+            if patience < PATIENCE and (yield from self._bounded_by_its_rows()):
+                return
             patience *= 3
             yield None
+
+    def _bounded_by_its_rows(self) -> Generator[None, None, bool]:
+        """Whether the dual's own rows bound every multiplier that x multiplies. It keeps those bounds."""
+        form = self.bilinear_dual()
+        factors = np.unique(form.products[:, 2])
+        relax_products(form)
+        for column in narrow_bounds(form, factors, self._clock):
+            if np.isinf(form.upper[column] - form.lower[column]):
+                return False
+            yield None
+        self._narrowed = form.lower[form.columns["dual"]], form.upper[form.columns["dual"]]
+        return True
 
     def _derived(self, patience: float) -> Bounds:
         return multiplier_bounds(self._program, self._ranges, self._clock, self._dual_bound, self.in_use, patience)
