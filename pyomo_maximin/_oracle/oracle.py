@@ -11,7 +11,7 @@ from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.terms import Terms, TermValues
-from pyomo_maximin._program.tolerances import NEGLIGIBLE
+from pyomo_maximin._program.tolerances import HUGE, NEGLIGIBLE
 from pyomo_maximin._run.clock import Clock
 
 #: Up to so many entries are changed one by one. For more, loading the whole matrix is faster.
@@ -88,7 +88,7 @@ class Oracle:
         inner, highs = self.inner, self._highs
         with self.clock.timing("evaluating"), np.errstate(all="ignore"):
             shift = inner.shift @ terms.t
-            if not np.abs(shift).max(initial=0.0) < 1e19:  # HiGHS would take the side as infinite
+            if not np.abs(shift).max(initial=0.0) < HUGE:  # HiGHS would take the side as infinite
                 return Solution(State.UNDEFINED)
             sides = inner.row_lower - shift, inner.row_upper - shift
         if self._convex is not None:

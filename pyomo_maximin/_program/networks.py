@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, scaled
+from pyomo_maximin._program.graphs import components
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.tolerances import ROUNDING
 
@@ -28,8 +28,6 @@ def find_network(row: Array, column: Array, value: Array, height: int) -> Networ
     The nodes must have at most two entries in each column, of equal size, and of opposite signs once some rows are
     negated (Heller and Tompkins, 1956).
     """
-    from scipy.sparse.csgraph import connected_components
-
     shared = np.bincount(row, minlength=height)[row] > 1
     i, j, a = row[shared], column[shared], value[shared]
     twin = np.flatnonzero(j[1:] == j[:-1])
@@ -38,8 +36,7 @@ def find_network(row: Array, column: Array, value: Array, height: int) -> Networ
     # Node i stands for row i, and node height + i for its negative. No row may be tied to both.
     tail, head = i[twin], i[twin + 1] + height * (a[twin] == a[twin + 1])
     ends = np.append(tail, tail + height), np.append(head, (head + height) % max(2 * height, 1))
-    graph = sparse.csr_matrix((np.ones(len(ends[0])), ends), shape=(2 * height, 2 * height))
-    labels = connected_components(graph, directed=False)[1].reshape(2, height)
+    labels = components(*ends, 2 * height)[1].reshape(2, height)
     if (labels[0] == labels[1]).any():
         return None
     return Network(shared, twin, labels.min(axis=0), np.where(labels[0] < labels[1], 1.0, -1.0))

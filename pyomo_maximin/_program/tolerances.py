@@ -21,3 +21,5 @@ INTEGRAL = 1e-6
 LARGEST = 1e6
 #: In a form's scaled units: the engines' tolerances at first, and once an answer has failed its check.
 HIGHS, SCIP, TIGHT = INTEGRAL, NEGLIGIBLE, FEASIBLE
+#: An engine takes a number of 1e20 as infinite, so no finite datum that it is given may reach this.
+HUGE = 1e19

@@ -13,9 +13,10 @@ from pyscipopt.scip import buildGenExprObj
 
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._program.intervals import term_ranges
+from pyomo_maximin._program.tolerances import HUGE
 
-#: An argument below this is too close to a pole, and a value above the next too close to SCIP's infinity.
-_NEAR_POLE, _HUGE = 1e-6, 1e19
+#: An argument below this is too close to a pole.
+_NEAR_POLE = 1e-6
 #: Beyond this argument, a hyperbolic function is written so that nothing in it grows.
 _SATURATED = 8.0
 #: The most values of an integer exponent that are written out.
@@ -63,9 +64,9 @@ class TermBuilder:
         low, high = (float(side[k]) for side in self._ranges.first)
         size = max(abs(float(side[k])) for side in self._ranges.values)
         # A polynomial in unbounded x overflows only where x itself is beyond SCIP's reach.
-        explosive = operation in ("exp", "sinh", "cosh", "variable_power") or _HUGE < size < math.inf
-        if explosive and size > _HUGE and self._is_argument[k]:
-            self.doubt = f"a nested {operation.replace('_', ' ')} can pass {_HUGE:g}, which SCIP takes for infinity"
+        explosive = operation in ("exp", "sinh", "cosh", "variable_power") or HUGE < size < math.inf
+        if explosive and size > HUGE and self._is_argument[k]:
+            self.doubt = f"a nested {operation.replace('_', ' ')} can pass {HUGE:g}, which SCIP takes for infinity"
         if operation == "product":
             return u * v
         if operation == "power":

@@ -17,7 +17,7 @@ from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Sparse
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.kinds import Kind
-from pyomo_maximin._program.tolerances import NEGLIGIBLE, TIGHT
+from pyomo_maximin._program.tolerances import HUGE, NEGLIGIBLE, TIGHT
 from pyomo_maximin._proofs.bounds.decision_rule import REQUEST, Rule, followers_of
 from pyomo_maximin._run.status import Status
 
@@ -27,8 +27,6 @@ AFTER = 0.5
 _REACHES = 0, 2, 3, 4, 6, 9, 14
 #: The points around which slopes are sampled in each round, and the most solves for one round.
 _BASES, _MOST_SOLVES = (8, 16, 32), 2500
-#: An engine takes a larger range of a term for an infinite one, so no bound is claimed from it.
-_HUGE = 1e19
 #: The most slopes in a rule.
 _MOST_SLOPES = 60_000
 #: A wider rule is not tried after two in a row that each closed less than this share of the gap.
@@ -44,7 +42,7 @@ def plan(keeper: Keeper) -> Plan | None:
 def _work(keeper: Keeper) -> Work:
     outer = keeper.program.outer
     sizes = np.abs(term_ranges(keeper.program.terms, outer.lower, outer.upper).values)
-    if (np.isfinite(sizes) & (sizes > _HUGE)).any():
+    if (np.isfinite(sizes) & (sizes > HUGE)).any():
         return
     slopes, least, misses = -1, np.inf, 0
     for pattern in _patterns(keeper):
