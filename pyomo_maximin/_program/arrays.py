@@ -75,6 +75,17 @@ def compressed(shape: tuple[int, int], rows: Array, columns: Array, values: Arra
     return sparse.csc_matrix((values[order], rows[order].astype(np.int32), starts), shape=shape)
 
 
+def constant_map(values: Array, size: int) -> Sparse:
+    """The CSR map from a t of this size to ``values``: they stand in column 0, since t[0] is 1. Zeros are stored."""
+    count = len(values)
+    return sparse.csr_array((values, (np.arange(count), np.zeros(count, int))), shape=(count, size))
+
+
+def entry_rows(matrix: Sparse) -> Array:
+    """The row of each stored entry of a CSR matrix, as ``matrix.indices`` gives its column."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
 def cone(lower: Array, upper: Array) -> Bounds:
     """The bounds on a direction in which a point can move for ever within these bounds."""
     return np.where(np.isinf(lower), lower, 0.0), np.where(np.isinf(upper), upper, 0.0)

@@ -79,10 +79,10 @@ class ConvexTerms:
         fields = self.column, self.shape, self.exponent, self.factor, self.constant, self.weight
         return ConvexTerms(*(field[chosen] for field in fields))
 
-    def on_columns(self, kept: Array) -> "ConvexTerms | None":
-        """The terms of the columns in a mask, with those renumbered. None if there are none."""
-        terms = self.only(kept[self.column])
-        return replace(terms, column=(np.cumsum(kept) - 1)[terms.column]) if len(terms.column) else None
+    def renumbered(self, new_column: Array) -> "ConvexTerms | None":
+        """The terms with each column j renamed ``new_column[j]``, or dropped if that is -1. None if none is left."""
+        terms = self.only(new_column[self.column] >= 0)
+        return replace(terms, column=new_column[terms.column]) if len(terms.column) else None
 
     def arguments(self, y: Array) -> Array:
         """u, given the value of each term's column."""

@@ -37,6 +37,11 @@ class Outer:
         """Which variables have more than one value within their bounds."""
         return self.lower < self.upper
 
+    @property
+    def adversarial(self) -> Array:
+        """Which variables are free and are not a two-stage model's plan."""
+        return self.free if self.first_stage is None else self.free & ~self.first_stage
+
     def only(self, rows: Array) -> "Outer":
         """The same variables under some of the rows."""
         names = tuple(self.row_names[i] for i in np.flatnonzero(rows))
@@ -115,13 +120,18 @@ class Inner:
         return len(self.entry_row) + len(self.lower) + len(self.row_lower)
 
     @cached_property
+    def constant_entries(self) -> Array:
+        """The constant part of each matrix entry, which is all of it unless it is `varying`. Do not change it."""
+        return self.entries @ np.eye(1, len(self.offset))[0]
+
+    @cached_property
     def _varying_entries(self) -> Sparse:
         return self.entries[self.varying]
 
     @cached_property
     def _constant_matrix(self) -> Sparse:
         starts = np.searchsorted(self.entry_column, np.arange(len(self.lower) + 1)).astype(np.int32)
-        values = self.entries @ np.eye(1, len(self.offset))[0]
+        values = self.constant_entries.copy()
         shape = len(self.row_lower), len(self.lower)
         return sparse.csc_array((values, self.entry_row.astype(np.int32), starts), shape=shape)
 
