@@ -46,15 +46,9 @@ def cut_coefficients(rows: IntervalRows, margin: float) -> tuple[Array, Array, A
     """
     sign = np.where(np.isfinite(rows.upper), 1.0, -1.0)
     side, switches = np.where(sign > 0, rows.upper, rows.lower), _switches(rows)
-    whole, rest = (replace(rows, least=rows.least * own, most=rows.most * own) for own in (switches, ~switches))
-    with np.errstate(invalid="ignore"):
-        # The integers' terms go first, because they may cancel the side, and what that leaves is no excess.
-        left = np.where(sign > 0, whole.bodies[1] - side, side - whole.bodies[0])
-        left = np.where(np.abs(left) <= CANCELLED * np.abs(side), 0.0, left)
-        excess = left + np.where(sign > 0, rest.bodies[1], -rest.bodies[0])
-        excess += np.where(excess == np.round(excess), 0.0, CANCELLED * (rest.gross + np.abs(side) * (left != 0)))
+    excess = np.maximum(*rows.violations())
     # What is left of a coefficient must not be far below the row's other terms, or it would spoil the scale.
-    excess = np.maximum(excess, _MARGIN * rest.gross)
+    excess = np.maximum(excess, _MARGIN * rows.sizes(~switches))
     if margin:
         excess = np.where(excess >= 1, np.floor(excess * (1 + margin)) + 1, excess * (1 + margin))
     row, a = rows.row, rows.least

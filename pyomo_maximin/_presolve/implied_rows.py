@@ -9,7 +9,6 @@ from pyomo_maximin._presolve.reduction import Reduction, filled, moved, priced_r
 from pyomo_maximin._program.arrays import Bounds
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.restriction import restricted
-from pyomo_maximin._program.tolerances import CANCELLED
 
 
 def reduce(program: Program) -> Reduction | None:
@@ -31,9 +30,6 @@ def reduce(program: Program) -> Reduction | None:
 
 def needed_sides(rows: IntervalRows) -> Bounds:
     """The sides, without those that hold all over the box. An equation keeps both or neither."""
-    least, most = rows.bodies
-    with np.errstate(invalid="ignore"):
-        below = least >= rows.lower - CANCELLED * np.abs(rows.lower)
-        above = most <= rows.upper + CANCELLED * np.abs(rows.upper)
+    below, above = (violation <= 0 for violation in rows.violations())
     whole = (rows.lower < rows.upper) | (below & above)
     return np.where(below & whole, -np.inf, rows.lower), np.where(above & whole, np.inf, rows.upper)

@@ -36,6 +36,8 @@ def reduce(program: Program, clock: Clock) -> Reduction | None:
         return None
     without = rows.within(np.where(suspect[0], -np.inf, rows.box[0]), np.where(suspect[1], np.inf, rows.box[1]))
     implied = by_lps(without.tightened(movable, *moves), suspect & is_huge(rows.box), clock)
+    if (implied[1] < rows.box[0]).any() or (implied[0] > rows.box[1]).any():
+        return None  # a free move has passed a bound that stays, and what follows from it is false
     dropped = (suspect & is_loose(rows.box, implied))[:, size:]
     if not dropped.any():
         return None

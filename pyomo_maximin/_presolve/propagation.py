@@ -13,6 +13,8 @@ from pyomo_maximin._single_level.multiplier_bounds.breakpoints import sum_of_oth
 
 #: The most passes over the rows, and the most entries in all passes together.
 _PASSES, _WORK = 30, 3_000_000
+#: Of the largest number in a row: terms below this are added last, so that a big-M cannot swallow them.
+_SMALL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -68,17 +70,32 @@ class IntervalRows:
     def _parts(self) -> Bounds:
         return product((self.least, self.most), (self.box[0][self.column], self.box[1][self.column]))
 
-    @cached_property
-    def bodies(self) -> Bounds:
-        """The range of each row's body over the box."""
-        low, high = (np.bincount(self.row, part, len(self.lower)) + 0.0 for part in self._parts)
-        return low, high
+    def violations(self) -> Bounds:
+        """The most by which each row's body can fall below its lower side, and exceed its upper side, over the box.
 
-    @cached_property
-    def gross(self) -> Array:
-        """The size of each row's finite terms over the box, to which the rounding error of `bodies` is proportional."""
+        Each is rounded up, is at most 0 if the box implies the side, and is -inf if there is no side.
+        """
+        return self._excess(-self._parts[0], -self.lower), self._excess(self._parts[1], self.upper)
+
+    def _excess(self, parts: Array, side: Array) -> Array:
+        """Each row's sum of ``parts`` less its side. In ``y + M x <= M``, the two M cancel before y is added."""
+        row, height, exists = self.row, len(side), np.isfinite(side)
+        side = np.where(exists, side, 0.0)
+        largest = np.abs(side)
+        np.maximum.at(largest, row, np.where(np.isinf(parts), 0.0, np.abs(parts)))
+        is_small = np.abs(parts) < _SMALL * largest[row]
+        small = np.where(is_small, parts, 0.0)
+
+        left = np.bincount(row, np.where(is_small, 0.0, parts), height) - side
+        left = np.where(np.abs(left) <= CANCELLED * largest, 0.0, left)
+        excess = left + np.bincount(row, small, height)
+        error = CANCELLED * (largest * (left != 0) + np.bincount(row, np.abs(small), height))
+        return np.where(exists, excess + error * (excess != np.round(excess)), -np.inf)
+
+    def sizes(self, entries: Array) -> Array:
+        """For each row, the sum of the largest finite sizes that its terms in this mask take over the box."""
         sizes = np.nan_to_num(np.abs(self._parts), posinf=0.0).max(axis=0, initial=0.0)
-        return np.bincount(self.row, sizes, len(self.lower)) + 0.0
+        return np.bincount(self.row, sizes * entries, len(self.lower)) + 0.0
 
     def within(self, lower: Array, upper: Array) -> "IntervalRows":
         """The same rows over another box."""

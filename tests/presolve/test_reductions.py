@@ -111,6 +111,32 @@ def test_a_big_m_is_cut_only_if_the_follower_never_wants_more(capsys, price, cut
     )
 
 
+@pytest.mark.parametrize(("big", "room"), [(1e9, 1e-6), (1e12, 0.003), (1e15, 1), (1e17, 1)])
+def test_a_big_m_does_not_hide_that_its_row_can_be_broken(big, room):
+    """x = 1 costs 0.5, and takes away a gain of 1."""
+    m = game(
+        lambda x, y: -y[0] / room - x[0] / 2,
+        lambda x, y: [y[0] <= big * (1 - x[0])],
+        x_bounds=(0, 1),
+        y_bounds=[(0, room)],
+    )
+    m.game.x.domain = pyo.Binary
+    results = solve(m)
+    assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(-0.5))
+
+
+def test_a_large_bound_that_binds_keeps_another_in_force():
+    """Without its bound y[0] would fall to -2e6, and y[1] to 0. With it, y[1] needs 1e7."""
+    m = game(
+        lambda x, y: y[0] + y[1] - y[2],
+        lambda x, y: [y[0] - y[2] >= -2e6, y[2] <= x[0] + 1, y[1] >= 10 * (y[0] + 2e6)],
+        x_bounds=(0, 1),
+        y_bounds=[(-1e6, None), (0, 1e6), UP],
+    )
+    m.game.x.domain = pyo.Binary
+    assert condition(solve(m)) == "infeasible"
+
+
 def test_a_y_that_the_leader_uses_keeps_all_its_optimal_values():
     m, _, lp = new_bilevel()
     m.x, lp.free, lp.slack = pyo.Var(domain=pyo.Binary), pyo.Var(bounds=UP), pyo.Var(bounds=UP)
