@@ -197,3 +197,18 @@ def test_a_model_whose_vars_are_all_the_planners_draws_no_warning(no_scip, caplo
     with caplog.at_level(logging.WARNING):
         solve(m := from_lp(lp, {"weight": (1, 7)}, first_stage="size"))
     assert (m.size.value, caplog.text) == (close(3.5), "")
+
+
+@pytest.mark.parametrize("scaled_by_plan", [False, True])
+def test_a_cut_takes_its_point_from_a_set_that_does_not_hold_zero(no_scip, scaled_by_plan):
+    """At worst the load is 2 p and the room is 6. The shares that give the room add up to 1, so they are never 0."""
+    m, game, inner = new_game()
+    m.plan = FirstStageBlock()
+    m.plan.p, m.plan.rented = pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(0, 1))
+    game.late, game.share = pyo.Var(range(2), domain=pyo.Binary), pyo.Var(range(2), bounds=(0, 1))
+    game.few = pyo.Constraint(expr=dot([2, 3], game.late.values()) <= 4)
+    game.whole = pyo.Constraint(expr=sum(game.share.values()) == 1)
+    room = dot([8, 6], game.share.values()) * (m.plan.rented if scaled_by_plan else 1)
+    inner.fits = pyo.Constraint(expr=(1 + sum(game.late.values())) * m.plan.p <= room)
+    inner.gain = pyo.Objective(expr=m.plan.p, sense=pyo.maximize)
+    assert (condition(solve(m)), m.plan.p.value) == ("optimal", close(3))

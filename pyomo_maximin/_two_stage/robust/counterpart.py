@@ -44,8 +44,7 @@ class Counterpart:
         for slope in -1.0, 1.0:  # so that |w[k]| <= s, and the first master has a bound if the true one has
             self._add(self._tangents(np.arange(len(self._w)), np.full(len(self._w), slope)))
         if not dualised.all():
-            z = uncertainty.furthest(0 * uncertainty.unit, np.isin(uncertainty.set_of, touched.indices))
-            points = sparse.csr_array(np.append(1.0, z)[None])[np.zeros(rows.count, int)]
+            points = rows.worst_points(sparse.csr_array((rows.count, len(uncertainty.unit))))
             self._add(self._cuts(np.flatnonzero(~dualised), points))
 
     @property

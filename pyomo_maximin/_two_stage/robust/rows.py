@@ -1,5 +1,6 @@
 """Robust rows: ``a(p) + c(p) @ z <= 0`` for every z in X, where a and c are affine in the plan p."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,10 +49,32 @@ class RobustRows:
     def worst(self, plan: Array) -> tuple[Array, Array, Sparse]:
         """Each row's greatest value over X, the value up to which it counts as met, and (1, z) at which it is."""
         weights, sizes = self.at(plan)
-        points = furthest_points(self.uncertainty, weights[:, 1:])
-        points = sparse.hstack([np.ones((self.count, 1)), points], format="csr")
+        points = self.worst_points(weights[:, 1:])
         allowed = VERIFIED * (sizes * abs(points)).sum(axis=1) + NEGLIGIBLE / 10
         return (weights * points).sum(axis=1), allowed, points
+
+    def worst_points(self, directions: Sparse) -> Sparse:
+        """For each row, a point (1, z) that maximises ``directions[row] @ z``, at which the row is a valid cut.
+
+        So z must lie in every set that the row holds. A set on which the direction is 0 need not contain 0, and
+        contributes some other point of its own.
+        """
+        uncertainty, (row, _, chosen, _) = self.uncertainty, self.coefficients
+        points = furthest_points(uncertainty, directions)
+        aiming_row, aimed_at = directions.nonzero()
+        row, variable = row[chosen > 0], chosen[chosen > 0] - 1
+        sets, stride = uncertainty.set_of[variable], np.int64(uncertainty.count)
+        aimed = np.isin(row * stride + sets, aiming_row * stride + uncertainty.set_of[aimed_at])
+        if (missing := ~aimed & ~uncertainty.is_interval[sets]).any():
+            row, variable = np.unique([row[missing], variable[missing]], axis=1)
+            points = points + sparse.csr_array((self._some_point[variable], (row, variable)), shape=points.shape)
+        return sparse.hstack([np.ones((self.count, 1)), points], format="csr")
+
+    @cached_property
+    def _some_point(self) -> Array:
+        """A z that lies in each set that the rows hold."""
+        held = np.isin(np.arange(len(self.uncertainty.unit)), self.coefficients.chosen - 1)
+        return self.uncertainty.furthest(np.zeros(len(held)), held)
 
     def worst_x(self, plan: Array, wanted: Array) -> tuple[float, Array]:
         """The greatest value of the objective's row, and an x that reaches it and lies in X where ``wanted``."""
