@@ -26,7 +26,7 @@ from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Status
 from pyomo_maximin._search.feasibility import is_always_feasible
-from pyomo_maximin._two_stage.robust.uncertainty import Uncertainty
+from pyomo_maximin._two_stage.robust.uncertainty import NoFurthestPoint, Uncertainty
 
 #: The most scenarios that one round adds, and the random starts that it tries.
 _PER_ROUND, _STARTS = 3, 6
@@ -127,7 +127,10 @@ def _furthest_ascent(domain: Domain, uncertainty: Uncertainty, pull: Array) -> l
     """Go to the point of X that lies furthest along the gradient, while Phi rises. Returns the last, if any."""
     best, everywhere = list[Point](), np.ones(len(pull), bool)
     for _ in range(_SHORT_RUN):
-        point = domain.at(uncertainty.x(uncertainty.furthest(pull, everywhere)))
+        try:
+            point = domain.at(uncertainty.x(uncertainty.furthest(pull, everywhere)))
+        except NoFurthestPoint:  # X may be empty for a first plan that is not allowed, which proves nothing
+            break
         if not point.solved or (best and point.value <= best[0].value + ROUNDING * point.size):
             break
         best, pull = [point], point.gradient * uncertainty.unit

@@ -107,3 +107,12 @@ def test_the_tree_has_a_bound_from_its_first_round(no_scip):
     results = solve(clinics.model(), max_iter=2)
     assert (condition(results), results.solver.iterations) == ("maxIterations", 2)
     assert clinics.optimum() <= results.problem.upper_bound <= sum(clinics.people)
+
+
+def test_such_a_plan_may_leave_no_x_in_a_ball(scip):
+    """Only the guarded plan is allowed. Its worst x is (1, 1)."""
+    m = one_guard(lambda x, guard: x >= 2.5 - 2.5 * guard, pyo.Var(range(2), bounds=(0, 3)))
+    m.game.ball = pyo.Constraint(expr=m.game.x[0] ** 2 + m.game.x[1] ** 2 <= 2)
+    m.plan.other = pyo.Var(domain=pyo.Binary)
+    m.plan.must = pyo.Constraint(expr=(1 - m.plan.guard) * (2 - m.plan.other) == 0)
+    assert (condition(solve(m)), pyo.value(m.total)) == ("optimal", close(2001))
