@@ -40,7 +40,7 @@ class Parts(NamedTuple):
     loosened: Inner
 
 
-def take_apart(program: Program, clock: Clock) -> Parts:
+def take_apart(program: Program, clock: Clock, *, keep_multipliers: bool = False) -> Parts:
     """The parts of a problem. One that has only one is returned as it is."""
     outer, terms, is_plan = program.outer, program.terms, program.outer.first_stage
     assert is_plan is not None
@@ -54,7 +54,7 @@ def take_apart(program: Program, clock: Clock) -> Parts:
     expansion, unknown = monomials(terms, is_plan), np.zeros(terms.n, bool)
     unknown[~is_plan] = ~uncertainty.known
     expansion = expansion._replace(expanded=expansion.expanded & (terms.degrees(unknown) == 0))
-    rest, limits, loosened = _without_robust_rows(chosen, expansion)
+    rest, limits, loosened = _without_robust_rows(chosen, expansion, not keep_multipliers)
 
     of_term, of_row, of_column, of_outer = _components(rest)
     offset, moves = rest.inner.offset, terms.degrees(~is_plan) > 0
@@ -96,10 +96,10 @@ def _held(program: Program, unused: Array) -> Program:
     return fix(program, unused, np.zeros(len(unused))).program
 
 
-def _without_robust_rows(program: Program, expansion: Monomials) -> tuple[Program, Sparse, Inner]:
+def _without_robust_rows(program: Program, expansion: Monomials, substitute: bool) -> tuple[Program, Sparse, Inner]:
     """The problem that is left, the robust rows as ``limits @ t <= 0``, and the inner problem that frees them."""
     inner, height = program.inner, len(program.inner.row_lower)
-    found = determine(inner)
+    found = determine(inner, substitute=substitute)
     static = found.static & expansion.covers(found.bodies)
     limits, sides = as_upper_limits(found.bodies[static], found.lower[static], found.upper[static])
     limits -= sparse.csr_array((sides, (np.arange(len(sides)), np.zeros(len(sides), int))), shape=limits.shape)

@@ -35,7 +35,8 @@ def plan_against_worst_case(program: Program, run: Run) -> Outcome:
     if stop := contradiction(program):
         return Outcome.of(stop)
     try:
-        ledger = Ledger(program, Stages(program, run.clock), run, exact)
+        stages = Stages(program, run.clock, keep_multipliers=options.dual_bound is not None)
+        ledger = Ledger(program, stages, run, exact)
     except NoFurthestPoint as error:
         return Outcome.of(_NO_WORST_X[error.state])
     try:

@@ -96,12 +96,12 @@ class Game:
 class Stages:
     """Splits the variables and rows between the planner and the games."""
 
-    def __init__(self, program: Program, clock: Clock) -> None:
+    def __init__(self, program: Program, clock: Clock, *, keep_multipliers: bool = False) -> None:
         assert program.outer.first_stage is not None
         self.is_plan, self._clock, self._as_read = program.outer.first_stage, clock, program
         self.program = program = with_plain_guards(within_ellipsoids(program), clock)
         self._of_x = rows_using(program.outer.rows, program.terms, ~self.is_plan)
-        parts = take_apart(program, clock)
+        parts = take_apart(program, clock, keep_multipliers=keep_multipliers)
         planner = on_part(replace(program, outer=program.outer.only(~self._of_x)), parts.own)
         #: The plan's own variables and rows. Its y-free term is the cost that no game holds.
         self.alone = fix(pruned(planner), ~self.is_plan, np.zeros(program.terms.n)).program

@@ -212,3 +212,17 @@ def test_a_cut_takes_its_point_from_a_set_that_does_not_hold_zero(no_scip, scale
     inner.fits = pyo.Constraint(expr=(1 + sum(game.late.values())) * m.plan.p <= room)
     inner.gain = pyo.Objective(expr=m.plan.p, sense=pyo.maximize)
     assert (condition(solve(m)), m.plan.p.value) == ("optimal", close(3))
+
+
+def test_a_dual_bound_is_on_the_multipliers_of_the_rows_as_written(no_scip):
+    """The equation's multiplier is -50 or 50. With the cost of the flow substituted, it would be 0 or 100."""
+    m, game, inner = new_game()
+    m.plan = FirstStageBlock()
+    m.plan.size, game.x = pyo.Var(bounds=(0, 100)), pyo.Var(range(2), bounds=(0, 1))
+    game.budget = pyo.Constraint(expr=sum(game.x.values()) <= 1)
+    inner.flow, inner.spill = pyo.Var(), pyo.Var(bounds=(0, None))
+    inner.enter = pyo.Constraint(expr=inner.flow == game.x[0] + game.x[1] / 2)
+    inner.hold = pyo.Constraint(expr=inner.spill >= 100 * inner.flow - m.plan.size)
+    inner.fits = pyo.Constraint(expr=(1 + game.x[0]) * m.plan.size <= 40)
+    inner.cost = pyo.Objective(expr=inner.spill - 50 * inner.flow + m.plan.size / 2)
+    assert (condition(solve(m, dual_bound=60)), pyo.value(inner.cost)) == ("optimal", close(80 - 50 + 10))

@@ -32,7 +32,7 @@ class Determined(NamedTuple):
     cost: Array
 
 
-def determine(inner: Inner) -> Determined:
+def determine(inner: Inner, *, substitute: bool = True) -> Determined:
     """Solve the equations for the continuous y that they determine, with coefficients and costs that are constant.
 
     With B the square matrix of those equations and columns, ``y = B^-1 (sides - shift @ t - N @ others)``. N is 0
@@ -54,7 +54,7 @@ def determine(inner: Inner) -> Determined:
     cost = inner.cost @ one
 
     sides = _binding_sides(matrix, lower, upper, cost, plain)
-    rows, columns = _square_part(matrix, np.isfinite(sides) & ~has_other)
+    rows, columns = _square_part(matrix, np.isfinite(sides) & ~has_other & substitute)
     constants = sparse.csr_array((sides[rows], (np.arange(len(rows)), 0 * rows)), shape=(len(rows), size))
     rows, columns, solution = _solved(matrix, rows, columns, constants - shift[rows])
     defining, defined = np.isin(np.arange(len(lower)), rows), np.isin(np.arange(width), columns)
