@@ -13,8 +13,10 @@ from plans import Planned, StaticRows
 from pyomo_maximin import FirstStageBlock, MaximinBlock
 from pyomo_maximin._reading.model import read
 from pyomo_maximin._run.clock import OutOfTime
+from pyomo_maximin._run.run import Run
 from pyomo_maximin._two_stage import generation, master, pace
 from pyomo_maximin._two_stage.switches import with_switched_sides
+from pyomo_maximin._two_stage.worst_case import prove_worst_case
 from reference import condition, inner_value, new_game, solve
 
 SEEN = [(3, 5), (6, 2), (4, 4)]
@@ -193,3 +195,13 @@ def test_a_first_master_that_meets_the_limit_keeps_its_plan(no_scip, monkeypatch
     low, high = results.problem.lower_bound, results.problem.upper_bound
     assert (condition(results), results.solver.worst_case_proved) == ("maxTimeLimit", True)
     assert -np.inf < low - 1e-6 <= (rows.optimum() if static else best_commitment) <= high + 1e-6 < np.inf
+
+
+def test_a_plan_that_just_misses_a_row_at_every_x_gives_a_scenario_and_no_verdict(no_scip):
+    """The shortfall is too small to count as a win. It must not be taken for an empty X."""
+    m, game, inner = new_game()
+    game.x, inner.y = pyo.Var(domain=pyo.Binary), pyo.Var(range(2), bounds=(0, 0.5))
+    inner.meet = pyo.Constraint(expr=sum(inner.y.values()) >= 1 + 2e-8)
+    inner.cost = pyo.Objective(expr=(1 + game.x) * inner.y[0] + inner.y[1])
+    proof = prove_worst_case(read(m).program, Run(), level=np.inf, gap=1e-6, hint=None)
+    assert (proof.infeasible, len(proof.worse), proof.stop) == (True, 1, None)
