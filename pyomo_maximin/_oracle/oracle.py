@@ -11,7 +11,7 @@ from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.terms import Terms, TermValues
-from pyomo_maximin._program.tolerances import HUGE, NEGLIGIBLE
+from pyomo_maximin._program.tolerances import FEASIBLE, HUGE, NEGLIGIBLE, ROUNDING
 from pyomo_maximin._run.clock import Clock
 
 #: Up to so many entries are changed one by one. For more, loading the whole matrix is faster.
@@ -43,6 +43,8 @@ class Oracle:
         known, key = _KNOWN.setdefault(self.clock, {}), (id(self.inner), id(self.terms), np.asarray(x, float).tobytes())
         if (point := known.get(key)) is None:
             point = self._evaluate(x.copy(), target)
+            if _may_have_stopped(point, target):
+                point = self._evaluate(point.x, -np.inf)
             if point.state is not State.UNDEFINED and not (point.solved and point.value <= target):
                 known[key] = point
                 if len(known) > _MOST_KNOWN:
@@ -115,3 +117,10 @@ class Oracle:
             return Solution(State.UNDEFINED)
         bounds, matrix = (inner.lower, inner.upper), inner.matrix(terms.t)
         return self._convex.solve(Separable(cost, convex, np.maximum(weights, 0.0), bounds, matrix, sides))
+
+
+def _may_have_stopped(point: Point, target: float) -> bool:
+    """Whether a point lies so little above the target that the engine, before y was rounded, may have put it below."""
+    if not (point.solved and point.value > target):
+        return False
+    return bool(point.value - target <= 2 * FEASIBLE * np.abs(point.cost).sum() + ROUNDING * point.size)
