@@ -38,6 +38,8 @@ class Keeper:
         #: The best points with distinct integer values, as many as ``keep`` asks for, best first. Where there are
         #: several, a bound is one on the points that are not among them.
         self.ranking: list[Point] = []
+        #: A bound on the points that have a ranked point's integer values, but other continuous ones.
+        self.ranked_bound = -np.inf
         self.stop: Stop | None = None
         #: Why a plugin gave up: for want of an extra, or for another reason. These count if no other succeeds.
         self.missing: ImportError | None = None
@@ -192,7 +194,7 @@ class Keeper:
     def outcome(self) -> Outcome:
         """The search's result, once it has stopped."""
         assert self.stop is not None
-        bound = np.inf if self.bound < self.cutoff - self.slack else max(self.bound, self.value)
+        bound = np.inf if self.bound < self.cutoff - self.slack else max(self.bound, self.value, self.ranked_bound)
         return Outcome.of(
             self.stop,
             self.best,
