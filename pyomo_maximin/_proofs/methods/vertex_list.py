@@ -108,10 +108,13 @@ def _vertices(normals: Array, limits: Array, box: Bounds, clock: Clock) -> Array
 
 
 def _is_regular(matrices: Array) -> Array:
-    """Which of these square matrices have a determinant, once their columns and rows are scaled to a peak of 1."""
+    """Which of these square matrices are nonsingular, once their columns and rows are scaled to a peak of 1.
+
+    The test is on the least singular value. A determinant is their product, so it is tiny for a few similar rows.
+    """
     for axis in 1, 2:
         matrices = matrices / np.maximum(np.abs(matrices).max(axis=axis, keepdims=True), 1e-300)
-    return np.abs(np.linalg.det(matrices)) > CANCELLED
+    return np.linalg.svd(matrices, compute_uv=False)[:, -1] > CANCELLED
 
 
 def _inside(x: Array, normals: Array, limits: Array, box: Bounds) -> Array:
