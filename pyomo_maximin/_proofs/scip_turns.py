@@ -88,8 +88,11 @@ def _rounds(
                 if report.status is not Status.ITERATION_LIMIT or nodes <= 0 or overdue or attempt.tree.doubt:
                     break
             if attempt.tree.doubt:
-                keeper.obstacle = withheld(keeper, attempt.tree.doubt)
-                return
+                attempts.remove(attempt)
+                attempt.tree.close()
+                if not attempts:
+                    keeper.obstacle = withheld(keeper, attempt.tree.doubt)
+                continue
             outgrown = keeper.value > attempt.ceiling / 2
             if report.status is Status.ITERATION_LIMIT and not outgrown:
                 continue

@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from enumeration import best_on_lattice, build, random_data
+from pyomo_maximin._proofs.methods import spatial, vertex_list
 from random_games import seeded, seeds
-from reference import condition, game, solve
+from reference import FREE, POSITIVE, condition, game, solve
 
 
 @settings(seeded, max_examples=25)
@@ -66,6 +67,71 @@ def test_a_proof_that_could_overflow_is_withheld(scip):
     assert (condition(results), results.problem.upper_bound) == ("minStepLength", math.inf)
     assert "withheld" in results.solver.message
     assert results.problem.lower_bound == pytest.approx(4)
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        {"rows": lambda x, y: [y[0] >= 2 - pyo.exp(x[0])]},
+        {"rows": lambda x, y: [y[0] * pyo.exp(x[0]) >= 0.01]},
+        {"outer": lambda x: [pyo.cosh(x[0]) + x[1] >= 2]},
+        {"outer": lambda x: [x[0] ** 12 + x[0] * x[1] >= 2]},
+    ],
+)
+def test_x_that_overflow_in_a_slack_row_are_not_ruled_out(scip, only, row):
+    """The best x is 100, with the value 3600. Up to where the term overflows, the best is about 1600."""
+    m = game(lambda x, y: y[0] + (x[0] - 40) ** 2, start=[1, 1], x_bounds=(0, 100), **row)
+    with only(spatial):
+        results = solve(m, search="global", time_limit=20)
+    assert results.problem.upper_bound >= 3600
+    assert "withheld" in results.solver.message
+
+
+@pytest.mark.parametrize(
+    ("model", "best"),
+    [
+        ({"cost": lambda x, y: y[0] + 2 * x[0] - pyo.exp(x[0])}, 2 * math.log(2) - 2),
+        ({"cost": lambda x, y: y[0] + x[0], "outer": lambda x: [pyo.exp(x[0]) + x[0] <= 1 + math.e]}, 1),
+        ({"cost": lambda x, y: y[0] + x[0], "rows": lambda x, y: [y[0] >= pyo.exp(x[0]) - 2]}, 1 + math.log(3)),
+    ],
+)
+def test_x_that_overflow_may_be_ruled_out_by_the_objective_or_a_row(scip, only, model, best):
+    with only(spatial):
+        results = solve(game(**model, start=[0], x_bounds=(0, 50)), search="global", time_limit=20)
+    assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(best, rel=1e-5))
+
+
+@pytest.mark.parametrize(
+    ("outer", "bounds"), [(lambda x: [x[0] + x[1] <= 2], (0, None)), (lambda x: [x[0] ** 2 + x[1] ** 2 <= 2], FREE[0])]
+)
+def test_rows_may_keep_x_from_overflowing(scip, only, outer, bounds):
+    """Phi is the lesser of exp(x[0]) and exp(x[1]), so the best x is (1, 1)."""
+    m = game(
+        lambda x, y: sum(y[k] * pyo.exp(x[k]) for k in x),
+        lambda x, y: [y[0] + y[1] == 1],
+        outer,
+        start=[0, 0],
+        x_bounds=bounds,
+        y_bounds=POSITIVE * 2,
+    )
+    with only(spatial):
+        results = solve(m, search="global", time_limit=20)
+    assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(math.e, rel=1e-5))
+
+
+def test_a_vertex_of_many_similar_rows_is_listed(only):
+    """All five rows are active at the best x. Their determinant is 5e-16, and their condition number only 5e4."""
+    m = game(
+        lambda x, y: y[0],
+        lambda x, y: [y[0] >= sum(x.values())],
+        lambda x: [sum(x.values()) + 1e-4 * x[k] <= 1 for k in x],
+        start=[0] * 5,
+        x_bounds=(0, 1),
+        y_bounds=POSITIVE,
+    )
+    with only(vertex_list):
+        results = solve(m, search="global")
+    assert (condition(results), results.problem.upper_bound) == ("optimal", pytest.approx(5 / 5.0001, rel=1e-9))
 
 
 @pytest.mark.parametrize("name", ["sinh", "cosh", "tanh", "asinh", "acosh", "atanh"])

@@ -1,7 +1,8 @@
 """Write each nonlinear term in a way that SCIP's numerics can carry.
 
 SCIP treats a point as infeasible when an expression passes 1e20 there, or when the argument of a logarithm or a
-negative power comes within 1e-9 of 0. Either would cut off allowed x in silence.
+negative power comes within 1e-9 of 0. Either would cut off allowed x in silence. `overflow` judges the terms that
+still grow too large.
 """
 
 import math
@@ -13,7 +14,6 @@ from pyscipopt.scip import buildGenExprObj
 
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._program.intervals import term_ranges
-from pyomo_maximin._program.tolerances import HUGE
 
 #: An argument below this is too close to a pole.
 _NEAR_POLE = 1e-6
@@ -50,11 +50,9 @@ class TermBuilder:
         self._ranges = term_ranges(terms, form.x(form.lower), form.x(form.upper))
         #: Why SCIP may miss some x, if it may.
         self.doubt: str | None = None
-        self._is_argument = np.zeros(terms.size, bool)
         self._whole_exponent = np.zeros(terms.size, bool)
         whole = np.append(True, form.integer[1 : terms.size])
         for level in terms.levels:
-            self._is_argument[level.first.indices] = self._is_argument[level.second.indices] = True
             broken = level.second.copy()
             broken.data = 1.0 * (~whole[broken.indices] | (broken.data != np.round(broken.data)))
             self._whole_exponent[level.start : level.stop] = broken.sum(axis=1) == 0
@@ -62,11 +60,6 @@ class TermBuilder:
     def build(self, k: int, operation: str, u: Any, v: Any) -> Any:
         """Term k, from its arguments."""
         low, high = (float(side[k]) for side in self._ranges.first)
-        size = max(abs(float(side[k])) for side in self._ranges.values)
-        # A polynomial in unbounded x overflows only where x itself is beyond SCIP's reach.
-        explosive = operation in ("exp", "sinh", "cosh", "variable_power") or HUGE < size < math.inf
-        if explosive and size > HUGE and self._is_argument[k]:
-            self.doubt = f"a nested {operation.replace('_', ' ')} can pass {HUGE:g}, which SCIP takes for infinity"
         if operation == "product":
             return u * v
         if operation == "power":

@@ -16,6 +16,7 @@ from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.interrupts import Watch
 from pyomo_maximin._engines.job import THREAD_NAME, Job
 from pyomo_maximin._engines.report import Report, Request, objective
+from pyomo_maximin._engines.scip.overflow import overflow_doubt
 from pyomo_maximin._engines.scip.terms import TermBuilder
 from pyomo_maximin._engines.search import Search
 from pyomo_maximin._program.arrays import Array
@@ -56,7 +57,7 @@ class Tree(Search):
             self._model.setParam("constraints/fixedvar/enabled", False)
         terms = TermBuilder(self._model, form)
         self._items, self._scale = _build(self._model, form, terms, clock)
-        self.doubt = terms.doubt
+        self.doubt = terms.doubt or overflow_doubt(form, clock)
         self._best, self._bound, self._nodes, self._started_at = -math.inf, math.inf, 0, 0.0
 
     def _set_limits(self, request: Request) -> None:
