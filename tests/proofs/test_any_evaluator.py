@@ -22,9 +22,11 @@ from pyomo_maximin._proofs.methods import enumeration
 from pyomo_maximin._reading.model import read
 from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._run.lease import lease
+from pyomo_maximin._run.options import Options
 from pyomo_maximin._run.run import Run
+from pyomo_maximin._run.status import Status
 from random_games import seeded, seeds
-from reference import condition, solve
+from reference import condition, game, solve
 
 PLACES = st.sampled_from([("costs",), ("sides",), ("matrix",), ("costs", "sides", "matrix")])
 TRAITS = st.sampled_from(["plain", "degenerate", "infeasible"])
@@ -153,3 +155,22 @@ def test_a_worker_on_another_machine_heeds_only_the_deadline():
         remote = replace(terms, folder=("elsewhere", *terms.folder[1:]))
     remote.clock().check()
     assert 0 < remote.clock().remaining <= 1000
+
+
+@pytest.mark.parametrize("follower", ["linear", "integer", "convex"])
+def test_the_bound_covers_the_points_that_a_wide_gap_discards(follower):
+    """The start is worth 100, and the other points 104 and 101. Within a gap of 20%, they need not replace it."""
+    m = game(
+        lambda x, y: y[0] + 2 * y[1] + (y[1] ** 2 if follower == "convex" else 0),
+        lambda x, y: [y[0] + y[1] >= 100 + 4 * x[0] + x[1]],
+        lambda x: [x[0] + x[1] <= 1],
+        start=[0, 0],
+        y_bounds=[(0, None)] * 2,
+    )
+    m.game.x.domain = pyo.Binary
+    m.game.inner.y.domain = pyo.Integers if follower == "integer" else pyo.Reals
+    program, run = read(m).program, Run(options=Options(gap=0.2))
+    keeper = Keeper(program, run)
+    keeper.offer(np.zeros(2), "start")
+    outcome = table.settle(keeper, [enumeration.plan])
+    assert outcome.status is Status.OPTIMAL and outcome.bound >= 104 - 1e-6

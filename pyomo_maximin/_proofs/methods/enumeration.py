@@ -83,7 +83,7 @@ def _work(keeper: Keeper, candidates: Candidates, count: float) -> Work:
                     if value > keeper.cutoff and keeper.offer(x, "enumeration") is None:
                         states.add(State.UNDEFINED)
                 states |= found.states
-                bound = max([bound, keeper.threshold if found.cleared else -np.inf])
+                bound = max(bound, found.bound)
                 done, keeper.nodes = done + nodes, keeper.nodes + found.cleared + found.solved
             yield min((done + (0 if finished else nodes)) / count, 0.999)
     conclude(keeper, states, "Every x in X was solved, or shown to be no better.", bound)

@@ -37,5 +37,7 @@ class OneByOne:
             if point.value > self._threshold:
                 found.points = sorted([*found.points, (point.value, point.x)], key=lambda kept: -kept[0])[: self._keep]
                 self.raise_threshold(found.points[-1][0] if len(found.points) == self._keep else -np.inf)
+            else:
+                found.discard(point.value)
             yield found
         yield found

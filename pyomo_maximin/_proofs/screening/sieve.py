@@ -46,6 +46,13 @@ class Findings:
     #: How many points certificates have cleared, and how many were solved.
     cleared: int = 0
     solved: int = 0
+    #: An upper bound on every point that was discarded. The threshold includes a gap, so this may exceed the incumbent.
+    bound: float = -np.inf
+
+    def discard(self, bound: float, cleared: int = 0) -> None:
+        """Record that points of at most this value are left out, of which ``cleared`` were not solved."""
+        self.bound = max(self.bound, bound)
+        self.cleared += cleared
 
 
 class Sieve:
@@ -121,7 +128,7 @@ class Sieve:
             if len(self._best) == self._keep:  # a point that can at most tie with an earlier one is not needed
                 value, number, last = self._best[-1]
                 kept &= (cover.bounds > value + _TIE * last.size) | (cover.left < number)
-            self._found.cleared += int((~kept).sum())
+            self._found.discard(cover.bounds[~kept].max(initial=-np.inf), cleared=int((~kept).sum()))
             cover.keep(kept)
             yield self._found
 
@@ -130,7 +137,7 @@ class Sieve:
         number = int(cover.left[chosen])
         reply = self._clearing.at(self._candidates.x(moves[number]), self._threshold)
         if reply.solved and reply.value <= self._threshold:
-            self._found.cleared += 1
+            self._found.discard(reply.value, cleared=1)
         else:
             self._take(reply, number)
         cover.keep(cover.left != number)
@@ -155,11 +162,13 @@ class Sieve:
         """
         if (certificates := self._certificates(base)) is None:
             return left, len(left)
+        threshold = self._threshold  # that of the certificates: it may rise during a pause
         left, ends = self._in_slices(moves, left)
         excess = np.full(len(left), -1.0)
         for start, stop in itertools.pairwise([0, *ends]):
             part = excess[start:stop] = certificates.excess(self._candidates.changes(moves[left[start:stop]], base)[0])
-            self._found.cleared += int((part == 0).sum())
+            if cleared := int((part == 0).sum()):
+                self._found.discard(threshold, cleared)
             yield self._found
             if pilot and not start and (part > 0).mean() > np.clip(_MANY / len(left), _POOR, 0.5):
                 break
@@ -219,6 +228,8 @@ class Sieve:
             found.infeasible_x = point.x
         if point.value > self._threshold:
             self._rank(point, number)
+        else:
+            found.discard(point.value)
 
     def _rank(self, point: Point, number: int) -> None:
         """Keep the best points. The threshold stays just below them, so that the order of the work breaks no tie."""
