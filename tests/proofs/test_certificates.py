@@ -1,6 +1,7 @@
 """Screening on large LPs, under a threshold without an interior, and on rows that x opens or closes."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -133,3 +134,11 @@ def test_no_point_above_the_threshold_is_cleared(monkeypatch, seed):
         if certificates is not None:
             cleared = certificates.excess(sparse.csr_array(np.pad(xs, ((0, 0), (1, 0))))) == 0
             assert (values[cleared] < threshold).all()
+
+
+def test_tiny_costs_are_not_lost_in_the_tolerance(outages):
+    program, changes, values = outages
+    rows = ParametricRows(replace(program.inner, cost=1e-13 * program.inner.cost))
+    threshold, corner = np.quantile(values, 0.9) + 0.5, np.eye(1, program.terms.size)[0]
+    cleared = Certificates.around(rows, corner, 1e-13 * threshold, Clock()).excess(changes) == 0
+    assert values.max() > threshold >= values[cleared].max(initial=0)

@@ -43,11 +43,14 @@ class Certificates:
             if centre is None:
                 return None
             z[free], height, allowed = centre.z, matrix.shape[0], abs(upper[-1])
+            costs = np.abs(rows.inner.cost.data)
+            unit = costs[costs > 0].min(initial=1.0)
             # An error in y must not buy more than the same share of the cost that is allowed.
-            prices = np.pad(np.abs(rows.inner.cost @ t), (0, height)) / max(allowed, FEASIBLE)
+            prices = np.pad(np.abs(rows.inner.cost @ t), (0, height)) / max(allowed, FEASIBLE * unit)
+            prices[-1] = 1 / max(allowed, unit)
             tolerance = FEASIBLE / np.maximum(prices, 1)
             bounds = (lower - tolerance)[free], (upper + tolerance)[free]
-            weights = np.append(np.ones(height - 1), 1 / max(allowed, 1e-3))
+            weights = np.append(np.ones(height - 1), 1 / max(allowed, 1e-3 * unit))
             return cls(rows, Steps(rows, matrix, z, free, bounds, centre, weights, clock), weights, clock)
 
     def excess(self, changes: Sparse) -> Array:
