@@ -71,7 +71,8 @@ class _Chords:
             yield from self._find_point()
         if keeper.best is None:
             return "no x was found at which the inner problem has an optimum"
-        self._grid = grid = Grid((yield from self._with_implied_bounds()))
+        self._bounded = yield from self._with_implied_bounds()
+        self._grid = grid = Grid(self._bounded)
         grid.begin(keeper.best.y)
         if not (yield from self._prove_box()):  # from here on it only grows
             return "no box was shown to hold a feasible y at every x"
@@ -165,13 +166,22 @@ class _Chords:
             if child.best is None or keeper.stop or self._widenings > _MOST_WIDENINGS:
                 return False
             if child.bound <= 2 * _REACH_GAP.absolute:
-                grid.surround(keeper.best.y)
-                break
+                return self._add_margin(child.bound)
             if child.best.value <= NEGLIGIBLE:
                 return False
             self._learn(child.best.x)
             grid.surround(child.best.y, self._reach())
         return True
+
+    def _add_margin(self, margin: float) -> bool:
+        """Widen the box at both ends. Returns whether each end has moved by the margin, or has reached y's bound."""
+        lower, upper = self._grid.box
+        self._grid.surround(lower)
+        self._grid.surround(upper)
+        new_lower, new_upper = self._grid.box
+        low_enough = new_lower <= np.maximum(lower - margin, self._bounded.lower)
+        high_enough = new_upper >= np.minimum(upper + margin, self._bounded.upper)
+        return bool((low_enough & high_enough).all())
 
     def _reach(self) -> float:
         self._widenings += 1
