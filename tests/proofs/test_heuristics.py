@@ -163,3 +163,11 @@ def test_the_search_near_the_incumbent_mends_one_region_at_a_time(monkeypatch):
     assert keeper.offer(np.zeros(keeper.program.terms.n), "start").value < 0
     assert run(keeper, near_incumbent, until=best) == close(best)
     assert len(keeper.run.history) > 2
+
+
+@pytest.mark.parametrize("heuristic", [planes, beam])
+def test_an_x_that_the_rows_fix_leaves_no_move_to_try(heuristic):
+    m = feeders(0)
+    m.game.x.domain = pyo.NonNegativeIntegers  # so that the upper bounds come from the budget
+    keeper = keeper_of(m)
+    assert heuristic.plan(keeper) is None or run(keeper, heuristic) == close(0)

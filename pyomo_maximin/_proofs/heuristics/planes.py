@@ -41,8 +41,10 @@ _MASTER_SECONDS = 4e-3
 @serves(Kind.ANY)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where every x of the outer player's own is a bounded integer, and x enters the inner rows."""
-    if not keeper.program.inner.rows_vary or keeper.shared(candidates_of) is None:
+    if not keeper.program.inner.rows_vary or (candidates := keeper.shared(candidates_of)) is None:
         return None
+    if candidates.none == 0:
+        return None  # the rows of X fix every x, so there is no move
     if keeper.program.kind is Kind.INTEGER_GAME and keeper.shared(packing_of):
         return None  # its planes are valid, and branch and cut has them
     return Plan("a master over guessed planes", _work(keeper))
