@@ -15,7 +15,7 @@ from attacks import TRAITS, Attack, close, dot
 from plans import Planned
 from pyomo_maximin import ModelError, Phi, from_lp
 from pyomo_maximin._program.recourse import unprotected_sides
-from pyomo_maximin._proofs.methods import enumeration, interdiction_cuts, plane_branching, reply_cuts
+from pyomo_maximin._proofs.methods import enumeration, interdiction_cuts, mixed_recourse, plane_branching, reply_cuts
 from pyomo_maximin._reading.model import read_game
 from random_games import seeded, seeds
 from reference import condition, game, new_game, solve, violation
@@ -209,6 +209,18 @@ def test_continuous_x_in_rows_that_have_a_price(request, engine, total, best):
     m = commitment(slack=True)
     m.total = pyo.Constraint(expr=m.demand[1] + m.demand[2] <= total)
     assert (condition(solve(m)), pyo.value(m.cost)) == ("optimal", close(best))
+
+
+@pytest.mark.parametrize("status", ["infeasible", "unbounded"])
+def test_rows_with_a_price_and_no_optimum_at_any_x(only, no_scip, status):
+    m = commitment(slack=True)
+    m.total = pyo.Constraint(expr=m.demand[1] + m.demand[2] <= 5)
+    if status == "infeasible":
+        m.game.inner.odd = pyo.Constraint(expr=2 * m.on[1] + 4 * m.on[2] == 1)
+    else:
+        m.cost.expr -= 4 * m.bought[1]
+    with only(mixed_recourse):
+        assert condition(solve(m)) == status
 
 
 def test_stock_that_is_carried_on_is_a_slack(no_scip):

@@ -11,10 +11,12 @@ import numpy as np
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, serves
 from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._oracle.oracle import Oracle
 from pyomo_maximin._program.arrays import Bounds
+from pyomo_maximin._program.derived import violation_lp
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.kinds import Kind
-from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.recourse import continuous_rows, jumping_rows, with_integers_at
 from pyomo_maximin._program.substitution import fix
@@ -42,9 +44,15 @@ class _Patterns:
         self._program, self._clock = program, clock
         self._ranges = term_ranges(program.terms, program.outer.lower, program.outer.upper).values
         self._followers: dict[bytes, tuple[Inner, Bounds]] = {}
+        self._never_feasible = False
 
     def add(self, point: Point) -> bool:
         program, inner = self._program, self._program.inner
+        if point.state is State.INFEASIBLE:  # then so it is at every x
+            self._never_feasible = True
+            return True
+        if point.state is State.UNBOUNDED:  # the LP of any feasible integer values excludes the x with a ray in it
+            point = Oracle(program.terms, violation_lp(inner, elastic=False), self._clock).at(point.x)
         if not point.solved or (key := point.y[inner.integer].tobytes()) in self._followers:
             return False
         held = with_integers_at(inner, point.y)
@@ -55,6 +63,8 @@ class _Patterns:
         form = outer_form(self._program, in_use=in_use)
         form.name = "master problem"
         value = form.add_columns("value", np.full(1, -np.inf), np.full(1, ceiling / form.objective_scale))
+        if self._never_feasible:
+            form.add_rows("no reply", np.zeros(1), np.zeros(1), (np.zeros(1, int), form.columns["one"], 1.0))
         for inner, limits in self._followers.values():
             self._clock.check()
             add_kkt(form, inner, limits)
