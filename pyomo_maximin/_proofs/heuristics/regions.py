@@ -6,10 +6,10 @@ such as ramps, tie blocks more loosely.
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._program.arrays import Array, Sparse, scaled
+from pyomo_maximin._program.graphs import diagonal_blocks
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._proofs.leader_forms import pieces_of
 
@@ -35,10 +35,14 @@ class Regions:
         #: For each of those x, the y in whose cost or rows it stands by itself, as a CSR matrix of ones.
         self.entered = sparse.csr_array(1.0 * (scaled(terms[:, 1 : len(self.own) + 1], columns=self.own) > 0).T)
         self._equations = inner.row_lower == inner.row_upper
-        self.block = connected_components(self._graph(1.0 * self._equations), directed=False)[1][:width]
+        tied = self._equations[inner.entry_row]
+        #: Each y's block.
+        self.block = diagonal_blocks(inner.entry_row[tied], inner.entry_column[tied], (height, width))[2]
 
     def around(self, seed: int, point: Point, size: int, random: np.random.Generator) -> Array:
         """About ``size`` y near one that this x enters, in whole blocks if it can. Active rows are crossed first."""
+        from scipy.sparse.csgraph import dijkstra  # slow to import
+
         active, width = np.minimum(*point.row_slacks) == 0, len(self.block)
         lengths = np.where(self._equations, 1.0, _FAR * random.uniform(1, 2, len(active)) * np.where(active, 1, 3))
         start = random.choice(self.entered[[seed]].indices)
