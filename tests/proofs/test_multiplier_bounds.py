@@ -9,12 +9,14 @@ from hypothesis import given, settings
 from scipy.optimize import linprog
 
 from pyomo_maximin._program.intervals import image, term_ranges
+from pyomo_maximin._proofs.methods import dual_milp
 from pyomo_maximin._reading.model import read
 from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._single_level import forms
 from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_bounds
 from pyomo_maximin._single_level.multiplier_bounds.gains import gain_bounds
 from random_games import seeded, seeds
-from reference import new_game
+from reference import condition, new_game, solve
 
 
 def binaries(count, most):
@@ -115,3 +117,31 @@ def test_an_equation_whose_side_has_no_bounds_gets_no_bound_and_no_warning():
     inner, ranges = read(m).program.inner, (np.array([1, -np.inf]), np.array([1, np.inf]))
     low, high = gain_bounds(inner, *(image(part, ranges) for part in (inner.cost, inner.entries, inner.shift)))
     assert (low[0], high[0]) == (-np.inf, np.inf)
+
+
+def spillways():
+    """Dam i must pass 5 + i. Spilling is free until x blocks it, and then 2 units cost 1 each, and the others 2.
+
+    The worst case blocks the last two dams, for 20 + 22. The attacker's rewards, 2.3 there, favour the first dams.
+    """
+    m, x, lp = binaries(8, 2)
+    lp.spill, lp.cheap, lp.dear = (pyo.Var(range(8), bounds=(0, most)) for most in (None, 2, 20))
+    for i in range(8):
+        lp.rows.add((1 - x[i]) * lp.spill[i] + lp.cheap[i] + lp.dear[i] == 5 + i)
+    rewards = [1.9, 1.7, 1.8, 1.0, 1.1, 1.0, 1.2, 1.1]
+    lp.cost = pyo.Objective(expr=sum(lp.cheap[i] + 2 * lp.dear[i] + rewards[i] * x[i] for i in range(8)))
+    return m
+
+
+def test_a_free_column_that_x_removes_does_not_fix_the_sign_of_a_multiplier(only):
+    with only(dual_milp):
+        results = solve(spillways())
+    assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(44.3))
+
+
+def test_a_milp_that_underrates_its_own_best_point_proves_nothing(only):
+    with only(dual_milp) as patch:
+        patch.setattr(forms, "multiplier_bounds", lambda *_: (np.zeros(8), np.zeros(8)))
+        results = solve(spillways())
+    assert condition(results) != "optimal"
+    assert results.problem.upper_bound >= 44.3

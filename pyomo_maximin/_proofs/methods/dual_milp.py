@@ -82,5 +82,9 @@ def close_gap(keeper: Keeper, shared: Reformulations, form: Formulation) -> Work
     # A point that passes only within the tolerances has now been evaluated, so it may be cut off.
     outer = keeper.program.outer
     while report.points and not evaluator.mixed and (outer.upper - outer.lower <= 1).all():
-        exclude(form, evaluator.whole(report.points[0]))
+        x = evaluator.whole(report.points[0])
+        point = evaluator.solve(x)
+        if point.state is State.UNDEFINED or point.value > report.bound + keeper.slack:
+            return  # x may be better than the incumbent, or the form underrates it and may underrate others
+        exclude(form, x)
         report = yield from shared.on_highs(form, TIGHT, floor=keeper.value)

@@ -57,8 +57,10 @@ def gain_bounds(inner: Inner, costs: Bounds, entries: Bounds, shifts: Bounds) ->
     def pushes(p: Array, end: int) -> Array:
         return np.bincount(column[~covers], product((a[0][~covers], a[1][~covers]), (p[row[~covers]],) * 2)[end], width)
 
-    # The only cover of a column without an upper bound must hold alone, for all feasible multipliers.
+    # The only cover of a column without an upper bound must hold alone, for all feasible multipliers. One that
+    # vanishes at some x says nothing of its multiplier there.
     alone = ((np.bincount(cover_column, minlength=width) == 1) & np.isinf(inner.upper - inner.lower))[cover_column]
+    alone &= a[1][covers] < 0
 
     def floors(p: Array) -> Array:
         return np.where(alone, product(inverse, ((pushes(p, 0) - cost[1])[cover_column],) * 2)[0], -np.inf)
