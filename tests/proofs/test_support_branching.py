@@ -141,3 +141,18 @@ def test_a_leader_who_is_paid_a_price_is_left_to_other_ways(only):
     with only(support_branching):
         assert condition(solve(m.clone())) != "optimal"
     assert (condition(solve(m)), pyo.value(m.goal)) == ("optimal", close(7))
+
+
+@pytest.mark.parametrize("favourite", [1, 2, 3])
+@pytest.mark.parametrize(("fine", "penalty"), [(1e9, 9), (1e4, 1e13)])
+def test_a_leaders_small_gain_decides_a_tie_beside_huge_costs(only, favourite, fine, penalty):
+    """Once supplier 0 is shut the others tie, and the leader picks the one that pays it 3."""
+    m, _, lp = new_bilevel()
+    m.shut, lp.y = pyo.Var(range(4), domain=pyo.Binary), pyo.Var(range(4), bounds=(0, 1))
+    m.few, lp.short = pyo.Constraint(expr=sum(m.shut.values()) <= 1), pyo.Var(bounds=(0, 1))
+    lp.left = pyo.Constraint(range(4), rule=lambda _, j: lp.y[j] <= 1 - m.shut[j])
+    lp.need = pyo.Constraint(expr=sum(lp.y.values()) + lp.short == 1)
+    lp.cost = pyo.Objective(expr=dot([1, 2, 2, 2], lp.y.values()) + penalty * lp.short)
+    m.goal = pyo.Objective(expr=lp.y[0] + 3 * lp.y[favourite] - fine * lp.short, sense=pyo.maximize)
+    with only(support_branching):
+        assert (condition(solve(m)), pyo.value(m.goal)) == ("optimal", close(3))

@@ -5,6 +5,7 @@ import numpy as np
 from pyomo_maximin._engines.highs.lp import Highs, Solution
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse
 from pyomo_maximin._program.program import Inner
+from pyomo_maximin._program.tolerances import NEGLIGIBLE
 from pyomo_maximin._run.clock import Clock
 
 
@@ -33,6 +34,11 @@ class FoldedLP:
     def __init__(self, inner: Inner, clock: Clock) -> None:
         self._inner, self._lp = inner, Highs(clock)
         self._rows, self._bounds = Folding(inner.matrix(np.eye(1, len(inner.offset))[0])), (inner.lower, inner.upper)
+
+    @property
+    def resolution(self) -> float:
+        """The least difference in a cost that the last solve was sure to notice."""
+        return NEGLIGIBLE / self._lp.cost_scale
 
     def solve(self, t: Array, cost: Array) -> Solution:
         """Minimise these costs over the rows at t."""

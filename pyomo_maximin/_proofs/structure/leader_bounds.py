@@ -15,8 +15,9 @@ from pyomo_maximin._proofs.structure.moves import Moves
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import add_feasibility, outer_form
 
-#: The weight of the leader's objective in the tilted LP, as a share of the follower's costs in use. Any is valid.
-_TILT = 2.0**-10
+#: The size of the largest e d[j] in the tilted LP, as a share of the follower's costs in use, unless the smallest would
+#: then be below the second share. Any e is valid.
+_TILT, _LEAST_TILT = 2.0**-10, 2.0**-20
 
 
 def paying(program: Program, moves: Moves) -> Array:
@@ -55,13 +56,16 @@ class Tilted:
         self._on_y = np.bincount(j, objective[1 + k] * program.column_scale[j], len(start.y))
         self._on_t = np.append(objective[0] + on_x @ moves.corner, on_x[moves.variable] * moves.step)
         size = cost_in_use(moves.program, start)
-        self._tilt = self._on_y * _TILT * (size if np.isfinite(size) else 1.0) / (np.abs(self._on_y).max() or 1.0)
+        weights = np.abs(self._on_y[self._on_y != 0])
+        share = max(_TILT / weights.max(), _LEAST_TILT / weights.min()) if len(weights) else 0.0
+        self._tilt = self._on_y * share * (size if np.isfinite(size) else 1.0)
+        self._least_tilt = np.abs(self._tilt[self._tilt != 0]).min(initial=np.inf)
         self._lp = FoldedLP(self._inner, clock)
 
     def solve(self, t: Array) -> tuple[Solution, float]:
         """The solution at t = (1, moves), and the bound that it gives."""
         solution = self._lp.solve(t, self._inner.cost @ t - self._tilt)
-        if solution.state is not State.OPTIMAL:
+        if solution.state is not State.OPTIMAL or self._least_tilt < self._lp.resolution:
             return solution, np.inf
         return solution, float(self._on_t @ t + self._on_y @ solution.values)
 
