@@ -9,9 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from attacks import TRAITS, Attack, Demand, close
+from leaders import new_bilevel
+from pyomo_maximin._bilevel.evaluators import evaluator_for
+from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._proofs.bounds import leader_relaxation
 from pyomo_maximin._proofs.bounds.decision_rule import Rule, followers_of, rule_bound
 from pyomo_maximin._reading.model import read
 from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._run.run import Run
 from random_games import seeded, seeds
 from reference import new_game
 
@@ -95,3 +100,13 @@ def test_a_rule_that_just_misses_a_row_is_refused():
     assert rule.bound(solution) == pytest.approx(42)
     solution[rule.form.columns["y"][0]] -= 1e-6
     assert rule.bound(solution) == math.inf
+
+
+def test_the_kkt_form_gives_no_bound_where_the_best_reply_has_no_multipliers():
+    """At x = 0 the reply is y = 0, where the root's slope is infinite. The leader's value there is 1."""
+    m, _, lp = new_bilevel()
+    m.x, lp.y = pyo.Var(domain=pyo.Integers, bounds=(0, 2)), pyo.Var(bounds=(0, None))
+    lp.limit, lp.cost = pyo.Constraint(expr=lp.y <= m.x), pyo.Objective(expr=-pyo.sqrt(lp.y))
+    m.goal = pyo.Objective(expr=1 - m.x - lp.y, sense=pyo.maximize)
+    program, run = read(m).program, Run()
+    assert leader_relaxation.plan(Keeper(program, run, evaluator=evaluator_for(program, run))) is None

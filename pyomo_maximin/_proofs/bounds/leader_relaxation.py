@@ -20,7 +20,9 @@ from pyomo_maximin._single_level.linearisation import relax_products
 
 @serves(Kind.LP_BILEVEL | Kind.CONVEX_BILEVEL)
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies wherever there is a KKT form."""
+    """Apply unless the KKT form may miss an x, because a convex follower's reply to it has no multipliers."""
+    if pieces_of(keeper).kkt.doubt:
+        return None
     return Plan("the bound of the KKT form's relaxation", _work(keeper), after=AFTER)
 
 
