@@ -105,3 +105,11 @@ def test_a_row_is_split_only_if_it_is_idle_when_open_and_leaves_nothing_when_shu
     for j, row in enumerate(list(m.game.inner.rows.values())[-3:]):
         row.set_value(sum(m.game.inner.y[:, j]) <= room * (1 - m.game.x[j]) + floor)
     assert label_blocks(with_gates_split(read(m).program).inner)[0] == blocks
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_column_without_a_bound_beside_a_gate_raises_no_warning():
+    m = Towns(0, towns=4, sites=3, lost=1).model("gate")
+    lp = m.game.inner
+    lp.rows.add(lp.spare.add() - lp.spare.add() == lp.y[0, 0])
+    assert label_blocks(with_gates_split(read(m).program).inner)[0] == 4

@@ -31,7 +31,7 @@ def with_gates_split(program: Program) -> Program:
         return program
     # The new row of an entry is  y + most * (x - shut) * sign of slope <= 0.
     split = gate[row]
-    slopes = (most[column] * np.sign(slope[row]))[split]
+    slopes = most[column[split]] * np.sign(slope[row[split]])
     shift = sparse.csr_array((slopes, (np.arange(len(slopes)), 1 + k[row[split]])), (len(slopes), len(inner.offset)))
     return replace(
         program,
