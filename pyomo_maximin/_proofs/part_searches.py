@@ -55,7 +55,9 @@ class Found:
 
     def update(self, keeper: Keeper, *, ended: bool) -> None:
         """Take the state of the part's keeper."""
-        self.best, self.bound, self.ended, self.stop = keeper.best, max(keeper.bound, keeper.value), ended, keeper.stop
+        self.best, self.ended, self.stop = keeper.best, ended, keeper.stop
+        refuted = keeper.bound < keeper.value - keeper.slack
+        self.bound = np.inf if refuted else max(keeper.bound, keeper.value)
         self.always_feasible, self.infeasible_x, self.nodes = keeper.always_feasible, keeper.infeasible_x, keeper.nodes
         self.steps += 1
 

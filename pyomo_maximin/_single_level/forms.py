@@ -252,14 +252,19 @@ class Forms:
 
 def make_linear(form: Formulation, ranges: Bounds, clock: Clock, *, pairs: bool = True) -> Formulation:
     """Bound the factors of the form's products, and replace each product that can be by rows."""
+    bound_factors(form, ranges, clock)
+    linearise(form, pairs=pairs)
+    return form
+
+
+def bound_factors(form: Formulation, ranges: Bounds, clock: Clock) -> None:
+    """Give the terms their ``ranges``, and the other factors of products the bounds that the LP relaxation implies."""
     terms = form.columns["term"]
     form.lower[terms], form.upper[terms] = ranges[0][terms], ranges[1][terms]
     factors = np.setdiff1d(form.products[:, 1:], terms)
     if np.isinf(form.upper - form.lower)[factors].sum() > _MOST_OPTIONAL_BOUNDS:
         factors = np.unique(form.products[form.integer[form.products[:, 1]], 1:])
     supply_bounds(form, factors, clock)
-    linearise(form, pairs=pairs)
-    return form
 
 
 def _normalise(form: Formulation, inner: Inner) -> None:
