@@ -1,39 +1,29 @@
 """Newton's method on a guess at the active rows and bounds of a convex problem, and the test of its answer.
 
-With the columns F free and the rows R active, a step solves
-
-    [ H[F]    A[R, F]' ] [  step  ]   [ -gradient[F]       ]
-    [ A[R, F]    0     ] [ -duals ] = [ sides - A[R] @ y   ],
-
-which is exact for squares. Small entries on the diagonal make the system regular where rows depend on one another or
-the optimum is not unique, and further steps remove their effect.
-
-A guess is never trusted: an answer counts only if it meets all the KKT conditions.
+A guess is never trusted: an answer counts only if it meets all the KKT conditions, which suffice in a convex problem.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Bounds, Matrix, dense
+from pyomo_maximin._oracle.newton_system import newton_system
+from pyomo_maximin._program.arrays import Array, Bounds, Matrix, Sparse
 from pyomo_maximin._program.convex_terms import ConvexTerms
 from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, ROUNDING
 
 #: The most Newton steps on one guess. At a flat minimum, as of y**4, each gains only a constant factor.
 _MOST_STEPS, _MOST_FOR_SQUARES = 80, 8
-#: The size of those small entries, relative to the second derivatives.
-_DAMPING = 1e-7
 #: A dual's terms count up to this multiple of the slopes in use.
 _LARGEST_DUAL = 1e3
 #: Beyond this, a curved column counts as infinite.
 RUNAWAY = 1e13
 #: A step goes at most this share of the way to a pole.
 _TO_POLE = 0.99
-#: Up to this size, a dense system is solved sooner than a sparse one.
-_DENSE_SYSTEM = 120
+#: A matrix with at most so many places is held dense.
+_DENSE = 20_000
 
 
 @dataclass(frozen=True)
@@ -44,7 +34,7 @@ class Separable:
     terms: ConvexTerms
     weights: Array
     bounds: Bounds
-    matrix: Matrix
+    matrix: Sparse
     sides: Bounds
 
     def weighted(self, values: Array) -> Array:
@@ -55,6 +45,10 @@ class Separable:
         """The weighted sum of the terms' values in each column."""
         return np.bincount(self.terms.column, self.weighted(values), len(self.cost))
 
+    def gradient(self, y: Array) -> Array:
+        """The objective's gradient."""
+        return self.cost + self.by_column(self.terms.slopes(y[self.terms.column]))
+
     def has_run_away(self, y: Array) -> bool:
         """Whether a function that falls for ever, as -log does, has led y so far that there is no optimum."""
         return not self.terms.quadratic and bool(np.abs(y[self.terms.column]).max() > RUNAWAY)
@@ -62,6 +56,24 @@ class Separable:
     def value(self, y: Array) -> float:
         """The objective."""
         return float(self.cost @ y + self.weighted(self.terms.values(y[self.terms.column])).sum())
+
+
+class Rows:
+    """A problem's matrix A, in the forms in which Newton's method uses it most quickly."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix: Matrix = matrix.toarray() if np.prod(matrix.shape) <= _DENSE else matrix.tocsr()
+        self.transposed = self.matrix.T
+
+    @cached_property
+    def magnitudes(self) -> Matrix:
+        """|A|."""
+        return abs(self.matrix)
+
+    @cached_property
+    def transposed_magnitudes(self) -> Matrix:
+        """|A|'."""
+        return self.magnitudes.T
 
 
 class Guess(NamedTuple):
@@ -73,24 +85,24 @@ class Guess(NamedTuple):
     side: Array
 
 
-def finish(problem: Separable, guess: Guess, corrections: int, *, feasible: bool = False) -> Guess | None:
+def finish(problem: Separable, rows: Rows, guess: Guess, corrections: int, *, feasible: bool = False) -> Guess | None:
     """The optimum, a y that has run away, or None. The guess is corrected at most so many times.
 
-    All that breaks a condition changes sides at once. But from a ``feasible`` y, a step stops at the first bound or row
-    in its way, which is slower and surer.
+    Every row and bound that breaks a KKT condition changes sides at once. But from a ``feasible`` y, a step stops at
+    the first bound or row in its way, which is slower and surer.
     """
-    magnitudes, first = abs(problem.matrix), guess.duals
+    first_duals = guess.duals
     with np.errstate(all="ignore"):
         for _ in range(corrections + 1):
-            if (found := _newton(problem, magnitudes, guess, feasible)) is None:
+            if (found := _newton(problem, rows, guess, feasible)) is None:
                 return None
             if feasible and problem.has_run_away(found.y) and problem.value(found.y) < problem.value(guess.y):
                 return found
             if _same_sides(found, guess):
-                found, optimal = _judge(problem, magnitudes, found)
+                found, optimal = _check_kkt(problem, rows, found)
                 if optimal or _same_sides(found, guess):
                     return found if optimal else None
-            guess = found._replace(duals=first)  # those of a wrong guess may be huge
+            guess = found._replace(duals=first_duals)  # those of a wrong guess may be huge
     return None
 
 
@@ -98,76 +110,54 @@ def _same_sides(one: Guess, other: Guess) -> bool:
     return np.array_equal(one.free, other.free) and np.array_equal(one.side, other.side)
 
 
-def newton_system(bends: Array, matrix: Matrix) -> Callable[[Array], Array] | None:
-    """A solver of the system above, given H[F] and A[R, F]. None if it cannot be factorised."""
-    from scipy.linalg import lapack
-    from scipy.sparse.linalg import splu
-
-    (height, width), positive = matrix.shape, bends[bends > 0]
-    if not width + height:
-        return lambda sides: sides
-    least, most = (positive.min(), positive.max()) if len(positive) else (1.0, 1.0)
-    squares = (matrix * matrix).sum(axis=1)
-    diagonal = np.append(np.maximum(bends, _DAMPING * least), -_DAMPING / most * np.where(squares > 0, squares, 1.0))
-    if height + width <= _DENSE_SYSTEM:
-        system = np.diag(diagonal)
-        system[width:, :width] = dense(matrix)
-        system[:width, width:] = system[width:, :width].T
-        factors, pivots, singular = lapack.dgetrf(system)
-        return None if singular else lambda sides: lapack.dgetrs(factors, pivots, sides)[0]
-    entries, every = sparse.coo_array(matrix), np.arange(width + height)
-    rows, columns = width + entries.row, entries.col
-    places = np.concatenate([every, rows, columns]), np.concatenate([every, columns, rows])
-    system = sparse.csc_matrix((np.concatenate([diagonal, entries.data, entries.data]), places), (len(every),) * 2)
-    try:
-        return splu(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
-    except RuntimeError:
-        return None
-
-
-def _newton(problem: Separable, magnitudes: Matrix, guess: Guess, feasible: bool) -> Guess | None:
+def _newton(problem: Separable, rows: Rows, guess: Guess, feasible: bool) -> Guess | None:
     """The stationary point of the guess, or the first iterate that leaves the bounds, or that is stopped by one."""
-    terms, (lower, upper), free = problem.terms, problem.bounds, guess.free
-    rows, y, duals = np.flatnonzero(guess.side), np.clip(guess.y, lower, upper), guess.duals * (guess.side != 0)
-    sides, active = np.where(guess.side > 0, *problem.sides)[rows], problem.matrix[rows]
-    block, solve = active[:, free], None
+    terms, (lower, upper) = problem.terms, problem.bounds
+    free, active = np.flatnonzero(guess.free), np.flatnonzero(guess.side)
+    y, duals = np.clip(guess.y, lower, upper), guess.duals * (guess.side != 0)
+    sides = np.where(guess.side > 0, *problem.sides)[active]
+    block, solve = rows.matrix[active][:, free], None
     for step_number in range(_MOST_FOR_SQUARES if terms.quadratic else _MOST_STEPS):
-        own = y[terms.column]
-        reduced = problem.cost + problem.by_column(terms.slopes(own)) - duals[rows] @ active
-        missed = sides - active @ y
-        if step_number > 1:
-            size = _gradient_size(problem, magnitudes, y, duals)[free]
-            stationary = (np.abs(reduced[free]) <= ROUNDING * size + CANCELLED * size.max(initial=0.0)).all()
-            if stationary and (np.abs(missed) <= ROUNDING * (1 + np.abs(sides))).all():
+        reduced = (problem.gradient(y) - rows.transposed @ duals)[free]
+        missed = sides - (rows.matrix @ y)[active]
+        if step_number > 1 and (np.abs(missed) <= ROUNDING * (1 + np.abs(sides))).all():
+            size = _gradient_size(problem, rows, y, duals)[free]
+            if (np.abs(reduced) <= ROUNDING * size + CANCELLED * size.max(initial=0.0)).all():
                 break
         if solve is None or not terms.quadratic:
-            bends = problem.by_column(terms.bends(own))[free]
+            bends = problem.by_column(terms.bends(y[terms.column]))[free]
             if not np.isfinite(bends).all() or (solve := newton_system(bends, block)) is None:
                 return None
-        change = solve(np.append(-reduced[free], missed))
+        change = solve(np.concatenate([-reduced, missed]))
         if not np.isfinite(change).all():
             return None
         step = np.zeros(len(y))
-        step[free] = change[: block.shape[1]]
-        if terms.steep.any():
-            fall = (-terms.factor * step[terms.column] / terms.arguments(own))[terms.steep & (problem.weights > 0)]
-            step /= max(np.nanmax(fall, initial=0.0) / _TO_POLE, 1.0)
-        if feasible and (stopped := _stopped(problem, guess._replace(y=y), step)) is not None:
+        step[free] = change[: len(free)]
+        step = _short_of_poles(problem, y, step)
+        if feasible and (stopped := _stopped(problem, rows, guess._replace(y=y), step)) is not None:
             return stopped
         y = y + step
-        duals[rows] -= change[block.shape[1] :]
+        duals[active] -= change[len(free) :]
         stalled = step_number > 2 and (np.abs(step) <= CANCELLED * np.abs(y).max()).all()
         if stalled or ((y < lower - FEASIBLE) | (y > upper + FEASIBLE)).any():
             break
     return guess._replace(y=y, duals=duals)
 
 
-def _stopped(problem: Separable, guess: Guess, step: Array) -> Guess | None:
+def _short_of_poles(problem: Separable, y: Array, step: Array) -> Array:
+    """The step, shortened so that no argument reaches the 0 at which its function has an infinite slope."""
+    terms = problem.terms
+    if not terms.steep.any():
+        return step
+    share = -terms.factor * step[terms.column] / terms.arguments(y[terms.column])
+    return step / max(np.nanmax(share[terms.steep & (problem.weights > 0)], initial=0.0) / _TO_POLE, 1.0)
+
+
+def _stopped(problem: Separable, rows: Rows, guess: Guess, step: Array) -> Guess | None:
     """The guess at the first bound or inactive row that a step would pass, with that active. None if there is none."""
-    here, move = (
-        np.append(guess.y, problem.matrix @ guess.y),
-        np.append(step, problem.matrix @ step * (guess.side == 0)),
-    )
+    # The ratio test runs over the columns and then the rows' bodies.
+    here = np.append(guess.y, rows.matrix @ guess.y)
+    move = np.append(step, rows.matrix @ step * (guess.side == 0))
     lower, upper = (np.append(*pair) for pair in zip(problem.bounds, problem.sides, strict=True))
     end = np.where(move > 0, upper, lower)
     passed = (move != 0) & (np.sign(move) * (here + move - end) > FEASIBLE / 2)
@@ -175,16 +165,14 @@ def _stopped(problem: Separable, guess: Guess, step: Array) -> Guess | None:
         return None
     shares, width = np.where(passed, np.maximum((end - here) / move, 0.0), np.inf), len(step)
     first = shares <= shares.min()
-    y = np.where(first[:width], end[:width], guess.y + min(shares.min(), 1.0) * step)
-    return Guess(
-        y,
-        guess.duals,
-        guess.free & ~first[:width],
-        np.where(first[width:], np.where(move[width:] > 0, -1, 1), guess.side),
+    return guess._replace(
+        y=np.where(first[:width], end[:width], guess.y + min(shares.min(), 1.0) * step),
+        free=guess.free & ~first[:width],
+        side=np.where(first[width:], np.where(move[width:] > 0, -1, 1), guess.side),
     )
 
 
-def _gradient_size(problem: Separable, magnitudes: Matrix, y: Array, duals: Array) -> Array:
+def _gradient_size(problem: Separable, rows: Rows, y: Array, duals: Array) -> Array:
     """The size of the terms of each reduced cost, with those that cancel inside a function's argument."""
     terms = problem.terms
     own = y[terms.column]
@@ -194,30 +182,35 @@ def _gradient_size(problem: Separable, magnitudes: Matrix, y: Array, duals: Arra
     size = np.abs(problem.cost) + problem.by_column(np.where(np.isfinite(sizes), sizes, 0.0))
     # Where rows depend on one another, duals of any size may cancel. They must not excuse an error.
     in_use = size[y != 0].max(initial=0.0) or size.max()
-    return size + np.minimum(np.abs(duals) @ magnitudes, _LARGEST_DUAL * in_use)
+    return size + np.minimum(rows.transposed_magnitudes @ np.abs(duals), _LARGEST_DUAL * in_use)
 
 
-def _judge(problem: Separable, magnitudes: Matrix, guess: Guess) -> tuple[Guess, bool]:
-    """The guess and True if it meets the KKT conditions, and otherwise a corrected one."""
-    duals = guess.duals
-    (lower, upper), (low, high), terms = problem.bounds, problem.sides, problem.terms
+def _check_kkt(problem: Separable, rows: Rows, guess: Guess) -> tuple[Guess, bool]:
+    """The guess and True if it meets the KKT conditions, and otherwise a corrected one and False."""
+    (lower, upper), (low, high) = problem.bounds, problem.sides
+
+    # Primal feasibility.
     y = np.clip(guess.y, lower, upper)
     outside = np.abs(y - guess.y) > FEASIBLE
-    body, room = problem.matrix @ guess.y, np.maximum(FEASIBLE, ROUNDING * (magnitudes @ np.abs(y)))
+    body = rows.matrix @ guess.y
+    room = np.maximum(FEASIBLE, ROUNDING * (rows.magnitudes @ np.abs(y)))
     below, above = body < low - room, body > high + room
+
+    # Complementarity: only active rows have multipliers, so those must be at their sides.
     loose = (guess.side != 0) & (np.abs(body - np.where(guess.side > 0, low, high)) > room)
 
-    # A multiplier of the wrong sign is dropped. If it mattered, a reduced cost shows that.
-    wrong = (guess.side * duals < 0) & (low < high)
-    kept, gradient = np.where(wrong, 0.0, duals), problem.cost + problem.by_column(terms.slopes(y[terms.column]))
-    size = _gradient_size(problem, magnitudes, y, kept)
+    # Dual feasibility. A multiplier of the wrong sign is dropped. If it mattered, a reduced cost shows that.
+    wrong = (guess.side * guess.duals < 0) & (low < high)
+    duals = np.where(wrong, 0.0, guess.duals)
+    gradient, size = problem.gradient(y), _gradient_size(problem, rows, y, duals)
     allowed = FEASIBLE * size + CANCELLED * size[guess.free].max(initial=0.0)
 
     def gains(multipliers: Array) -> Array:
-        reduced = gradient - multipliers @ problem.matrix
+        """The columns that have room to move against their reduced costs. A NaN counts as a gain."""
+        reduced = gradient - rows.transposed @ multipliers
         return ~(reduced <= allowed) & (y > lower) | ~(reduced >= -allowed) & (y < upper)
 
-    if not (outside.any() or (below | above | loose).any() or gains(kept).any()):
-        return guess._replace(y=y, duals=kept), True
+    if not (outside.any() or (below | above | loose).any() or gains(duals).any()):
+        return guess._replace(y=y, duals=duals), True
     side = np.where(below, 1, np.where(above, -1, np.where(wrong, 0, guess.side)))
-    return Guess(y, kept, (guess.free | gains(duals)) & ~outside, side), False
+    return Guess(y, duals, free=(guess.free | gains(guess.duals)) & ~outside, side=side), False

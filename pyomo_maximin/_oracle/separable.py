@@ -1,7 +1,7 @@
 """Minimise a sum of convex functions of one column each, over linear rows.
 
-1. Try the last optimum's active rows and bounds: `active_set.finish`. With many squares, then try those that an
-   interior-point method suggests.
+1. Try the last optimum's active rows and bounds: `active_set.finish`. For a sum of many squares, then try those
+   that an interior-point method suggests.
 2. Otherwise replace each function by segments, short ones near a centre and ever longer ones beyond, and solve that
    LP. It has the same feasible y, so the simplex method alone decides feasibility, whatever is singular.
 3. Try the active rows and bounds of its basis.
@@ -13,10 +13,9 @@ The segments are columns of one warm LP, so a new grid changes only their bounds
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._engines.formulation import typical
 from pyomo_maximin._engines.highs.lp import Highs, Solution
-from pyomo_maximin._engines.piqp import solve_qp
-from pyomo_maximin._oracle.active_set import RUNAWAY, Guess, Separable, finish
+from pyomo_maximin._oracle.active_set import RUNAWAY, Guess, Rows, Separable, finish
+from pyomo_maximin._oracle.interior_guess import InteriorGuesses
 from pyomo_maximin._program.arrays import Array, Sparse, cone
 from pyomo_maximin._program.convex_terms import ConvexTerms, Shape
 from pyomo_maximin._program.point import State
@@ -33,10 +32,12 @@ _EXACT_GRIDS = 3
 _STEEPEST = 1e6
 #: The corrections of a guess, from the last optimum and from an interior point. A basis gets twice as many.
 _WARM_CORRECTIONS, _CORRECTIONS = 2, 4
-#: From so many squares on, an interior-point method is faster than a few grids. It is given up after so many failures.
-_MANY_SQUARES, _MOST_FAILURES = 60, 3
-#: A matrix with at most so many places is held dense for Newton's method.
-_DENSE = 20_000
+#: An interior-point method is faster than a few grids from so many squares on, or where half the columns have one.
+_MANY_SQUARES = 60
+#: It is given up after so many failures in a row.
+_MOST_FAILURES = 3
+#: The last optimum is tried again after these numbers of misses in a row, and then once in so many solves.
+_FIRST_RETRIES, _RETRY = (0, 1, 2, 4, 8, 16), 32
 
 
 class SeparableSolver:
@@ -47,7 +48,11 @@ class SeparableSolver:
         self._last: Guess | None = None
         #: How often in a row the last optimum has been no help, and the interior-point method.
         self._misses = self._failures = 0
-        self._loaded: Array | None = None
+        self._interior = InteriorGuesses(clock)
+        #: The last solve's matrix, its entries, and whether the LP of segments holds them.
+        self._rows = Rows(sparse.csc_array((1, 1)))
+        self._entries: Array | None = None
+        self._loaded = False
         self._widened: tuple[Sparse, Array] | None = None
 
     def solve(self, problem: Separable) -> Solution:
@@ -55,54 +60,34 @@ class SeparableSolver:
         self._clock.check()
         if (problem.bounds[0] > problem.bounds[1]).any():
             return Solution(State.INFEASIBLE)
-        small = np.prod(problem.matrix.shape) <= _DENSE
-        matrix = problem.matrix.toarray() if small else problem.matrix.tocsr()
-        by_row = Separable(problem.cost, problem.terms, problem.weights, problem.bounds, matrix, problem.sides)
-        hopeful = self._misses < 3 or not self._misses % 8
-        if self._last is not None and hopeful and (solution := self._finish(by_row, self._last, _WARM_CORRECTIONS)):
-            self._misses, self._clock.lp_solves = 0, self._clock.lp_solves + 1
+        if self._entries is None or not np.array_equal(self._entries, problem.matrix.data):
+            self._rows, self._entries = Rows(problem.matrix), problem.matrix.data
+            self._loaded = False
+        if solution := self._from_last_optimum(problem):
+            self._clock.lp_solves += 1
             return solution
-        self._misses += 1
-        if not (self._terms.quadratic and len(problem.weights) >= _MANY_SQUARES and self._failures < _MOST_FAILURES):
-            return self._on_grids(problem, by_row)
-        if (guess := self._interior_guess(problem)) and (solution := self._finish(by_row, guess, _CORRECTIONS)):
-            self._failures, self._clock.lp_solves = 0, self._clock.lp_solves + 1
+        many = len(problem.weights) >= min(_MANY_SQUARES, len(problem.cost) / 2)
+        if not (self._terms.quadratic and many and self._failures < _MOST_FAILURES):
+            return self._on_grids(problem)
+        guess = self._interior.guess(problem, self._rows)
+        if guess and (solution := self._finish(problem, guess, _CORRECTIONS)):
+            self._failures = 0
+            self._clock.lp_solves += 1
             return solution
-        solution = self._on_grids(problem, by_row)
+        solution = self._on_grids(problem)
         self._failures += solution.state is State.OPTIMAL
         return solution
 
-    def _interior_guess(self, problem: Separable) -> Guess | None:
-        """A side is taken to be active where PIQP leaves its multiplier larger than its slack."""
-        terms, (lower, upper), (low, high) = self._terms, problem.bounds, problem.sides
-        moves, zeros = lower < upper, np.zeros(len(problem.weights))
-        y, bends = np.where(moves, 0.0, lower), problem.by_column(terms.bends(zeros))[moves]
-        slopes, held = (problem.cost + problem.by_column(terms.slopes(zeros)))[moves], problem.matrix @ y
-        if not bends.any():
-            return None
-        scale, rows = typical(np.append(bends, slopes)), [(0, 0, problem.matrix[:, moves])]
-        with self._clock.timing("lp"):
-            found = solve_qp(
-                [(0, 0, bends / scale)],
-                slopes / scale,
-                (lower[moves], upper[moves]),
-                rows,
-                (low - held, high - held),
-                clock=self._clock,
-                persist=False,
-            )
-        if found is None:
-            return None
-        reduced, duals = np.zeros(len(y)), -found.row_multipliers
-        y[moves], reduced[moves] = found.values, -found.bound_multipliers
-        at_lower, at_upper, body = reduced > y - lower, -reduced > upper - y, problem.matrix @ y
-        side = np.where((duals > body - low) | (low == high), 1, np.where(-duals > high - body, -1, 0))
-        y = np.where(at_lower, lower, np.where(at_upper, upper, y))
-        return Guess(y, scale * duals, moves & ~at_lower & ~at_upper, side)
+    def _from_last_optimum(self, problem: Separable) -> Solution | None:
+        solution = None
+        if self._last is not None and (self._misses in _FIRST_RETRIES or not self._misses % _RETRY):
+            solution = self._finish(problem, self._last, _WARM_CORRECTIONS)
+        self._misses = 0 if solution else self._misses + 1
+        return solution
 
     def _finish(self, problem: Separable, guess: Guess, corrections: int, *, feasible: bool = False) -> Solution | None:
         with self._clock.timing("lp"):
-            found = finish(problem, guess, corrections, feasible=feasible)
+            found = finish(problem, self._rows, guess, corrections, feasible=feasible)
         if found is None:
             return None
         if problem.has_run_away(found.y):
@@ -110,7 +95,8 @@ class SeparableSolver:
         self._last = found
         return Solution(State.OPTIMAL, found.y, found.duals)
 
-    def _on_grids(self, problem: Separable, by_row: Separable) -> Solution:
+    def _on_grids(self, problem: Separable) -> Solution:
+        """Steps 2 to 4."""
         column, (height, width) = self._terms.column, problem.matrix.shape
         centre, shortest = self._first_grid(problem)
         has_ray, exact_grids = None, 0
@@ -125,8 +111,8 @@ class SeparableSolver:
             if solution.state is not State.OPTIMAL:
                 return solution
             y = np.clip(solution.values[:width], *problem.bounds)
-            guess = self._guess(by_row, y, solution.duals[:height])
-            if exact := self._finish(by_row, guess, 2 * _CORRECTIONS, feasible=True):
+            guess = self._guess(problem, y, solution.duals[:height])
+            if exact := self._finish(problem, guess, 2 * _CORRECTIONS, feasible=True):
                 return exact
             # Where Newton's method cannot end, as at the cusp of a root, the segments themselves become exact.
             finest, moved = VERIFIED * np.maximum(np.abs(centre), 0.1), np.abs(y[column] - centre)
@@ -141,34 +127,35 @@ class SeparableSolver:
         """Each term's centre and shortest segment: at the last optimum, or else where its argument is nearest to 0."""
         terms = self._terms
         lower, upper = (side[terms.column] for side in problem.bounds)
-        centre = np.clip(
-            -terms.constant / terms.factor if self._last is None else self._last.y[terms.column], lower, upper
-        )
+        centre = -terms.constant / terms.factor if self._last is None else self._last.y[terms.column]
+        centre = np.clip(centre, lower, upper)
         size = np.where(terms.shape == Shape.EXP, 4 / np.abs(terms.factor), np.maximum(np.abs(centre), 4.0))
         return centre, np.maximum(np.minimum(size, upper - lower), VERIFIED) / 32
 
     def _solve_segments(self, problem: Separable, centre: Array, shortest: Array) -> Solution:
         """The LP in which y = centre + the sum of its segments, each of which costs the slope at its middle."""
         terms, (lower, upper) = self._terms, problem.bounds
-        ends = np.clip(
-            centre + np.append(-_ENDS[:0:-1], _ENDS)[:, None] * shortest, lower[terms.column], upper[terms.column]
-        )
+        # Each array has a row for each end or segment, from left to right, and a column for each term.
+        offsets = np.append(-_ENDS[:0:-1], _ENDS)[:, None] * shortest
+        ends = np.clip(centre + offsets, lower[terms.column], upper[terms.column])
         lengths, half = np.diff(ends, axis=0), len(_ENDS) - 1
         with np.errstate(all="ignore"):
             slopes = np.where(lengths > 0, problem.weighted(terms.slopes((ends[1:] + ends[:-1]) / 2)), 0.0)
-        cap = min(_STEEPEST * max(np.abs(problem.cost).max(), np.abs(slopes[half - 1 : half + 1]).max()), 1e100)
+        at_centres = max(np.abs(problem.cost).max(), np.abs(slopes[half - 1 : half + 1]).max())
+        cap = min(_STEEPEST * at_centres, 1e100)
+        cost = np.append(problem.cost, np.clip(slopes, -cap, cap))
+
         lengths[[0, -1]] = np.where(lengths[[0, -1]] > 0, np.inf, 0.0)
         leftward = (np.arange(len(lengths)) < half)[:, None]
-        cost = np.append(problem.cost, np.clip(slopes, -cap, cap))
         bounds = np.append(lower, np.where(leftward, -lengths, 0.0)), np.append(upper, np.where(leftward, 0.0, lengths))
         sides = np.append(problem.sides[0], centre), np.append(problem.sides[1], centre)
-        if self.highs.loaded and self._loaded is not None and np.array_equal(self._loaded, problem.matrix.data):
+        if self.highs.loaded and self._loaded:
             self.highs.change_bounds(np.arange(len(cost)), *bounds)
             self.highs.change_row_bounds(*sides)
             self.highs.change_costs(cost)
         else:
             self.highs.load(cost, bounds, self._with_segments(problem.matrix), sides)
-            self._loaded = problem.matrix.data
+            self._loaded = True
         return self.highs.solve()
 
     def _with_segments(self, matrix: Sparse) -> Sparse:
@@ -188,7 +175,7 @@ class SeparableSolver:
     def _guess(self, problem: Separable, y: Array, duals: Array) -> Guess:
         """The last LP's basic columns are free, and curved ones within their bounds. Its other rows are active."""
         (height, width), (low, high) = problem.matrix.shape, problem.sides
-        free, body = np.zeros(width, bool), problem.matrix @ y
+        free, body = np.zeros(width, bool), self._rows.matrix @ y
         side = np.where(body - low <= high - body, 1, -1) * (np.isfinite(low) | np.isfinite(high))
         if (basis := self.highs.basic_variables()) is not None:
             free[basis[(basis >= 0) & (basis < width)]] = True

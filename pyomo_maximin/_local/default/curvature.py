@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._local.geometry.domain import Domain
-from pyomo_maximin._oracle.active_set import newton_system
 from pyomo_maximin._oracle.basis import Basis
+from pyomo_maximin._oracle.newton_system import newton_system
 from pyomo_maximin._program.arrays import Array, Matrix, dense, scaled
 from pyomo_maximin._program.point import Point
 
