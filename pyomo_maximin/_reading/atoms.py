@@ -81,6 +81,8 @@ class Atoms:
         """A form to a constant power. The base's first coefficient is taken out, so that 2 y and y share atoms."""
         if exponent in (0, 1):
             return dict(base) if exponent else {0: 1.0}
+        if max(base) < STRIDE:  # as in abs(x)**2, which is smooth
+            return {self._table.function("power", base, exponent): 1.0}
         whole, lead = exponent % 1 == 0, _lead(base)
         size = lead if whole else abs(lead)
         base, factor = _divided(base, size), math.pow(size, exponent)

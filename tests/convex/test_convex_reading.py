@@ -53,6 +53,7 @@ CONVEX = {
     "cubed abs": (lambda x, y: abs(y[0] - x) ** 3 + 3 * y[0], FREE, -0.5),
     "log of a min": (lambda x, y: -pyo.log(least(y[0], y[1])) + x * (y[0] + y[1]), POSITIVE, 1),
     "abs of x": (lambda x, y: 4 * abs(x - 0.75) + y[0], POSITIVE, 1),
+    "squared abs of x": (lambda x, y: abs(x - 0.75) ** 2 * y[0] + abs(x - 0.25) * abs(x - 0.25), BOX, -0.125),
 }
 
 
