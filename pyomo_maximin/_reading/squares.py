@@ -14,6 +14,9 @@ from pyomo_maximin._reading.term_table import STRIDE, Form, add_form, without_ze
 #: The most y that products may tie together. Their matrix is held dense.
 _MOST_TIED = 4000
 
+#: Weights in x, each with its matrix as squares, or with None if the matrix is not semidefinite.
+_Parts = list[tuple[Form, Squares | None]]
+
 
 class NotConvex(Exception):
     """The quadratic part in these y, by their numbers, was not shown to be convex."""
@@ -92,31 +95,65 @@ def _add_factorised(reader: ExpressionReader, products: dict[int, Form], signs: 
 
 
 def _semidefinite_parts(matrices: dict[int, Array], signs: Signs) -> list[tuple[Form, Squares]] | None:
-    """Q(t) = sum of t[k] Q[k], as a sum of semidefinite matrices with weights that are not negative.
+    """Write Q(t) = sum of t[k] Q[k] as a sum of semidefinite matrices with weights that are not negative.
 
-    With one term between l and h, Q(t) = ((h - t) Q(l) + (t - l) Q(h)) / (h - l), which is exact. In general, let
-    Q[k] = P[k] - N[k], both semidefinite. Then Q(t) = B + sum of (t[k] - l[k]) P[k] + (h[k] - t[k]) N[k], and it is
-    enough that B is semidefinite (Ben-Tal and Nemirovski, 2002).
+    Returns each weight with its matrix as squares, or None if one of those matrices is not semidefinite.
     """
-    base = matrices.pop(0)
+    constant = matrices.pop(0)
     ranges = {term: (signs.least({term: 1.0}), -signs.least({term: -1.0})) for term in matrices}
-    reach = {term: max((abs(end) for end in ends if np.isfinite(end)), default=0.0) for term, ends in ranges.items()}
-    sizes = np.abs(base.diagonal()) + sum(reach[term] * np.abs(matrices[term].diagonal()) for term in matrices)
-    parts: list[tuple[Form, Squares | None]] = []
-    for term, matrix in matrices.items():
-        low, high = ranges[term]
-        if len(matrices) == 1 and -np.inf < low < high < np.inf:
-            for end, other in (low, high), (high, low):
-                weight = {0: other / (other - end), term: -1 / (other - end)}
-                parts.append((weight, as_squares(base + end * matrix, sizes)))
-            base = 0 * base
-            break
-        for part, end, sign in zip(split(matrix, sizes), (low, high), (1.0, -1.0), strict=True):
-            if part.any():
-                if np.isinf(end):
-                    return None
-                parts.append(({term: sign, 0: -sign * end}, as_squares(part)))
-                base = base + sign * end * part
-    parts.append(({0: 1.0}, as_squares(base, sizes)))
+    if len(matrices) == 1 and all(-np.inf < low < high < np.inf for low, high in ranges.values()):
+        (term,) = matrices
+        parts = _by_both_ends(constant, term, matrices[term], *ranges[term])
+    else:
+        parts = _by_splitting(constant, matrices, ranges)
     shown = [(without_zeros(weight), squares) for weight, squares in parts if squares is not None]
     return shown if len(shown) == len(parts) else None
+
+
+def _by_both_ends(constant: Array, term: int, slope: Array, low: float, high: float) -> _Parts:
+    """With one term t between l and h, Q(t) = ((h - t) Q(l) + (t - l) Q(h)) / (h - l).
+
+    So Q(t) is semidefinite all over that range exactly if Q(l) and Q(h) are.
+    """
+    parts: _Parts = []
+    for end, other in (low, high), (high, low):
+        weight = {0: other / (other - end), term: -1 / (other - end)}
+        sizes = np.abs(constant.diagonal()) + _size_of_end(end, (low, high)) * np.abs(slope.diagonal())
+        parts.append((weight, as_squares(constant + end * slope, sizes)))
+    return parts
+
+
+def _by_splitting(constant: Array, slopes: dict[int, Array], ranges: dict[int, tuple[float, float]]) -> _Parts:
+    """Let Q[k] = P[k] - N[k], both semidefinite, and let t[k] lie between l[k] and h[k]. Then::
+
+        Q(t) = B + sum of (t[k] - l[k]) P[k] + (h[k] - t[k]) N[k],   where B = Q[0] + sum of l[k] P[k] - h[k] N[k]
+
+    and it is enough that B is semidefinite (Ben-Tal and Nemirovski, 2002).
+    """
+    base, sizes = constant, np.abs(constant.diagonal())
+    units = sizes + sum(_reach(ranges[term]) * np.abs(slope.diagonal()) for term, slope in slopes.items())
+    parts: _Parts = []
+    for term, slope in slopes.items():
+        for part, end, sign in zip(split(slope, units), ranges[term], (1.0, -1.0), strict=True):
+            if not part.any():
+                continue
+            if np.isinf(end):
+                return [({}, None)]
+            parts.append(({term: sign, 0: -sign * end}, as_squares(part)))
+            base = base + sign * end * part
+            sizes = sizes + _size_of_end(end, ranges[term]) * part.diagonal()
+    return [*parts, ({0: 1.0}, as_squares(base, sizes))]
+
+
+def _reach(ends: tuple[float, float]) -> float:
+    """The largest size of a finite end of a range."""
+    return max((abs(end) for end in ends if np.isfinite(end)), default=0.0)
+
+
+def _size_of_end(end: float, ends: tuple[float, float]) -> float:
+    """The size to which the rounding error of one end of a range is proportional.
+
+    An end of 0 may come from an LP, and so be inexact. But the other end counts only up to 1: beside a loose bound
+    such as 1e9, real entries would pass for rounding error.
+    """
+    return max(abs(end), min(_reach(ends), 1.0))

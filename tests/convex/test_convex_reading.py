@@ -123,6 +123,23 @@ def test_signs_may_follow_from_the_rows_of_either_player():
         Phi(build(-0.001))
 
 
+@pytest.mark.parametrize("movers", [1, 2])
+def test_a_loose_bound_on_x_hides_no_part_of_a_quadratic_form(movers):
+    """At x = 0 the best y[1] is -y[0] / 20, which leaves (least - 0.0025) y[0]**2 - y[0]."""
+
+    def build(least):
+        return game(
+            lambda x, y: (sum(x.values()) + least) * y[0] ** 2 + 0.1 * y[0] * y[1] + y[1] ** 2 - y[0],
+            start=[None] * movers,
+            x_bounds=(0, 1e9),
+            y_bounds=[(-1e3, 1e3)] * 2,
+        )
+
+    assert Phi(build(0.01))([0] * movers) == pytest.approx(-1 / (4 * 0.0075))
+    with pytest.raises(ModelError, match="not convex"):
+        Phi(build(0.002))
+
+
 def test_a_covariance_may_move_in_several_directions():
     base, ways = np.array([[4.0, 1, 0], [1, 3, 1], [0, 1, 5]]), [(0, 1), (1, 2), (2, 2)]
     m = game(
