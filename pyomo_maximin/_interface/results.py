@@ -116,7 +116,7 @@ def build_results(reading: Reading | None, outcome: Outcome, run: Run) -> tuple[
     clock = run.clock
     program, conflict = reading.program if reading else None, []
     if reading and isinstance(outcome.point, Win):
-        conflict = list(dict.fromkeys(reading.rows[row].name for row in outcome.point.rows))
+        conflict = list(dict.fromkeys(reading.source_of_row(row).name for row in outcome.point.rows))
     verdict = _verdict(program, outcome, conflict, run)
     results = SolverResults()
     solver, problem = results.solver, results.problem

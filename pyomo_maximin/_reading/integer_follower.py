@@ -61,7 +61,7 @@ def _way_out(reading: Reading, program: Program, trouble: str) -> str:
     loose = outer.free & ~outer.integer & (True if outer.first_stage is None else ~outer.first_stage)
     every = np.arange(len(loose))
     name = next(outer.names[k] for k in every[loose] if rows_using(used, program.terms, every == k).any())
-    entered, missed = (reading.rows[k] if k < len(reading.rows) else reading.objective for k in (i, hard))
+    entered, missed = reading.source_of_row(i), reading.source_of_row(hard)
     others = len({id(reading.rows[k]) for k in np.flatnonzero(jumping[: len(reading.rows)])} - {id(missed)})
     return (
         f"{first_integer(reading)}, and the continuous {name} enters {entered.name}. {trouble} "

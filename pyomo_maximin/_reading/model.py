@@ -56,6 +56,12 @@ class Reading:
     objectives: Sequence[Any] = ()
     #: The outer variables that are not the user's.
     extremes: Extremes | None = None
+    #: For each inner row after the user's, the Objective for one of whose terms it was added.
+    added_rows: Sequence[Any] = ()
+
+    def source_of_row(self, i: int) -> Any:
+        """The Constraint or Objective from which an inner row comes."""
+        return self.rows[i] if i < len(self.rows) else self.added_rows[i - len(self.rows)]
 
     @cached_property
     def positions(self) -> dict[str, int]:
@@ -150,6 +156,7 @@ def _read(model: Any, check_time: Callable[[], None]) -> Reading:
         prices=components.prices,
         objectives=objectives,
         extremes=extremes,
+        added_rows=forms.convex.rows.constraints,
     )
 
 

@@ -263,3 +263,10 @@ def test_the_outer_player_may_pay_for_an_abs_and_a_distance_between_binaries_sta
 def test_a_set_that_would_not_be_convex_is_refused(write):
     with pytest.raises(ModelError, match=r"set is not smooth in the outer variables: it takes (abs|min) of d\["):
         solve(deviations(write))
+
+
+def test_a_conflict_with_the_domain_of_a_term_names_the_objective():
+    m = game(lambda x, y: -pyo.sqrt(y[0] - x[0]), x_bounds=(0, 2))
+    results = solve(m, inner_infeasible="win")
+    assert (condition(results), results.solver.conflict) == ("unbounded", ["game.inner.cost"])
+    assert m.game.x[0].value > 1
