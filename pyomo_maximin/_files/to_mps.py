@@ -14,7 +14,9 @@ from pyomo_maximin._engines.highs.mps import Table, format_mps
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._files.mps import NEGATED, SECTIONS
 from pyomo_maximin._files.names import distinct, stem
-from pyomo_maximin._program.arrays import Array, scaled
+from pyomo_maximin._program.arrays import Array, Sparse
+from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.scaling import with_scale
 from pyomo_maximin._reading.model import Reading, read_game
 
 #: What is kept of a name: no space, nothing that begins a comment or a heading, and no more than every reader takes.
@@ -48,7 +50,8 @@ def to_mps(model: Any, path: str | PathLike[str]) -> None:
 
 
 def _refuse_what_is_not_linear(reading: Reading) -> None:
-    program, inner, n = reading.program, reading.own, reading.program.terms.n
+    program, inner = reading.program, reading.own
+    nonlinear = slice(program.terms.n + 1, None)
     way_out = "MPS and AUX files hold only games that are linear in x and y together. Keep the model as a pickle."
     if not reading.y:
         raise ModelError(f"{reading.model.name} has no inner variable, and an AUX file must name one.")
@@ -56,71 +59,85 @@ def _refuse_what_is_not_linear(reading: Reading) -> None:
         raise ModelError(f"{reading.x[program.leader.prices[0, 0]].name} is a multiplier. {way_out}")
     if inner.curvature is not None:
         raise ModelError(f"The inner objective is not linear in the inner variables. {way_out}")
-    for j in np.flatnonzero(np.diff(inner.cost[:, 1:].indptr)):
-        raise ModelError(f"The inner cost of {reading.y[j].name} depends on outer variables. {way_out}")
-    for i in np.append(inner.entry_row[inner.varying], np.flatnonzero(np.diff(inner.shift[:, n + 1 :].indptr))):
-        raise ModelError(f"{reading.rows[i].name} is not linear. {way_out}")
-    for i in np.flatnonzero(np.diff(program.outer.rows[:, n + 1 :].indptr)):
+    for j in _nonempty_rows(inner.cost[:, 1:]):
+        name = reading.y[j].name if j < len(reading.y) else "an abs, max or min"
+        raise ModelError(f"The inner cost of {name} depends on outer variables. {way_out}")
+    for i in np.append(inner.entry_row[inner.varying], _nonempty_rows(inner.shift[:, nonlinear])):
+        raise ModelError(f"{reading.source_of_row(i).name} is not linear. {way_out}")
+    for i in _nonempty_rows(program.outer.rows[:, nonlinear]):
         raise ModelError(f"{program.outer.row_names[i]} is not linear. {way_out}")
-    if (program.inner.offset if program.leader is None else program.leader.objective)[n + 1 :].any():
+    if (inner.offset if program.leader is None else program.leader.objective)[nonlinear].any():
         raise ModelError(f"{reading.objective.name} is not linear. {way_out}")
 
 
-def _table(reading: Reading) -> tuple[Table, list[str]]:
-    """The problem as a minimisation in the user's units, with x before y, and the names of the follower's rows."""
-    program, outer, inner, leader = (
-        reading.program,
-        reading.program.outer,
-        reading.program.inner,
-        reading.program.leader,
-    )
-    n, width, unit = program.terms.n, len(reading.y), program.column_scale
-    k, j = np.zeros((2, 0), int) if leader is None else leader.copies.T
-    own, place = np.setdiff1d(np.arange(n), k), np.zeros(n, int)
-    place[own], place[k] = np.arange(len(own)), len(own) + j
-    # The map from the file's columns to the outer variables, among which a y may have a copy.
-    link = sparse.csr_array((np.ones(n), (np.arange(n), place)), (n, len(own) + width))
+def _nonempty_rows(matrix: Sparse) -> Array:
+    return np.flatnonzero(np.diff(matrix.indptr))
 
-    weights = inner.offset if leader is None else leader.objective
+
+def _table(reading: Reading) -> tuple[Table, list[str]]:
+    """The problem as a minimisation in the user's units, and the names of the follower's rows.
+
+    The columns are the leader's own variables and then y. The rows are the leader's and then the follower's, without
+    those that have no finite side.
+    """
+    scaled = reading.program
+    program = with_scale(scaled, np.ones(len(scaled.row_scale)), np.ones(len(scaled.column_scale)))
+    outer, inner, n = program.outer, program.inner, program.terms.n
+    own, link = _own_variables(program)
+
+    weights = inner.offset if program.leader is None else program.leader.objective
     gain = weights[1 : n + 1] @ link
-    if leader is None:
-        gain[len(own) :] += inner.cost[:, [0]].toarray().ravel() / unit
-    on_y = scaled(inner.matrix(np.eye(1, program.terms.size)[0]), columns=1 / unit)
-    follower = sparse.hstack([inner.shift[:, 1 + own], on_y], format="csr")
-    matrix = sparse.vstack([outer.rows[:, 1 : n + 1] @ link, scaled(follower, 1 / program.row_scale)], format="csr")
+    if program.leader is None:
+        gain[len(own) :] += inner.cost[:, [0]].toarray().ravel()
+
+    leader_rows = outer.rows[:, 1 : n + 1] @ link
+    follower_rows = sparse.hstack([inner.shift[:, 1 + own], inner.matrix(np.eye(1, program.terms.size)[0])])
+    matrix = sparse.vstack([leader_rows, follower_rows], format="csr")
     matrix.eliminate_zeros()
-    low, high = (
-        np.append(first, second / program.row_scale)
-        for first, second in ((outer.row_lower, inner.row_lower), (outer.row_upper, inner.row_upper))
-    )
-    by_name = {row.name: row for row in reading.outer_rows}
-    rows, kept = (
-        _names([*map(by_name.get, outer.row_names), *reading.rows]),
-        np.flatnonzero(np.isfinite(low) | np.isfinite(high)),
-    )
-    integer: Array = np.zeros(width, bool) if inner.integer is None else inner.integer
+    lower, upper = np.append(outer.row_lower, inner.row_lower), np.append(outer.row_upper, inner.row_upper)
+    kept = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+
+    sources = {source.name: source for source in (*reading.outer_rows, reading.objective)}
+    row_names = _names([*(sources[name] for name in outer.row_names), *reading.rows, *reading.added_rows])
+    x = [reading.x[k] if k < len(reading.x) else None for k in own]
+    y = reading.y + [None] * (len(inner.lower) - len(reading.y))
     table = Table(
-        columns=_names([reading.x[i] for i in own] + reading.y),
-        rows=[rows[i] for i in kept],
+        columns=_names(x + y),
+        rows=[row_names[i] for i in kept],
         cost=-gain + 0.0,
         constant=-weights[0] + 0.0,
         maximise=False,
-        lower=np.append(outer.lower[own], inner.lower * unit),
-        upper=np.append(outer.upper[own], inner.upper * unit),
-        integer=np.append(outer.integer[own], integer),
+        lower=np.append(outer.lower[own], inner.lower),
+        upper=np.append(outer.upper[own], inner.upper),
+        integer=np.append(outer.integer[own], np.zeros(len(y), bool) if inner.integer is None else inner.integer),
         matrix=matrix[kept],
-        row_lower=low[kept],
-        row_upper=high[kept],
+        row_lower=lower[kept],
+        row_upper=upper[kept],
     )
-    return table, [rows[i] for i in kept if i >= len(outer.row_lower)]
+    return table, [row_names[i] for i in kept if i >= len(outer.row_lower)]
+
+
+def _own_variables(program: Program) -> tuple[Array, Sparse]:
+    """The outer variables that are no copies of a y, and the map from the file's columns to all the outer variables."""
+    n = program.terms.n
+    copy, original = np.zeros((2, 0), int) if program.leader is None else program.leader.copies.T
+    own, column = np.setdiff1d(np.arange(n), copy), np.zeros(n, int)
+    column[own] = np.arange(len(own))
+    column[copy] = len(own) + original
+    return own, sparse.csr_array((np.ones(n), (np.arange(n), column)), (n, len(own) + len(program.inner.lower)))
 
 
 def _names(components: Sequence[Any]) -> list[str]:
-    """The components' names. A model from `from_mps` keeps those of its file, which are its indices."""
+    """Distinct, safe names for these components. None stands for a variable that was added for an abs, max or min.
+
+    A model from `from_mps` keeps the names of its file, which are its indices.
+    """
     from_a_file = all(
-        isinstance(c.index(), str) and c.parent_component().local_name in ("x", "y", "rows") for c in components
+        isinstance(component.index(), str) and component.parent_component().local_name in ("x", "y", "rows")
+        for component in components
+        if component is not None
     )
-    names = [_safe(component.index() if from_a_file else component.name) for component in components]
+    names = ["maximum" if c is None else _safe(c.index() if from_a_file else c.name) for c in components]
     return distinct([f"{name}_" if name.upper() in SECTIONS else name for name in names])
 
 

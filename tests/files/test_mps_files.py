@@ -14,7 +14,7 @@ from integer_leaders import Game, Shop
 from pyomo_maximin import BilevelBlock, MaximinBlock, ModelError, from_mps, to_mps
 from pyomo_maximin.__main__ import main
 from pyomo_maximin._files import text
-from reference import condition, solve
+from reference import condition, game, solve
 
 #: With 0 to 3 vans the follower packs nothing, {box}, {crate} and both. The leader pays 0, -4, 1, and cannot have 3.
 MPS = """NAME depot
@@ -309,6 +309,15 @@ def test_a_maximum_is_written_negated_since_mibs_always_minimises(files, tmp_pat
     assert sorted(written(from_mps(path))[0]) == sorted(written(m)[0]) and written(from_mps(path))[2] == written(m)[2]
 
 
+def test_abs_is_written_as_a_column_above_its_pieces(tmp_path):
+    """x = 3 lies 2 from the nearest y, and costs 0.5. The only other peak, x = -1, gives 1 - 1.5."""
+    m = game(lambda x, y: abs(y[0] - x[0]), outer=lambda x: [abs(x[0] - 1) <= 2], x_bounds=(-5, 5))
+    m.net = pyo.Objective(expr=m.game.inner.cost - abs(m.game.x[0] - 2) / 2, sense=pyo.maximize)
+    to_mps(m, tmp_path / "game.mps")
+    assert condition(solve(back := from_mps(tmp_path / "game.mps"))) == "optimal"
+    assert (pyo.value(back.objective), back.x["game.x[0]"].value) == (close(1.5), close(3))
+
+
 def priced():
     m = pyo.ConcreteModel()
     m.x, m.game = pyo.Var(), BilevelBlock()
@@ -324,6 +333,8 @@ def priced():
     [
         (Shop(0).model, r"cost of game\[0\].inner.buy\[0\] depends on outer variables"),
         (Game(0, bilinear=True).model, r"inner.rows\[\d\] is not linear"),
+        (lambda: game(lambda x, y: abs(x[0] * y[0] - 1)), "game.inner.cost is not linear"),
+        (lambda: game(lambda x, y: x[0] * abs(y[0] - 1), x_bounds=(0, 1)), "cost of an abs, max or min depends"),
         (priced, "row_multiplier is a multiplier"),
     ],
 )
