@@ -259,33 +259,35 @@ def _substitute(model: Any, replacements: dict[int, Any], planned: list[Any]) ->
     for item in inner.component_data_objects((Expression, Objective, Constraint)):
         if item.expr is not None and (rewritten := replacer.walk_expression(item.expr)) is not item.expr:
             item.set_value(rewritten if item.ctype is not Constraint else _oriented(item, rewritten, replacer))
-
-    # A Var's bound cannot hold a Var, so it becomes a row.
     inner_variables = [var for var in inner.component_data_objects(Var) if id(var) not in replacements] + planned
-    outer_variables = list(model.component_data_objects(Var, descend_into=False))
-    for block, variables in (inner, inner_variables), (model.game, outer_variables):
-        rows = {}
-        for variable in variables:
-            for side in () if variable.fixed else ("lower", "upper"):
-                bound = getattr(variable, side)
-                # Pyomo merges a bound with the domain's, which stays in force without it.
-                parts = bound.args if isinstance(bound, MaxExpression | MinExpression) else (bound,)
-                moving = [new for part in parts if (new := replacer.walk_expression(part)) is not part]
-                for part in filter(is_potentially_variable, moving):
-                    rows[variable.getname(True, relative_to=variable.model()), side] = (
-                        variable - part >= 0 if side == "lower" else variable - part <= 0
-                    )
-                if moving:
-                    setattr(variable, side, _rest_of_bound(parts, replacer, side))
-        if rows:
-            block.add_component(unique_component_name(block, "bound"), Constraint(list(rows), rule=rows))
+    _bounds_to_rows(inner_variables, inner, replacer)
+    _bounds_to_rows(list(model.component_data_objects(Var, descend_into=False)), model.game, replacer)
     return replacer.used
 
 
-def _rest_of_bound(parts: Iterable[Any], replacer: _Replacer, side: str) -> Any:
-    """The tightest part of a bound that holds no outer variable, or None."""
-    rest = [new for part in parts if not is_potentially_variable(new := replacer.walk_expression(part))]
-    return (max if side == "lower" else min)(rest, key=value, default=None)
+def _bounds_to_rows(variables: list[Any], block: Any, replacer: _Replacer) -> None:
+    """Turn each bound that holds controlled data into a row on the block, because a Var's bound cannot hold a Var."""
+    rows = {}
+    for variable, side in product(variables, ("lower", "upper")):
+        limits = [] if variable.fixed else _limits(getattr(variable, side), side)
+        rewritten = [replacer.walk_expression(limit) for limit in limits]
+        if all(new is old for new, old in zip(rewritten, limits, strict=True)):
+            continue
+        name = variable.getname(True, relative_to=variable.model())
+        for k, limit in enumerate(filter(is_potentially_variable, rewritten), 1):
+            row = variable - limit >= 0 if side == "lower" else variable - limit <= 0
+            rows[name, side if k == 1 else f"{side} {k}"] = row
+        constant = [limit for limit in rewritten if not is_potentially_variable(limit)]
+        setattr(variable, side, (max if side == "lower" else min)(constant, key=value, default=None))
+    if rows:
+        block.add_component(unique_component_name(block, "bound"), Constraint(list(rows), rule=rows))
+
+
+def _limits(bound: Any, side: str) -> list[Any]:
+    """The separate limits in a bound. Pyomo merges a lower bound with the domain's by max, and an upper one by min."""
+    if isinstance(bound, MaxExpression if side == "lower" else MinExpression):
+        return [limit for part in bound.args for limit in _limits(part, side)]
+    return [bound]
 
 
 def _oriented(constraint: Any, rewritten: Any, replacer: _Replacer) -> Any:

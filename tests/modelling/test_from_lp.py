@@ -4,6 +4,7 @@ import pickle
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.core.expr import NPV_MaxExpression, NPV_MinExpression
 
 from pyomo_maximin import ModelError, from_lp
 from reference import solve
@@ -204,3 +205,17 @@ def test_leaving_out_the_demand_that_cannot_be_met_is_warned_of_once(caplog, opt
     lp = transport()
     solve(from_lp(lp, {lp.demand: (3, 15)}), **options)
     assert ["inner_infeasible='win'" in record.message for record in caplog.records] == [True] * warnings
+
+
+def test_a_bound_keeps_each_of_several_controlled_limits():
+    def build(combine):
+        lp = pyo.ConcreteModel()
+        lp.pipe, lp.pump = pyo.Param(mutable=True, initialize=4), pyo.Param(mutable=True, initialize=4)
+        lp.flow = pyo.Var(bounds=(0, combine((lp.pipe, lp.pump))))
+        lp.most = pyo.Objective(expr=lp.flow, sense=pyo.maximize)
+        return from_lp(lp, {"pipe": (1, 5), "pump": (3, 5)})
+
+    solve(worst := build(NPV_MinExpression), search="global")
+    assert worst.flow.value == pytest.approx(1)
+    with pytest.raises(ModelError, match=r"bound\[.*upper\] is not smooth"):
+        solve(build(NPV_MaxExpression))
