@@ -1,6 +1,11 @@
-"""Remove the auxiliary variables with which an uncertainty set is often written."""
+"""Rewrite a polyhedral X without the auxiliary variables with which an uncertainty set is often written.
+
+Each step is an affine change of variables. Every new point stands for a point of X, and every point of X has a new
+point with the same Phi. So the maximum is kept, and so is the convexity of Phi.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,43 +13,38 @@ from scipy import sparse
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._local.geometry.starts import tight_box
 from pyomo_maximin._presolve.propagation import IntervalRows
-from pyomo_maximin._program.arrays import Bounds, as_upper_limits, row_peaks
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse, as_upper_limits, row_peaks
 from pyomo_maximin._program.convexity import is_convex
 from pyomo_maximin._program.intervals import image
-from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.program import Outer, Program
 from pyomo_maximin._program.substitution import Substitution, fix, substitute, with_rows
 from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, NEGLIGIBLE, ROUNDING
 from pyomo_maximin._run.clock import Clock
 
 
 def plain_polytope(keeper: Keeper) -> Substitution | None:
-    """The keeper's problem on a finite box, without defined variables, absolute values or needless rows.
+    """The keeper's problem on a finite box, without fixed or defined variables, absolute values or implied rows.
 
     None unless Phi is convex in the continuous x, and X is a bounded polyhedron.
     """
-    program = keeper.program
+    program, n = keeper.program, keeper.program.terms.n
     if not is_convex(program):
         return None
     box = _finite_box(program, keeper.run.clock)
-    identity = sparse.eye_array(program.terms.n, format="csr")
-    change = substitute(program, np.zeros(program.terms.n), identity, box, program.outer.integer)
+    change = substitute(program, np.zeros(n), sparse.eye_array(n, format="csr"), box, program.outer.integer)
     for step in _without_fixed, _without_definitions, _without_absolute_values:
         if (later := step(change.program)) is not None:
             change = change.then(later)
     outer = change.program.outer
     if not (np.isfinite(outer.upper - outer.lower).all() and outer.free.all() and len(outer.lower)):
         return None
-    matrix, low, high = outer.linear_rows()
-    least, most = image(matrix, (outer.lower, outer.upper))
-    noise = ROUNDING * (most - least + np.abs(most))
-    low, high = np.where(least >= low - noise, -np.inf, low), np.where(most <= high + noise, np.inf, high)
-    outer = replace(outer, row_lower=low, row_upper=high).only(np.isfinite(low) | np.isfinite(high))
-    return replace(change, program=replace(change.program, outer=outer))
+    return _with_outer(change, _without_implied_sides(outer))
 
 
 def _finite_box(program: Program, clock: Clock) -> Bounds:
     """The box, with each missing bound from propagation, which is exact, unless an LP gives a far better one."""
-    outer, n, by_lp = program.outer, program.terms.n, np.array(tight_box(program, clock))
+    outer, n = program.outer, program.terms.n
+    by_lp = np.array(tight_box(program, clock))
     movable = np.pad(np.isinf(outer.upper - outer.lower), (1, program.terms.size - n - 1))
     exact = np.array(IntervalRows.outer(program).tightened(movable).box)[:, 1 : n + 1]
     lower, upper = np.where(np.isclose(exact, by_lp, rtol=NEGLIGIBLE, atol=0.0), exact, by_lp)
@@ -52,31 +52,34 @@ def _finite_box(program: Program, clock: Clock) -> Bounds:
 
 
 def _without_fixed(program: Program) -> Substitution | None:
-    outer = program.outer
-    return fix(program, outer.lower == outer.upper, outer.lower) if (outer.lower == outer.upper).any() else None
+    """Replace each variable with equal bounds by its value. None if there is no such variable."""
+    fixed = program.outer.lower == program.outer.upper
+    return fix(program, fixed, program.outer.lower) if fixed.any() else None
 
 
 def _without_definitions(program: Program) -> Substitution | None:
-    """Replace each continuous variable that an equation defines, and whose bounds the others then imply."""
+    """Solve equations a @ x = b for one variable each: x_j = (b - the other terms) / a_j. None if none can be.
+
+    x_j must be continuous, and the others' bounds must imply its own. No definition may hold a defined variable.
+    Of those that qualify, the variable in the fewest rows is taken.
+    """
     outer, n = program.outer, program.terms.n
     rows, low, high = outer.linear_rows()
-    origin, matrix, touched = np.zeros(n), sparse.eye_array(n, format="lil"), np.zeros(n, bool)
-    defined, uses = np.zeros(n, bool), np.bincount(rows.indices, minlength=n)
+    uses = np.bincount(rows.indices, minlength=n)
+    origin, matrix = np.zeros(n), sparse.eye_array(n, format="lil")
+    defined, in_a_definition = np.zeros((2, n), bool)
     for i in np.flatnonzero(low == high).tolist():
-        columns, values = (part[rows.indptr[i] : rows.indptr[i + 1]] for part in (rows.indices, rows.data))
-        ends = np.sort([values * outer.lower[columns], values * outer.upper[columns]], axis=0)
-        for k in np.argsort(uses[columns], kind="stable").tolist() if not defined[columns].any() else ():
-            others, j = np.arange(len(columns)) != k, columns[k]
-            reach = low[i] - ends[:, others].sum(axis=1)[::-1]
-            noise = FEASIBLE * np.abs(np.nan_to_num(reach, posinf=0.0, neginf=0.0)).max()
-            if (
-                not (outer.integer[j] or touched[j])
-                and ends[0, k] - noise <= reach[0]
-                and reach[1] <= ends[1, k] + noise
-            ):
-                origin[j], matrix[j, j] = low[i] / values[k], 0.0
-                matrix[j, columns[others]] = -values[others] / values[k]
-                defined[j] = touched[columns] = True
+        span = slice(rows.indptr[i], rows.indptr[i + 1])
+        columns, values = rows.indices[span], rows.data[span]
+        if defined[columns].any():
+            continue
+        ranges = np.sort([values * outer.lower[columns], values * outer.upper[columns]], axis=0)
+        for k in np.argsort(uses[columns], kind="stable").tolist():
+            j = columns[k]
+            if not (outer.integer[j] or in_a_definition[j]) and _range_is_implied(k, ranges, low[i]):
+                origin[j] = low[i] / values[k]
+                matrix[j, columns] = np.where(columns == j, 0.0, -values / values[k])
+                defined[j] = in_a_definition[columns] = True
                 break
     if not defined.any():
         return None
@@ -84,50 +87,102 @@ def _without_definitions(program: Program) -> Substitution | None:
     return _cleaned(substitute(program, origin, matrix.tocsc()[:, ~defined], box, outer.integer[~defined]), program)
 
 
+def _range_is_implied(k: int, ranges: Array, total: float) -> bool:
+    """Whether term k of a sum with this total stays in its range, whatever the other terms are in theirs."""
+    others = np.delete(ranges, k, axis=1)
+    most, least = total - others.sum(axis=1)
+    noise_above, noise_below = FEASIBLE * (abs(total) + np.abs(np.where(np.isinf(others), 0.0, others)).sum(axis=1))
+    return bool(ranges[0, k] - noise_below <= least and most <= ranges[1, k] + noise_above)
+
+
+class _Kink(NamedTuple):
+    """Two rows that say ``s >= rise * (x_j - centre)`` and ``s >= fall * (centre - x_j)``, with positive slopes."""
+
+    j: int
+    centre: float
+    rise: float
+    fall: float
+
+
 def _without_absolute_values(program: Program) -> Substitution | None:
-    """Write s >= a |x - c| as x = c + up - down and s = a (up + down), where nothing else wants s larger."""
+    """Split each x_j whose distance from a centre is measured by a variable s. None if there is no such pair.
+
+    Suppose that s is not in the inner problem, that it may fall to 0, and that only the two rows of a `_Kink` hold it
+    up. Then s may be lowered until one of them is active, and Phi stays the same. Each such point is
+
+        x_j = centre + up - down,   s = rise * up + fall * down,   up, down >= 0,   up / U + down / D <= 1,
+
+    where U and D are the longest steps that the bounds of x_j and s allow. up takes the column of x_j, and down that
+    of s.
+    """
     outer, inner, n = program.outer, program.inner, program.terms.n
-    rows, sides = as_upper_limits(*outer.linear_rows())
-    idle = ~outer.integer & (outer.lower <= 0) & (inner.offset[1 : n + 1] == 0) & program.linear
-    idle[inner.shift.indices[inner.shift.indices <= n] - 1] = False
+    if not program.linear:
+        return None
+    may_fall = ~outer.integer & (outer.lower <= 0) & (outer.upper > 0) & (inner.offset[1:] == 0)
+    may_fall[inner.shift.indices - 1] = False  # `is_convex` has kept continuous x out of the costs and the matrix
+    rows, limits = as_upper_limits(*outer.linear_rows())
     by_column = rows.tocsc()
     origin, matrix = np.zeros(n), sparse.eye_array(n, format="lil")
-    lower, upper, pairs, taken = outer.lower.copy(), outer.upper.copy(), [], np.zeros(n, bool)
-    for s in np.flatnonzero(idle).tolist():
+    lower, upper = outer.lower.copy(), outer.upper.copy()
+    paired: list[int] = []
+    for s in np.flatnonzero(may_fall).tolist():
         span = slice(by_column.indptr[s], by_column.indptr[s + 1])
-        below = by_column.indices[span][by_column.data[span] < 0]
-        if len(below) != 2 or len(columns := np.unique(rows[below].indices)) != 2 or taken[columns].any():
+        holding = by_column.indices[span][by_column.data[span] < 0]
+        kink = _kink(s, rows[holding], limits[holding], outer) if len(holding) == 2 else None
+        if kink is None or s in paired or kink.j in paired:
             continue
-        j = int(columns[columns != s][0])
-        weights = -rows[below][:, [s]].toarray().ravel()
-        slopes, levels = rows[below][:, [j]].toarray().ravel() / weights, sides[below] / weights
-        if outer.integer[j] or slopes[0] * slopes[1] >= 0:
-            continue
-        centre, (fall, rise) = (levels[0] - levels[1]) / (slopes[0] - slopes[1]), np.sort(slopes)
-        if abs(slopes[0] * centre - levels[0]) > FEASIBLE * abs(levels[0]) or not lower[j] < centre < upper[j]:
-            continue
-        # From here on, j is the step up and s the step down.
-        room = min(upper[j] - centre, upper[s] / rise), min(centre - lower[j], upper[s] / -fall)
-        origin[j], matrix[j, s], matrix[s, j], matrix[s, s] = centre, -1.0, rise, -fall
-        lower[[j, s]], upper[[j, s]], taken[[j, s]] = 0.0, room, True
-        pairs.append((j, s))
-    if not pairs or not np.isfinite(upper).all():
+        j, centre, rise, fall = kink
+        origin[j] = centre
+        matrix[j, s] = -1.0
+        matrix[s, j], matrix[s, s] = rise, fall
+        upper[j] = min(outer.upper[j] - centre, outer.upper[s] / rise)
+        upper[s] = min(centre - outer.lower[j], outer.upper[s] / fall)
+        lower[[j, s]] = 0.0
+        paired += j, s
+    if not paired or not np.isfinite(upper).all():
         return None
     change = _cleaned(substitute(program, origin, matrix.tocsr(), (lower, upper), outer.integer), program)
-    columns = np.ravel(pairs)
-    either = sparse.csr_array((1 / upper[columns], (np.arange(len(columns)) // 2, columns)), shape=(len(pairs), n))
-    return replace(change, program=with_rows(change.program, either, np.full(len(pairs), -np.inf), np.ones(len(pairs))))
+    count = len(paired) // 2
+    shares = sparse.csr_array((1 / upper[paired], (np.arange(count).repeat(2), paired)), shape=(count, n))
+    return replace(change, program=with_rows(change.program, shares, np.full(count, -np.inf), np.ones(count)))
+
+
+def _kink(s: int, rows: Sparse, limits: Array, outer: Outer) -> _Kink | None:
+    """The two rows ``rows @ x <= limits`` as a kink in a continuous x_j, strictly within its bounds. Else None."""
+    others = np.setdiff1d(rows.indices, [s])
+    if len(others) != 1 or outer.integer[j := int(others[0])]:
+        return None
+    on_s, on_j = rows[:, [s, j]].toarray().T
+    slopes, levels = on_j / -on_s, limits / -on_s  # s >= slopes * x_j - levels
+    if slopes[0] * slopes[1] >= 0:
+        return None
+    centre = (levels[0] - levels[1]) / (slopes[0] - slopes[1])
+    meet_at_zero = abs(slopes[0] * centre - levels[0]) <= FEASIBLE * abs(levels[0])
+    if not (meet_at_zero and outer.lower[j] < centre < outer.upper[j]):
+        return None
+    return _Kink(j, centre, rise=slopes.max(), fall=-slopes.min())
+
+
+def _without_implied_sides(outer: Outer) -> Outer:
+    """X without the sides of rows that hold all over its box."""
+    matrix, low, high = outer.linear_rows()
+    least, most = image(matrix, (outer.lower, outer.upper))
+    noise = ROUNDING * (most - least + np.abs(most))
+    low, high = np.where(least >= low - noise, -np.inf, low), np.where(most <= high + noise, np.inf, high)
+    return replace(outer, row_lower=low, row_upper=high).only(np.isfinite(low) | np.isfinite(high))
 
 
 def _cleaned(change: Substitution, before: Program) -> Substitution:
-    """Without what cancellation has left of the rows that defined the change."""
+    """The change, without the rounding errors that cancellation has left in the entries and sides of X's rows."""
     outer = change.program.outer
-    rows, n = outer.rows.copy(), before.terms.n
-    gross = abs(before.outer.rows[:, 1 : n + 1])
-    peaks, size = row_peaks(gross @ abs(change.matrix)), gross @ np.abs(change.origin)
-    rows.data[np.abs(rows.data) <= CANCELLED * np.repeat(peaks, np.diff(rows.indptr))] = 0.0
+    gross = abs(before.outer.rows[:, 1 : before.terms.n + 1])
+    entry_sizes, side_sizes = row_peaks(gross @ abs(change.matrix)), gross @ np.abs(change.origin)
+    rows = outer.rows.copy()
+    rows.data[np.abs(rows.data) <= CANCELLED * np.repeat(entry_sizes, np.diff(rows.indptr))] = 0.0
     rows.eliminate_zeros()
-    low, high = (np.where(np.abs(side) <= CANCELLED * size, 0.0, side) for side in (outer.row_lower, outer.row_upper))
-    return replace(
-        change, program=replace(change.program, outer=replace(outer, rows=rows, row_lower=low, row_upper=high))
-    )
+    low, high = (np.where(np.abs(s) <= CANCELLED * side_sizes, 0.0, s) for s in (outer.row_lower, outer.row_upper))
+    return _with_outer(change, replace(outer, rows=rows, row_lower=low, row_upper=high))
+
+
+def _with_outer(change: Substitution, outer: Outer) -> Substitution:
+    return replace(change, program=replace(change.program, outer=outer))
