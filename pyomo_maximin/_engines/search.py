@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
+from math import inf
 
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.job import TURN, Job
@@ -68,6 +69,12 @@ class Search(ABC):
         else:
             self._pause()
             job.await_pause()
+
+    def trusted(self, report: Report) -> Report:
+        """The report, without the bound and the claim of infeasibility if they are in `doubt`."""
+        if self.doubt is None:
+            return report
+        return replace(report, bound=inf, status=Status.FAILED if report.status is Status.INFEASIBLE else report.status)
 
     @property
     def running(self) -> bool:

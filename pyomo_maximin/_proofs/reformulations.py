@@ -23,16 +23,22 @@ from pyomo_maximin._run.status import Status
 from pyomo_maximin._single_level.conditions import outer_form
 from pyomo_maximin._single_level.forms import Forms, without_objective
 
-#: The forms are built again when the objective's scale should fall or rise by these factors. Only a fall matters
-#: to the truth of a bound, so rises are heeded only so many times.
-_FALL, _RISE, _MOST_RISES = 64, 1e3, 2
+#: A form is built again when the costs in use fall by this factor, for the engine's tolerances could then hide a
+#: better x.
+SCALE_FALL = 64
+#: And when they rise by this one. That does not matter to the truth of a bound, so it is heeded only so many times.
+_SCALE_RISE, _MOST_RISES = 1e3, 2
 
 
 class Reformulations:
-    """The single-level forms of the keeper's problem, on the scale of the incumbent's costs."""
+    """The single-level forms of the keeper's problem, on the scale of the incumbent's costs.
+
+    Any plugin may replace `forms`. So after each pause, a plugin must drop a search of forms that are no longer these.
+    """
 
     def __init__(self, keeper: Keeper) -> None:
-        self._keeper, self._rescalings = keeper, 0
+        self._keeper = keeper
+        self._rescalings = 0
         self._scaled_for: Point | None = None
         self.forms = Forms(keeper.program, keeper.run.clock, keeper.dual_bound)
 
@@ -44,19 +50,24 @@ class Reformulations:
         self._scaled_for = keeper.best
         in_use = cost_in_use(keeper.program, keeper.best)
         new, old = (outer_form(keeper.program, in_use=size).objective_scale for size in (in_use, self.forms.in_use))
-        if self._rescalings and new > old / _FALL and (new < _RISE * old or self._rescalings > _MOST_RISES):
+        fallen = new <= old / SCALE_FALL
+        risen = new >= _SCALE_RISE * old and self._rescalings <= _MOST_RISES
+        if self._rescalings and not (fallen or risen):
             return False
         self._rescalings += 1
         self.forms = Forms(keeper.program, keeper.run.clock, keeper.dual_bound, in_use=in_use)
         return True
 
     def on_highs(self, form: Formulation, tolerance: float, floor: float = -np.inf) -> Generator[None, None, Report]:
-        """Solve a linear form in turns, and return the last report. The form omits only values up to ``floor``."""
+        """Solve a linear form in turns, check each report, and return the last.
+
+        The form may leave out x whose value is at most ``floor``. The search ends early if the forms are rescaled.
+        """
         forms, keeper = self.forms, self._keeper
         engine = engine_for(form, keeper.run.clock) or "HiGHS"
         announce(keeper, engine, form, tolerance)
         request = Request(keeper.gap, start=None if keeper.best is None else keeper.best.x)
-        with closing(grow_milp(form, tolerance, request, self._keeper.run.clock)) as reports:
+        with closing(grow_milp(form, tolerance, request, keeper.run.clock)) as reports:
             for report in reports:
                 self.check(replace(report, bound=max(report.bound, floor)), engine)
                 yield None
@@ -68,12 +79,12 @@ class Reformulations:
         """Offer an engine's points, and then its bound if the form was on the right scale."""
         keeper = self._keeper
         keeper.nodes += report.nodes
-        for rank, x in enumerate(report.points):
+        for rank, x in enumerate(report.points):  # the others matter only if the best has failed to meet a final bound
             if not rank or (report.status is Status.OPTIMAL and report.bound > keeper.value + keeper.slack):
                 keeper.offer(x, engine)
         rescaled = self.rescale()
         keeper.claim(np.inf if rescaled else report.bound, f"The inner LP's value meets the bound from {engine}.")
-        heed_limits(self._keeper, report)
+        heed_limits(keeper, report)
 
     def tighten(self) -> Work:
         """Derive bounds on the multipliers, and narrow them to those that could match the incumbent."""
@@ -82,11 +93,15 @@ class Reformulations:
 
     def find_point(self, form: Formulation) -> Report:
         """Ask an engine whether a form has any solution."""
-        form, request, clock = without_objective(form), Request(Gap(0.0, 0.0)), self._keeper.run.clock
+        form, clock = without_objective(form), self._keeper.run.clock
+        request = Request(Gap(0.0, 0.0))
         if form.linear:
             report = solve_milp(form, HIGHS, request, clock)
+        elif self.scip():
+            tree = tree_for(form, SCIP, clock)
+            report = tree.trusted(tree.grow(request))
         else:
-            report = tree_for(form, SCIP, clock).grow(request) if self.scip() else Report(Status.FAILED)
+            report = Report(Status.FAILED)
         heed_limits(self._keeper, report)
         return report
 
@@ -97,7 +112,10 @@ class Reformulations:
         return engine
 
     def explain_infeasibility(self) -> None:
-        """No x gives the inner LP an optimum. Say why, if the oracle agrees."""
+        """End the search with the cause, after an engine has found no x that gives the inner LP an optimum.
+
+        X is empty, or no x leaves a feasible y, or the inner LP is unbounded. The last needs a ray from the oracle.
+        """
         keeper = self._keeper
         if keeper.best is not None or keeper.stop:
             return

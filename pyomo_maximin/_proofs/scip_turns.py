@@ -1,12 +1,17 @@
 """Run SCIP, or Gurobi in its place, on several forms of one problem in turn.
 
 No one form is always the fastest. SCIP alternates between them, and gives more nodes to the one with the better bound.
+
+SCIP can loop at a node whose LP is unbounded, or drop it. So where a form's relaxation has a ray, SCIP maximises the
+lesser of the objective and a ceiling. A bound well below the ceiling is then a bound on the objective. The ceiling is
+lifted when the incumbent comes near it.
 """
 
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,27 +23,34 @@ from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.relaxation import has_ray
 from pyomo_maximin._engines.report import Report, Request, objective
 from pyomo_maximin._engines.search import Search
+from pyomo_maximin._program.intervals import term_ranges
+from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.tolerances import SCIP, TIGHT
 from pyomo_maximin._run.status import SEEMS_UNBOUNDED, Status, Stop
 from pyomo_maximin._single_level.forms import capped
 
-#: The cap on an objective, as a multiple of its scale and of the incumbent.
+#: The ceiling on an objective, as a multiple of its scale and of the incumbent.
 _HEADROOM = 1e3
-#: An objective that reaches its cap after so many lifts is taken to grow without limit.
+#: An objective that may be unbounded, and reaches its ceiling after so many lifts, is taken to be so.
 _MOST_LIFTS = 2
-#: In nodes.
+#: The nodes of each form's first turn, and the fewest of any later one.
 _FIRST_TURN = 200
-#: In seconds: turns stop growing at the first, and a form whose nodes are slow gives way after the second.
-_LONG_ROUND, _LONGEST_ROUND = 1.0, 2.0
+#: The turns double in each round, until a round takes so many seconds.
+_LONG_ROUND = 1.0
+#: A form whose nodes are slow gives way after so many seconds.
+_LONGEST_TURN = 2.0
+
+#: Gives the form to try after one that has ended without a proof, or None.
+_Stricter: TypeAlias = Callable[[Formulation], Formulation | None]
 
 
 @dataclass(eq=False)
 class _Attempt:
-    """One form on SCIP."""
+    """One form on SCIP, at one tolerance and under one ceiling."""
 
     form: Formulation
     tolerance: float
-    #: How often the cap on its objective has been lifted, and that cap.
+    #: How often the ceiling on its objective has been lifted, and that ceiling.
     lifts: int = 0
     ceiling: float = np.inf
     tree: Search | None = None
@@ -46,7 +58,7 @@ class _Attempt:
 
 
 def take_turns(
-    keeper: Keeper, forms: list[Formulation], stricter: Callable[[Formulation], Formulation | None] = lambda _: None
+    keeper: Keeper, forms: list[Formulation], stricter: _Stricter = lambda _: None
 ) -> Generator[Report, None, None]:
     """Yield each turn's report, for the caller to offer. `linking_engine` must have found an engine.
 
@@ -66,52 +78,6 @@ def linking_engine(keeper: Keeper, form: Formulation | None = None) -> str | Non
     return ENGINES.get(for_links((form or keeper.program).terms, keeper.run.clock) or "")
 
 
-def _rounds(
-    keeper: Keeper, attempts: list[_Attempt], stricter: Callable[[Formulation], Formulation | None]
-) -> Generator[Report, None, None]:
-    turn = _FIRST_TURN
-    outer, clock = keeper.program.outer, keeper.run.clock
-    finite = outer.integer.all() and np.isfinite(outer.upper - outer.lower).all()
-    while attempts:
-        started = clock.elapsed
-        for rank, attempt in enumerate(attempts.copy()):
-            if attempt.tree is None:
-                with closing(_prepare(keeper, attempt)) as steps:
-                    yield from (Report(Status.ITERATION_LIMIT) for _ in steps)
-            nodes = max(turn // 2**rank, _FIRST_TURN)
-            while True:  # the engine reports before its nodes are done, so that other plugins get their turns
-                report = _take_turn(keeper, attempt, nodes)
-                yield report
-                nodes -= report.nodes
-                assert attempt.tree is not None
-                overdue = not attempt.tree.running and clock.elapsed - started > _LONGEST_ROUND * (rank + 1)
-                if report.status is not Status.ITERATION_LIMIT or nodes <= 0 or overdue or attempt.tree.doubt:
-                    break
-            if attempt.tree.doubt:
-                attempts.remove(attempt)
-                attempt.tree.close()
-                if not attempts:
-                    keeper.obstacle = withheld(keeper, attempt.tree.doubt)
-                continue
-            outgrown = keeper.value > attempt.ceiling / 2
-            if report.status is Status.ITERATION_LIMIT and not outgrown:
-                continue
-            attempts.remove(attempt)
-            attempt.tree.close()
-            if outgrown and attempt.lifts == _MOST_LIFTS and not finite:
-                keeper.end(SEEMS_UNBOUNDED)
-                return
-            if outgrown:
-                attempts.append(_Attempt(attempt.form, attempt.tolerance, attempt.lifts + 1))
-            elif (following := stricter(attempt.form)) is not None:
-                attempts.append(_Attempt(following, attempt.tolerance, attempt.lifts))
-            elif attempt.tolerance > TIGHT:
-                attempts.append(_Attempt(attempt.form, TIGHT, attempt.lifts))
-        attempts.sort(key=lambda attempt: attempt.bound)
-        if clock.elapsed - started < _LONG_ROUND:
-            turn *= 2
-
-
 def why_unproved(keeper: Keeper) -> str:
     """For the log, why the turns have ended without a proof."""
     if keeper.obstacle is None:
@@ -125,21 +91,72 @@ def withheld(keeper: Keeper, doubt: str) -> Stop:
     return Stop(status, f"The proof is withheld: {doubt}. Bound the variables more closely.")
 
 
-def _prepare(keeper: Keeper, attempt: _Attempt) -> Generator[None, None, None]:
-    """Load the form. Its objective is capped, because SCIP can loop at a node whose LP is unbounded, or drop it."""
+def _rounds(keeper: Keeper, attempts: list[_Attempt], stricter: _Stricter) -> Generator[Report, None, None]:
+    """Give each attempt a turn, the one with the best bound first, and each half the nodes of the one before."""
+    clock, nodes = keeper.run.clock, _FIRST_TURN
+    while attempts:
+        started = clock.elapsed
+        for rank, attempt in enumerate(attempts.copy()):
+            if attempt.tree is None:
+                with closing(_load(keeper, attempt)) as pauses:
+                    yield from (Report(Status.ITERATION_LIMIT) for _ in pauses)
+            tree = attempt.tree
+            assert tree is not None
+            until = started + _LONGEST_TURN * (rank + 1)
+            status = yield from _turn(keeper, attempt, tree, max(nodes // 2**rank, _FIRST_TURN), until)
+            outgrown = keeper.value > attempt.ceiling / 2
+            if status is Status.ITERATION_LIMIT and not (outgrown or tree.doubt):
+                continue
+            attempts.remove(attempt)
+            tree.close()
+            if tree.doubt:
+                if not attempts:
+                    keeper.obstacle = withheld(keeper, tree.doubt)
+            elif outgrown and attempt.lifts >= _MOST_LIFTS and not _is_bounded(keeper.program):
+                keeper.end(SEEMS_UNBOUNDED)
+                return
+            elif outgrown:
+                attempts.append(_Attempt(attempt.form, attempt.tolerance, attempt.lifts + 1))
+            elif (following := stricter(attempt.form)) is not None:
+                attempts.append(_Attempt(following, attempt.tolerance, attempt.lifts))
+            elif attempt.tolerance > TIGHT:
+                attempts.append(_Attempt(attempt.form, TIGHT, attempt.lifts))
+        attempts.sort(key=lambda attempt: attempt.bound)
+        if clock.elapsed - started < _LONG_ROUND:
+            nodes *= 2
+
+
+def _load(keeper: Keeper, attempt: _Attempt) -> Generator[None, None, None]:
+    """Start the attempt's search, with a ceiling on the objective if the form's relaxation has a ray."""
     form, clock = attempt.form, keeper.run.clock
     if (yield from beside(clock, partial(has_ray, form))):
-        attempt.ceiling = _HEADROOM * max(objective(form)[1], abs(keeper.value) if keeper.best else 0.0)
+        _, scale = objective(form)
+        attempt.ceiling = _HEADROOM * max(scale, abs(keeper.value) if keeper.best else 0.0)
         form = capped(form, attempt.ceiling)
     engine = adapter(for_links(form.terms, clock) or "scip")
     announce(keeper, engine.name, form, attempt.tolerance)
     attempt.tree = engine(form, attempt.tolerance, clock)
 
 
-def _take_turn(keeper: Keeper, attempt: _Attempt, nodes: int) -> Report:
-    """Run the engine on this form for up to ``nodes`` nodes."""
-    assert attempt.tree is not None
-    report = attempt.tree.grow(Request(keeper.gap, keeper.value, nodes))
-    attempt.bound = report.bound if report.bound < attempt.ceiling / 2 and not attempt.tree.doubt else np.inf
-    doubtful = attempt.tree.doubt and report.status is Status.INFEASIBLE
-    return replace(report, bound=attempt.bound, status=Status.FAILED if doubtful else report.status)
+def _turn(keeper: Keeper, attempt: _Attempt, tree: Search, nodes: int, until: float) -> Generator[Report, None, Status]:
+    """Run the engine for so many nodes, or until that time. Returns its last status.
+
+    It reports several times on the way, so that other plugins get their turns.
+    """
+    while True:
+        report = tree.trusted(tree.grow(Request(keeper.gap, incumbent=keeper.value, nodes=nodes)))
+        attempt.bound = report.bound if report.bound < attempt.ceiling / 2 else np.inf
+        yield replace(report, bound=attempt.bound)
+        nodes -= report.nodes
+        overdue = not tree.running and keeper.run.clock.elapsed > until
+        if report.status is not Status.ITERATION_LIMIT or nodes <= 0 or overdue or tree.doubt:
+            return report.status
+
+
+def _is_bounded(program: Program) -> bool:
+    """Whether the objective is sure to be bounded: X is finite, or the data is bounded and the matrix constant."""
+    outer = program.outer
+    if outer.integer.all() and np.isfinite(outer.upper - outer.lower).all():
+        return True
+    ranges = term_ranges(program.terms, outer.lower, outer.upper).values
+    return bool(np.isfinite(ranges).all()) and not len(program.inner.varying)

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from enumeration import best_on_lattice, build, random_data
+from pyomo_maximin._proofs import scip_turns
 from pyomo_maximin._proofs.methods import spatial, vertex_list
 from random_games import seeded, seeds
 from reference import FREE, POSITIVE, condition, game, solve
@@ -117,6 +118,22 @@ def test_rows_may_keep_x_from_overflowing(scip, only, outer, bounds):
     with only(spatial):
         results = solve(m, search="global", time_limit=20)
     assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(math.e, rel=1e-5))
+
+
+def test_a_bounded_objective_is_not_called_unbounded_for_outgrowing_its_ceiling(scip, only):
+    m = game(
+        lambda x, y: y[0] - x[0] ** 2,
+        lambda x, y: [y[0] >= 1e5 * (x[0] - 1)],
+        start=[0],
+        x_bounds=(0, 2),
+        y_bounds=POSITIVE,
+    )
+    with only(spatial) as patch:
+        patch.setattr(scip_turns, "_MOST_LIFTS", 0)
+        patch.setattr(scip_turns, "_HEADROOM", 4)
+        patch.setattr(scip_turns, "has_ray", lambda *_: True)
+        results = solve(m, search="global")
+    assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(1e5 - 4))
 
 
 def test_a_vertex_of_many_similar_rows_is_listed(only):
