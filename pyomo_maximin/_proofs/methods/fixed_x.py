@@ -12,17 +12,21 @@ from pyomo_maximin._run.history import Step
 @serves(Kind.ANY)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where each of the outer player's own variables has equal bounds, and the evaluator is exact."""
-    evaluator, outer = keeper.evaluator, keeper.evaluator.decisions.outer
-    return Plan("the only x", _work(keeper), 0.0) if evaluator.exact and (outer.lower == outer.upper).all() else None
+    outer = keeper.evaluator.decisions.outer
+    applies = keeper.evaluator.exact and (outer.lower == outer.upper).all()
+    return Plan("the only x", _work(keeper), 0.0) if applies else None
 
 
 def _work(keeper: Keeper) -> Work:
-    own, states = keeper.evaluator.decisions, set()
-    terms, keeper.dual_bound = own.terms.at(own.outer.lower), None
+    decisions = keeper.evaluator.decisions
+    x = decisions.outer.lower
+    keeper.dual_bound = None  # the answer does not rest on it
+    terms = decisions.terms.at(x)
     if not terms.defined:
-        return
-    if Domain(own, keeper.run.clock).contains(terms, FEASIBLE):
-        point = keeper.evaluator.solve(own.outer.lower)
+        return "an expression is undefined there"
+    states = set()
+    if Domain(decisions, keeper.run.clock).contains(terms, FEASIBLE):
+        point = keeper.evaluator.solve(x)
         states.add(point.state)
         if point.solved:
             keeper.accept(Step(point, note="start"))

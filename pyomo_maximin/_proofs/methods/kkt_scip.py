@@ -1,4 +1,9 @@
-"""The KKT form on SCIP or Gurobi, with each pair as an SOS1 constraint."""
+"""The KKT form on SCIP or Gurobi, with each pair as an SOS1 constraint.
+
+The follower is convex and its rows are linear in y, so y is optimal exactly where it meets the KKT conditions. The
+engine's bound on that form is then one on the leader's objective. `check_report` withholds it where an optimal y may
+have no multipliers.
+"""
 
 from contextlib import closing
 from functools import partial
@@ -27,16 +32,19 @@ def plan(keeper: Keeper) -> Plan | None:
 
 
 def _work(keeper: Keeper) -> Work:
-    kkt, form, clock = pieces_of(keeper).kkt, keeper.shared(kkt_form), keeper.run.clock
+    form, clock = keeper.shared(kkt_form), keeper.run.clock
+    only_pairs = not (form.terms.levels or len(form.products))
     if (engine := linking_engine(keeper, form)) is None:
-        purpose = "A proof for a bilevel model that is not linear (search='multistart' gives an answer without one)"
-        keeper.missing = (
-            missing_extra("pyscipopt", "global", purpose) if form.terms.levels or len(form.products) else None
-        )
+        if not only_pairs:  # pairs alone can be branched on with HiGHS
+            purpose = "A proof for a bilevel model that is not linear (search='multistart' gives an answer without one)"
+            keeper.missing = missing_extra("pyscipopt", "global", purpose)
         return "SCIP is not installed"
-    if not (form.terms.levels or len(form.products)) and (yield from beside(clock, partial(has_ray, form))):
+    if only_pairs and (yield from beside(clock, partial(has_ray, form))):
         yield LAST  # only branching on the pairs can prove what an unbounded relaxation means
-    forms = [form, kkt.finished(kkt.tied(), clock)] if len(form.products) else [form]
+    forms = [form]
+    if len(form.products):  # strong duality is redundant, but tightens the products' relaxation
+        kkt = pieces_of(keeper).kkt
+        forms.append(kkt.finished(kkt.tied(), clock))
     with closing(take_turns(keeper, forms)) as reports:
         for report in reports:
             check_report(keeper, report, engine)

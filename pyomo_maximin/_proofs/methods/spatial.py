@@ -1,4 +1,8 @@
-"""Spatial branch and bound on SCIP or Gurobi, over the dual and the KKT reformulations."""
+"""Spatial branch and bound on SCIP or Gurobi, over the dual and the KKT reformulations.
+
+Each form of `_single_level` is exact or a relaxation, and needs no bound on the multipliers. So the engine's bound on
+any of them is a bound on Phi, unless its numerics are in doubt. `scip_turns` shares the time among the forms.
+"""
 
 from contextlib import closing
 from functools import partial
@@ -27,8 +31,6 @@ _LAST_RESORT = 100
 def plan(keeper: Keeper) -> Plan | None:
     """It applies to every LP follower, given SCIP. Where there is another way, that is usually faster."""
     program = keeper.program
-    if program.inner.integer is not None:
-        return None
     structured = keeper.shared(Reformulations).forms.may_be_linear or is_convex(program)
     engine = linking_engine(keeper)
     seconds = milp_seconds(program) * (_LAST_RESORT if structured else 1) if engine else np.inf
@@ -36,15 +38,18 @@ def plan(keeper: Keeper) -> Plan | None:
 
 
 def _work(keeper: Keeper) -> Work:
-    shared, forms, clock = keeper.shared(Reformulations), None, keeper.run.clock
+    shared, clock = keeper.shared(Reformulations), keeper.run.clock
     shared.rescale()
     if not (engine := shared.scip()):
         return "SCIP is not installed"
     if shared.forms.may_be_linear and not shared.forms.unbounded and shared.forms.dual.linear:
         yield LAST  # SCIP would only solve the same MILP as HiGHS
-    while forms is not shared.forms and not keeper.obstacle:
+    forms = None
+    while forms is not shared.forms and not keeper.obstacle:  # again whenever the forms have been rescaled
         forms = shared.forms
         built, chosen = yield from beside(clock, partial(_build, forms))
+        if forms is not shared.forms:
+            continue
         with closing(take_turns(keeper, chosen, partial(_stricter, built.on_clock(clock)))) as reports:
             for report in reports:
                 shared.check(report, engine)
@@ -65,4 +70,5 @@ def _build(forms: Forms, clock: Clock) -> tuple[Forms, list[Formulation]]:
 
 
 def _stricter(forms: Forms, form: Formulation) -> Formulation | None:
+    """The dual alone overrates an x with no feasible y, so the dual with a feasible y follows it."""
     return forms.feasible_dual if form is forms.dual else None

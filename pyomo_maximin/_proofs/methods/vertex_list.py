@@ -1,7 +1,12 @@
 """Where Phi is convex and X is a small polytope, solve the inner LP at every vertex.
 
-A convex function on a polytope has its maximum at a vertex. Phi is convex where the inner LP is feasible, and a
-vertex with no feasible y leaves a cut. The vertices of the smaller polytope are then listed in turn.
+A convex function on a polytope has its maximum at a vertex. The conditions, which `plain_polytope` checks, are that
+
+1. every free x is continuous, and X is a bounded polyhedron, and
+2. x enters only the right-hand sides, linearly, and the y-free term, convexly.
+
+Phi is then convex on the polyhedron of the x that leave a feasible y. A vertex with no feasible y gives a cut that
+keeps that polyhedron. The vertices of the smaller polytope are listed in turn, until all of them are feasible.
 """
 
 import math
@@ -33,78 +38,96 @@ def plan(keeper: Keeper) -> Plan | None:
     if change is None or change.program.outer.integer.any():
         return None
     outer = change.program.outer
-    bases = _count_bases(len(outer.lower), len(_faces(outer.rows, outer.row_lower, outer.row_upper, outer)[1]))
+    n, (_, limits) = len(outer.lower), _faces(outer.rows, outer.row_lower, outer.row_upper, outer)
+    bases = _count_bases(n, len(limits))
     if bases > _MOST_BASES:
         return None
-    seconds = bases * solve_seconds(keeper.program.inner) / (1 + len(outer.row_lower) * len(outer.lower) / 2)
-    return Plan(
-        "a list of the vertices of X: Phi is convex, because x is in the right-hand sides alone",
-        _work(keeper, change),
-        seconds,
-    )
+    vertices = bases / (1 + len(outer.row_lower) * n / 2)  # a guess: most bases are infeasible
+    description = "a list of the vertices of X: Phi is convex, because x is in the right-hand sides alone"
+    return Plan(description, _work(keeper, change), vertices * solve_seconds(keeper.program.inner))
 
 
 def _work(keeper: Keeper, change: Substitution) -> Work:
-    outer, domain = change.program.outer, Domain(change.program, keeper.run.clock)
-    seen: set[bytes] = set()
-    refused: set[bytes] = set()
+    outer, clock = change.program.outer, keeper.run.clock
+    domain = Domain(change.program, clock)
+    solved: set[bytes] = set()
+    cut_off: set[bytes] = set()
     states: set[State] = set()
-    cuts, bound = -1, -np.inf
-    while cuts < len(domain.cuts):
-        cuts, (normals, limits) = len(domain.cuts), _faces(domain.rows, domain.row_lower, domain.row_upper, outer)
+    bound = -np.inf
+    while True:
+        normals, limits = _faces(domain.rows, domain.row_lower, domain.row_upper, outer)
         if _count_bases(len(outer.lower), len(limits)) > _MOST_BASES:
-            return
-        vertices = _vertices(normals.toarray(), limits, (outer.lower, outer.upper), keeper.run.clock)
+            return "the cuts at infeasible vertices leave too many bases to try"
+        vertices = _vertices(normals.toarray(), limits, (outer.lower, outer.upper), clock)
         for done, x in enumerate(vertices):
-            if (key := _digits(x).tobytes()) in seen:
+            if (key := _digits(x).tobytes()) in solved:
                 continue
             point = domain.at(x)
             states.add(point.state)
             if point.state is State.INFEASIBLE:
                 keeper.note_infeasible(change.back(point.x))
-                if key in refused or not domain.learn(point):
-                    return
-                refused.add(key)
+                if key in cut_off or not domain.learn(point):
+                    return "an infeasible vertex could not be cut off"
+                cut_off.add(key)
                 break
-            seen.add(key)
+            solved.add(key)
             if point.value > keeper.value and keeper.offer(change.back(point.x), "vertex", polish=False) is None:
-                return
+                return "a vertex failed its check in the model's own variables"
             bound = max(bound, point.value)
             yield done / len(vertices)
+        else:
+            break
     conclude(keeper, states, "Phi is convex, and no vertex of its domain is better.", bound)
     yield 1.0
 
 
 def _faces(rows: Sparse, low: Array, high: Array, outer: Outer) -> tuple[Sparse, Array]:
-    """The rows as ``normals @ x <= limits``."""
+    """Linear rows on t, as ``normals @ x <= limits``."""
     return as_upper_limits(rows[:, 1 : len(outer.lower) + 1], low, high)
 
 
 def _count_bases(n: int, faces: int) -> float:
-    if n > 30:
+    """The ways to choose k active faces, k variables that they fix, and a bound for each of the others."""
+    if n > math.log2(_MOST_BASES):  # the corners of the box alone are too many
         return np.inf
     return sum(math.comb(faces, k) * math.comb(n, k) * 2 ** (n - k) for k in range(min(n, faces) + 1))
 
 
 def _vertices(normals: Array, limits: Array, box: Bounds, clock: Clock) -> Array:
-    """At a vertex some k faces are active, and they fix k variables. The others are at their bounds."""
-    found, n = [], normals.shape[1]
-    for k in range(min(n, len(limits)) + 1):
-        at_upper = np.arange(2 ** (n - k))[:, None] >> np.arange(n - k) & 1
-        active = np.array(list(combinations(range(len(limits)), k)), int).reshape(-1 if k else 1, k)
-        for basic in map(list, combinations(range(n), k)):
+    """The distinct vertices of the box cut by ``normals @ x <= limits``, one in each row."""
+    faces, n = normals.shape
+    found = []
+    for k in range(min(n, faces) + 1):
+        active = np.array(list(combinations(range(faces), k)), int)
+        for basic in combinations(range(n), k):
             clock.check()
-            others = np.setdiff1d(np.arange(n), basic)
-            corners = np.where(at_upper, box[1][others], box[0][others])
-            chosen = active[_is_regular(normals[active][:, :, basic])] if k else active
-            x = np.empty((len(chosen), len(corners), n))
-            x[:, :, others] = corners
-            if k:
-                sides = limits[chosen][:, :, None] - normals[chosen][:, :, others] @ corners.T
-                x[:, :, basic] = np.linalg.solve(normals[chosen][:, :, basic], sides).transpose(0, 2, 1)
-            found.append(_inside(x.reshape(-1, n), normals, limits, box))
+            candidates = _basic_solutions(normals[active], limits[active], list(basic), box)
+            found.append(_inside(candidates, normals, limits, box))
     x = np.vstack(found)
-    return x[np.sort(np.unique(_digits(x), axis=0, return_index=True)[1])]
+    _, first = np.unique(_digits(x), axis=0, return_index=True)
+    return x[np.sort(first)]
+
+
+def _basic_solutions(normals: Array, limits: Array, basic: list[int], box: Bounds) -> Array:
+    """Solve each of a stack of systems ``normals[s] @ x = limits[s]`` for the basic variables B.
+
+    Returns a row for each nonsingular system and each corner of the box in the other variables N:
+
+        x_B = inverse(normals[s][:, B]) @ (limits[s] - normals[s][:, N] @ x_N).
+    """
+    n = len(box[0])
+    others = np.setdiff1d(np.arange(n), basic)
+    at_upper = np.arange(2 ** len(others))[:, None] >> np.arange(len(others)) & 1
+    corners = np.where(at_upper, box[1][others], box[0][others])
+    if not basic:
+        return corners
+    regular = _is_regular(normals[:, :, basic])
+    normals, limits = normals[regular], limits[regular]
+    sides = limits[:, :, None] - normals[:, :, others] @ corners.T
+    x = np.empty((len(normals), len(corners), n))
+    x[:, :, others] = corners
+    x[:, :, basic] = np.linalg.solve(normals[:, :, basic], sides).transpose(0, 2, 1)
+    return x.reshape(-1, n)
 
 
 def _is_regular(matrices: Array) -> Array:
@@ -121,8 +144,9 @@ def _inside(x: Array, normals: Array, limits: Array, box: Bounds) -> Array:
     """The points that lie in the polytope, to a share of their own size. A far bound has no say in that."""
     size = np.abs(x).max(axis=1, keepdims=True)
     near = np.clip(x, *box)
-    terms = FEASIBLE * (np.abs(near) @ np.abs(normals.T) + np.abs(limits)) + CANCELLED * size * row_peaks(normals)
-    return near[(np.abs(near - x) <= FEASIBLE * size).all(axis=1) & (near @ normals.T - limits <= terms).all(axis=1)]
+    in_box = (np.abs(near - x) <= FEASIBLE * size).all(axis=1)
+    allowed = FEASIBLE * (np.abs(near) @ np.abs(normals.T) + np.abs(limits)) + CANCELLED * size * row_peaks(normals)
+    return near[in_box & (near @ normals.T - limits <= allowed).all(axis=1)]
 
 
 def _digits(x: Array) -> Array:
