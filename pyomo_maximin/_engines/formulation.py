@@ -70,7 +70,12 @@ class Formulation:
     @property
     def linear(self) -> bool:
         """Whether it is a MILP as it stands."""
-        return not (self.terms.levels or len(self.products) or len(self.pairs))
+        return self.only_pairs and not len(self.pairs)
+
+    @property
+    def only_pairs(self) -> bool:
+        """Whether it has no nonlinear term and no product, so that branching on LPs solves it."""
+        return not (self.terms.levels or len(self.products))
 
     def x(self, values: Array) -> Array:
         """The outer variables in a solution."""

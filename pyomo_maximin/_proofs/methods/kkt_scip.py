@@ -33,13 +33,12 @@ def plan(keeper: Keeper) -> Plan | None:
 
 def _work(keeper: Keeper) -> Work:
     form, clock = keeper.shared(kkt_form), keeper.run.clock
-    only_pairs = not (form.terms.levels or len(form.products))
     if (engine := linking_engine(keeper, form)) is None:
-        if not only_pairs:  # pairs alone can be branched on with HiGHS
+        if not form.only_pairs:  # pairs alone can be branched on with HiGHS
             purpose = "A proof for a bilevel model that is not linear (search='multistart' gives an answer without one)"
             keeper.missing = missing_extra("pyscipopt", "global", purpose)
         return "SCIP is not installed"
-    if only_pairs and (yield from beside(clock, partial(has_ray, form))):
+    if form.only_pairs and (yield from beside(clock, partial(has_ray, form))):
         yield LAST  # only branching on the pairs can prove what an unbounded relaxation means
     forms = [form]
     if len(form.products):  # strong duality is redundant, but tightens the products' relaxation
