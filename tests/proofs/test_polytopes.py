@@ -48,7 +48,9 @@ def test_the_binaries_reach_every_vertex_of_nested_budgets_and_stay_in_x(seed):
     )
     normals = members * rng.choice([1, -1], 4) * rng.choice([1, 1, -1], (3, 1))
     limits = np.floor(normals.sum(axis=1) / 2 + 0.5) + rng.choice([0, 0.25, 0.4], 3)
-    m = largest_of([[1] * 4], lambda x: [row @ list(x.values()) <= b for row, b in zip(normals, limits, strict=True)])
+    m = largest_of(
+        [[1] * 4, [-1] * 4], lambda x: [row @ list(x.values()) <= b for row, b in zip(normals, limits, strict=True)]
+    )
     change = in_vertices(keeper_of(m))
 
     rows, low, high = change.program.outer.linear_rows()
@@ -104,3 +106,29 @@ def test_a_loose_bound_does_not_hide_the_bound_of_a_defined_variable(side, left)
     m = largest_of([[1, 1]], lambda x: [x[1] == x[0] - side], x_bounds=(0, 1e9))
     m.game.x[1].setub(1e9 * (1 + 2 * side))
     assert plain_polytope(keeper_of(m)).program.terms.n == left
+
+
+def two_sided_demand(cost, most):
+    """Three demands of 5 move by up to 1 each, and 1.5 in all. Each is met by a y of at most ``most``."""
+    return game(
+        lambda x, y: sum((k + 1) * cost(y[k]) for k in y),
+        lambda x, y: [y[k] >= 5 + x[k] - x[k + 3] for k in y],
+        lambda x: [sum(x.values()) <= 1.5],
+        start=[0] * 6,
+        x_bounds=(0, 1),
+        y_bounds=[(0, most)] * 3,
+    )
+
+
+@pytest.mark.parametrize(("most", "moving"), [(None, 3), (5.5, 6)])
+def test_moves_that_help_the_follower_are_dropped_only_if_it_always_has_a_y(most, moving):
+    change = in_vertices(keeper_of(two_sided_demand(lambda y: y, most)))
+    assert np.count_nonzero(abs(change.matrix).sum(axis=1)) == moving
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_the_dearest_demands_rise_for_a_linear_or_a_convex_follower(only, power):
+    with only(budget_set):
+        results = solve(two_sided_demand(lambda y: y**power, None), search="global")
+    best = 5**power + 2 * 5.5**power + 3 * 6**power
+    assert (condition(results), results.problem.upper_bound) == ("optimal", pytest.approx(best))

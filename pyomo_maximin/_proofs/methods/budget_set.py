@@ -31,13 +31,16 @@ _PLUGINS = beam.plan, enumeration.plan, dual_milp.plan
 _ROUGHLY = Request(Gap(relative=0.5, absolute=1e-3))
 
 
-@serves(Kind.LP_GAME)
+@serves(Kind.LP_GAME | Kind.CONVEX_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where continuous x enter only the right-hand sides, and range over a budget set."""
     if (change := keeper.shared(in_vertices)) is None:
         return None
     description = "the vertices of a budget set: Phi is convex, because x is in the right-hand sides alone"
-    return Plan(description, _work(keeper, change), dual_milp.milp_seconds(keeper.program) / 4)
+    if keeper.program.kind is Kind.LP_GAME:
+        return Plan(description, _work(keeper, change), dual_milp.milp_seconds(keeper.program) / 4)
+    listing = enumeration.plan(keeper.child(change.program))  # a convex follower has no dual MILP
+    return None if listing is None else Plan(description, _work(keeper, change), listing.seconds)
 
 
 def _work(keeper: Keeper, change: Substitution) -> Work:

@@ -20,7 +20,8 @@ from scipy import sparse
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._program.arrays import Array, Sparse, scaled
 from pyomo_maximin._program.program import Outer, Program
-from pyomo_maximin._program.substitution import Substitution, substitute, with_rows
+from pyomo_maximin._program.recourse import pushed_to_bounds, unprotected_sides
+from pyomo_maximin._program.substitution import Substitution, fix, substitute, with_rows
 from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING
 from pyomo_maximin._proofs.polytopes.auxiliaries import plain_polytope
 
@@ -49,17 +50,33 @@ class _Budget(NamedTuple):
 
 
 def in_vertices(keeper: Keeper) -> Substitution | None:
-    """The keeper's problem in binaries whose points include every vertex of X.
+    """The keeper's problem in binaries whose points include a best vertex of X.
 
     None unless Phi is convex, and X is a budget set whose vertices have few fractions, none of them tiny.
     """
-    plain = keeper.shared(plain_polytope)
-    if plain is None or (found := _budgets(plain.program.outer)) is None:
+    if (plain := keeper.shared(plain_polytope)) is None:
+        return None
+    if (fewer := _without_harmless_moves(plain.program)) is not None:
+        plain = plain.then(fewer)
+    if (found := _budgets(plain.program.outer)) is None:
         return None
     budgets, direction = found
     if (fractions := _fractions(budgets, len(direction))) is None:
         return None
     return plain.then(_in_binaries(plain.program, budgets, direction, fractions))
+
+
+def _without_harmless_moves(program: Program) -> Substitution | None:
+    """Fix the x whose moves only help the follower, such as a fall in demand. None if there are none, or no others.
+
+    That keeps the optimum if feasibility does not depend on x, because slacks can meet every side that x enters.
+    """
+    outer = pushed_to_bounds(program).outer
+    if outer.free.all() or not outer.free.any():
+        return None
+    if np.isfinite(unprotected_sides(program.inner))[:, program.inner.entered].any():
+        return None
+    return fix(program, ~outer.free, outer.lower)
 
 
 def _budgets(outer: Outer) -> tuple[list[_Budget], Array] | None:
