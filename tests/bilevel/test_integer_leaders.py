@@ -158,6 +158,14 @@ def test_a_reply_that_fits_exactly_or_just_misses(only, method, room, best):
 
 
 @both
+def test_a_reply_to_an_x_that_the_rows_rule_out_cuts_off_nothing(only, method):
+    """Only both players' rows together hold x at 0. The follower's y = 4 at x = 3 is not feasible there."""
+    build = lambda x, y, z: ([y <= x + 1], z - y, y + z, x + y + z <= 1.5, x <= y - 0.7)  # noqa: E731
+    with only(method):
+        check(small(build, bounds=(0, 3)), 1)
+
+
+@both
 def test_a_vast_cost_that_both_replies_pay_hides_no_regret(only, method):
     build = lambda x, y, z: ([y + x >= 2, y <= 3], 1e9 * y + z, 5 * z + x + y)  # noqa: E731
     with only(method):

@@ -32,10 +32,12 @@ class Escapes:
         ``by_moves`` takes no row itself where moves will do. Any change in the terms ``changed`` escapes too.
         """
         form, found, moving = self._form, [], np.array([changed, changed])
+        # A sampled x may lie outside the form's bounds. A term that those fix at another value still differs from t.
+        constant = (form.lower == form.upper)[: len(t)] & (form.lower[: len(t)] * form.unit == t)
         for i in range(bodies.shape[0]):
             span = slice(bodies.indptr[i], bodies.indptr[i + 1])
             terms = bodies.indices[span]
-            free = form.lower[terms] < form.upper[terms]
+            free = ~constant[terms]
             for sign, side in (-1.0, sides[0][i]), (1.0, sides[1][i]):
                 values = sign * bodies.data[span]
                 limit = sign * side - values[~free] @ t[terms[~free]]
