@@ -95,6 +95,9 @@ class OptimalFace:
     def best(self, reply: Point) -> Point:
         """The leader's point, from the follower's own optimum. UNDEFINED too if the leader gains without limit."""
         evaluator, program, lp = self._evaluator, self._evaluator.program, self._lp
+        duals = reply.duals
+        if reply.inner.curvature is not None and not (reply := self._with_curved_columns_held(reply)).solved:
+            return evaluator.unsolved(reply.x, State.UNDEFINED)
         terms = program.terms.at(evaluator.with_reply(reply.x, reply.y))
         if not terms.defined:
             return evaluator.unsolved(reply.x, State.INFEASIBLE)
@@ -121,7 +124,24 @@ class OptimalFace:
             return evaluator.unsolved(reply.x, State.UNDEFINED)
         x = evaluator.with_reply(reply.x, y)
         terms = program.terms.at(x)
-        return Point(program.inner, x, State.OPTIMAL, terms, float(objective @ terms.t), y, reply.duals)
+        return Point(program.inner, x, State.OPTIMAL, terms, float(objective @ terms.t), y, duals)
+
+    def _with_curved_columns_held(self, reply: Point) -> Point:
+        """An optimum of the LP that is left of a convex follower once its strictly convex columns are held.
+
+        That LP has the same optimal y. It has multipliers even where the follower has none, as for a root at 0.
+        Its sides are widened to hold the reply, which may miss them by a rounding error.
+        """
+        inner, body = reply.inner, reply.matrix @ reply.y + reply.inner.shift @ reply.terms.t
+        lp = replace(
+            inner,
+            curvature=None,
+            lower=np.where(reply.pinned, reply.y, inner.lower),
+            upper=np.where(reply.pinned, reply.y, inner.upper),
+            row_lower=np.minimum(inner.row_lower, body),
+            row_upper=np.maximum(inner.row_upper, body),
+        )
+        return Oracle(reply.terms.terms, lp, self._evaluator.clock).at(reply.x)
 
     def _linearise(self, reply: Point, terms: TermValues) -> None:
         """The leader's rows on y at this x, each divided by its largest entry."""

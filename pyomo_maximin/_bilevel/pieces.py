@@ -50,8 +50,8 @@ class Pieces(LeaderEvaluator):
         # The leader's choice among the replies is an LP where, with x given, the KKT form's data is linear in them.
         bent = self.kkt.program.terms.degrees(self._undecided()) > 1
         self.exact = not (bent.any() or (self.dependent & program.outer.integer).any())
-        plain = not (len(self.leader.prices) or (program.terms.degrees(self.dependent) > 1).any())
-        self._face = OptimalFace(self) if plain and program.inner.curvature is None else None
+        plain = not (len(self.leader.prices) or (program.terms.degrees(self._undecided()) > 1).any())
+        self._face = OptimalFace(self) if plain else None
 
     def _undecided(self) -> Array:
         """The outer variables in which optimal replies can differ: not the copy of a y that is always curved."""
@@ -84,8 +84,9 @@ class Pieces(LeaderEvaluator):
             np.pad(self.coupling, (0, len(flat.outer.row_lower) - len(self.coupling)), constant_values=True)
         )
         terms, lp = flat.terms.at(z), Highs(self.clock)
-        if not terms.defined:
-            return State.INFEASIBLE, columns
+        if not terms.defined:  # either the leader's own terms, or an infinite slope of the follower
+            allowed = self.program.terms.at(self.kkt.form.x(columns)).defined
+            return State.UNDEFINED if allowed else State.INFEASIBLE, columns
         matrix, box = sparse.csc_array(outer.rows @ terms.jacobian), self.box(self.ties(columns), columns, hold_x=True)
         rest = outer.rows @ terms.t - matrix @ z
         lp.load(-terms.gradient(flat.inner.offset), box, matrix, (outer.row_lower - rest, outer.row_upper - rest))

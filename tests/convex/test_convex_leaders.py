@@ -13,7 +13,7 @@ from scipy.optimize import brentq, minimize, minimize_scalar
 import convex_games
 from convex_games import SHAPES, Follower, dot
 from pyomo_maximin import BilevelBlock
-from pyomo_maximin._proofs.methods import concave_branching, kkt_milp, pair_branching
+from pyomo_maximin._proofs.methods import concave_branching, enumeration, kkt_milp, pair_branching
 from reference import condition, game, solve
 
 single_level = pyo.TransformationFactory("maximin.single_level")
@@ -141,6 +141,24 @@ def test_a_reply_without_multipliers_is_not_lost():
     results = solve(m, time_limit=2)
     assert results.problem.upper_bound >= 1
     assert condition(results) != "optimal" or pyo.value(m.goal) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("cusp", [lambda y: -pyo.sqrt(y), lambda y: y * pyo.log(y)], ids=["root", "entropy"])
+def test_enumeration_values_a_reply_without_multipliers(cusp, only):
+    # At x = 0 the follower can buy nothing, and is indifferent about y[2]. The leader then gets 3, and 2 or less above.
+    m = led(
+        lambda x, y: 1 - x - y[0] + y[2],
+        lambda x, y: cusp(y[0]) - y[1],
+        lambda x, y: [y[0] + y[1] <= x, y[1] + y[2] <= 2],
+        x_bounds=(0, 2),
+        y_bounds=[POSITIVE] * 3,
+    )
+    m.x.domain = pyo.Integers
+    with only(enumeration):
+        assert proved(m) == pytest.approx(3)
+        m.goal.expr += 0.01 * m.game.multiplier(m.game.inner.rows[2])
+        results = solve(m)
+    assert results.problem.upper_bound >= 3 - 1e-6
 
 
 @pytest.mark.parametrize("plugin", [pair_branching, kkt_milp, None])
