@@ -93,7 +93,7 @@ class OptimalFace:
         self._rows = self._norms = self._magnitudes = np.zeros(0)
 
     def best(self, reply: Point) -> Point:
-        """The leader's point, from the follower's own optimum. UNDEFINED too if the leader gains without limit."""
+        """The leader's point, from the follower's own optimum. UNBOUNDED if the LP finds no best tie."""
         evaluator, program, lp = self._evaluator, self._evaluator.program, self._lp
         duals = reply.duals
         if reply.inner.curvature is not None and not (reply := self._with_curved_columns_held(reply)).solved:
@@ -114,9 +114,7 @@ class OptimalFace:
             lp.change_costs(cost)
         solution = lp.solve()
         if solution.state is not State.OPTIMAL:
-            return evaluator.unsolved(
-                reply.x, State.INFEASIBLE if solution.state is State.INFEASIBLE else State.UNDEFINED
-            )
+            return evaluator.unsolved(reply.x, solution.state)
         y = np.clip(solution.values, *bounds)
         follower, sizes = evaluator.leader.follower, np.abs(reply.inner.cost) @ np.abs(reply.terms.t)
         regret = np.bincount(follower, reply.cost * (y - reply.y))

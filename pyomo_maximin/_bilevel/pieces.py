@@ -14,6 +14,7 @@ from scipy import sparse
 from pyomo_maximin._bilevel.best_reply import LeaderEvaluator, OptimalFace
 from pyomo_maximin._bilevel.concave import ConcaveForm
 from pyomo_maximin._bilevel.kkt import KKT
+from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._engines.highs.relaxation import has_ray
 from pyomo_maximin._local.driver import iterate
@@ -66,8 +67,8 @@ class Pieces(LeaderEvaluator):
         reply = self.follower(x)
         if not reply.solved:
             return self.unsolved(x, State.UNDEFINED if reply.state is State.UNDEFINED else State.INFEASIBLE)
-        if self._face is not None:
-            return self._face.best(reply)
+        if self._face is not None and (point := self._face.best(reply)).state is not State.UNBOUNDED:
+            return point
         columns = self.kkt.columns_at(reply)
         if self.exact:
             state, columns = self._best_tie(columns)
@@ -89,11 +90,20 @@ class Pieces(LeaderEvaluator):
             return State.UNDEFINED if allowed else State.INFEASIBLE, columns
         matrix, box = sparse.csc_array(outer.rows @ terms.jacobian), self.box(self.ties(columns), columns, hold_x=True)
         rest = outer.rows @ terms.t - matrix @ z
-        lp.load(-terms.gradient(flat.inner.offset), box, matrix, (outer.row_lower - rest, outer.row_upper - rest))
+        gain, sides = terms.gradient(flat.inner.offset), (outer.row_lower - rest, outer.row_upper - rest)
+        lp.load(-gain, box, matrix, sides)
         solution, best = lp.solve(), np.zeros(len(columns))
+        if (state := solution.state) is State.UNBOUNDED:
+            lp.change_costs(0 * gain)
+            solution = lp.solve()
         if solution.state is State.OPTIMAL:
             best[self.kkt.plain] = np.clip(solution.values, *box)
-        return solution.state, best
+            if state is State.UNBOUNDED and self.verified(best) is not None:
+                ties = Formulation.of_milp(
+                    gain=gain, bounds=box, matrix=matrix, sides=sides, integer=flat.outer.integer
+                )
+                self.unbounded |= has_ray(ties, self.clock)
+        return state, best
 
     def objective_scale(self, point: Point | None) -> float:
         """The mean coefficient of the leader's terms that are not 0 at the point, and at least the least of all."""

@@ -9,6 +9,7 @@ from pyomo_maximin._bilevel.pieces import Pieces
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Work, announce, heed_limits
 from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.highs.relaxation import has_ray
 from pyomo_maximin._engines.mip import engine_for, grow_milp
 from pyomo_maximin._engines.report import Report, Request
 from pyomo_maximin._program.arrays import Array
@@ -16,6 +17,7 @@ from pyomo_maximin._program.tolerances import HIGHS, TIGHT
 from pyomo_maximin._proofs.scip_turns import withheld
 from pyomo_maximin._run.history import Step
 from pyomo_maximin._run.status import SEEMS_UNBOUNDED, Status, Stop
+from pyomo_maximin._single_level.linearisation import relax_products
 
 #: A variable without bounds has run away at this many of its units, if it has taken the value along.
 _RUNAWAY = 1e13
@@ -70,13 +72,29 @@ def heed_rays(keeper: Keeper, found: bool = False) -> None:
     if (found or pieces_of(keeper).unbounded) and not keeper.stop:
         keeper.best, keeper.ranking = None, []
         keeper.end(UNBOUNDED_PIECE)
-    elif (best := keeper.best) is not None:
-        outer = keeper.program.outer
-        far = np.isinf(outer.upper - outer.lower) & (np.abs(best.x) > _RUNAWAY * np.maximum(outer.unit, 1))
-        if far.any() and best.value > _RUNAWAY * np.abs(pieces_of(keeper).leader.objective).min(
-            initial=np.inf, where=pieces_of(keeper).leader.objective != 0
-        ):
-            keeper.end(SEEMS_UNBOUNDED)
+    elif not keeper.stop and _has_run_away(keeper):
+        keeper.end(SEEMS_UNBOUNDED)
+
+
+def _has_run_away(keeper: Keeper) -> bool:
+    """Whether the incumbent suggests that a nonlinear problem is unbounded. A linear one is decided by a ray.
+
+    Its value and one of its variables must be vast, and the KKT form's relaxation must have a ray along that variable.
+    """
+    best, outer = keeper.best, keeper.program.outer
+    if best is None or keeper.bound < np.inf:
+        return False
+    far = np.isinf(outer.upper - outer.lower) & (np.abs(best.x) > _RUNAWAY * np.maximum(outer.unit, 1))
+    weights = np.abs(pieces_of(keeper).leader.objective)
+    if not far.any() or best.value <= _RUNAWAY * weights.min(initial=np.inf, where=weights > 0):
+        return False
+    form = kkt_form(keeper)
+    if not (form.terms.levels or len(form.products)):
+        return False
+    relax_products(form)
+    form.gain = np.zeros(len(form.gain))
+    form.gain[form.columns["x"]] = far * np.sign(best.x)
+    return has_ray(form, keeper.run.clock)
 
 
 def on_highs(keeper: Keeper, form: Formulation) -> Work:

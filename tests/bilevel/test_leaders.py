@@ -14,6 +14,7 @@ from attacks import Attack, close
 from leaders import Linear, Tolls, market, new_bilevel
 from pyomo_maximin import FirstStageBlock, MaximinBlock, ModelError, Phi
 from pyomo_maximin._proofs import table
+from pyomo_maximin._proofs.heuristics import piece_search
 from pyomo_maximin._proofs.methods import kkt_milp, kkt_scip, pair_branching, whole_flows
 from random_games import seeded, seeds
 from reference import condition, inner_value, solve, violation
@@ -159,6 +160,38 @@ def test_an_unbounded_relaxation_is_not_an_unbounded_problem(no_scip):
     assert condition(solve(m)) == "infeasible"
     m.x.setub(None)
     assert condition(solve(m)) == "unbounded"
+
+
+def supplied(limit, most):
+    """The follower takes all that the leader's x allows it, and the leader wants it to take much."""
+    m, _, lp = new_bilevel()
+    m.x, lp.y = pyo.Var(bounds=(0, most), initialize=1), pyo.Var(range(2), bounds=(0, None))
+    lp.row, lp.cost = pyo.Constraint(expr=lp.y[0] + lp.y[1] <= limit(m.x)), pyo.Objective(expr=-2 * lp.y[0] - lp.y[1])
+    m.goal = pyo.Objective(expr=lp.y[0], sense=pyo.maximize)
+    return m
+
+
+def test_a_vast_optimum_is_not_taken_for_a_runaway(no_scip):
+    assert (condition(solve(m := supplied(lambda x: 1e14 * x, 2))), pyo.value(m.goal)) == ("optimal", close(2e14))
+
+
+@pytest.mark.parametrize("most", [2, None])
+def test_a_nonlinear_runaway_seems_unbounded_only_where_no_row_stops_it(only, most):
+    with only(piece_search) as patch:
+        patch.setattr(piece_search, "_STARTS", 1)
+        results = solve(supplied(lambda x: 1e14 * x**2, most), time_limit=60)
+    assert (condition(results) == "unbounded") is (most is None)
+
+
+@pytest.mark.parametrize(("need", "status"), [(1, "unbounded"), (3, "infeasible")])
+def test_a_ray_of_ties_at_one_whole_x(no_scip, need, status):
+    """At x = 2 every y >= 1 is optimal, and elsewhere the follower takes y = 1. The leader's own row may forbid 2."""
+    m, _, lp = new_bilevel()
+    m.x, m.spare = pyo.Var(domain=pyo.Integers, bounds=(0, 2)), pyo.Var(domain=pyo.Binary)
+    lp.y = pyo.Var(bounds=(1, None))
+    lp.cost, m.goal = pyo.Objective(expr=(2 - m.x) * lp.y), pyo.Objective(expr=(1 + m.x**2) * lp.y, sense=pyo.maximize)
+    m.busy, m.own = pyo.Constraint(expr=lp.y >= 2), pyo.Constraint(expr=need * m.x + m.spare <= 4)
+    assert condition(solve(m)) == status
 
 
 def test_the_worst_tie_is_reported(no_scip, capsys):
