@@ -1,4 +1,7 @@
-"""A side of an inner row that the bounds of x and y imply is dropped, and so is a row with no side left."""
+"""Drop each side of an inner row that the bounds of x and y imply, and each row with no side left.
+
+Such a side needs no multiplier: where it is active all its y are at bounds, whose multipliers can do its work.
+"""
 
 from dataclasses import replace
 
@@ -12,7 +15,7 @@ from pyomo_maximin._program.restriction import restricted
 
 
 def reduce(program: Program) -> Reduction | None:
-    """Such a side needs no multiplier, since those of the bounds can do its work."""
+    """Drop the implied sides, but not from a row whose multiplier a leader uses."""
     inner, priced = program.inner, priced_rows(program)
     lower, upper = needed_sides(IntervalRows.inner(program))
     lower, upper = np.where(priced, inner.row_lower, lower), np.where(priced, inner.row_upper, upper)
@@ -31,5 +34,5 @@ def reduce(program: Program) -> Reduction | None:
 def needed_sides(rows: IntervalRows) -> Bounds:
     """The sides, without those that hold all over the box. An equation keeps both or neither."""
     below, above = (violation <= 0 for violation in rows.violations())
-    whole = (rows.lower < rows.upper) | (below & above)
-    return np.where(below & whole, -np.inf, rows.lower), np.where(above & whole, np.inf, rows.upper)
+    may_go = (rows.lower < rows.upper) | (below & above)
+    return np.where(below & may_go, -np.inf, rows.lower), np.where(above & may_go, np.inf, rows.upper)

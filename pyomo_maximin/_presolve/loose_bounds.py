@@ -1,4 +1,10 @@
-"""A large number that stands for "no bound" is removed where the rows imply it."""
+"""Remove a large number that stands for "no bound", where the rows and costs imply a far smaller one.
+
+Take all the suspect bounds away, and let propagation find a box that holds every optimal y of what is left, at every x.
+A suspect bound that lies far outside that box is never active at an optimum. So neither the optimal y nor their
+multipliers change without it. Propagation moves each y as far as its cost pushes it, and that must not take the y past
+a suspect bound that stays.
+"""
 
 from dataclasses import replace
 
@@ -8,9 +14,10 @@ from scipy import sparse
 from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._presolve.propagation import IntervalRows, free_moves
 from pyomo_maximin._presolve.reduction import Reduction, whole_columns
-from pyomo_maximin._program.arrays import Array, Bounds, row_peaks, scaled
+from pyomo_maximin._program.arrays import Array, Bounds, row_norms, scaled
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.scaling import finite_size
 from pyomo_maximin._program.tolerances import LARGEST, NEGLIGIBLE
 from pyomo_maximin._run.clock import Clock
 
@@ -21,16 +28,13 @@ _LP_WORK = 500_000
 
 
 def reduce(program: Program, clock: Clock) -> Reduction | None:
-    """Drop the loose bounds of y that every optimal y clears by far, even with all of them gone.
-
-    No multiplier then changes. An integer y, which has none, takes the implied bound instead.
-    """
+    """Drop the loose bounds of the y without convex terms. An integer y takes the implied bound instead."""
     inner, size = program.inner, program.terms.size
-    rows, own = IntervalRows.inner(program), ~inner.curved
-    sizes = np.abs(np.nan_to_num([inner.lower, inner.upper], posinf=0.0, neginf=0.0))
-    if not sizes.any():
+    if not finite_size(inner.lower, inner.upper).any():
         return None
-    movable, moves = np.pad(own, (size, 0)), free_moves(program, rows, np.zeros(len(own), bool))
+    rows = IntervalRows.inner(program)
+    movable = np.pad(~inner.curved, (size, 0))
+    moves = free_moves(program, rows, ties=False)
     suspect = is_loose(rows.box, rows.tightened(movable, *moves).box) | (movable & is_huge(rows.box))
     if not suspect.any():
         return None
@@ -42,11 +46,12 @@ def reduce(program: Program, clock: Clock) -> Reduction | None:
     if not dropped.any():
         return None
     whole = whole_columns(program)
-    lower = np.where(dropped[0], np.where(whole, np.floor(implied[0][size:]), -np.inf), inner.lower)
-    upper = np.where(dropped[1], np.where(whole, np.ceil(implied[1][size:]), np.inf), inner.upper)
-    return Reduction(
-        replace(program, inner=replace(inner, lower=lower, upper=upper)), int(dropped.sum()), "loose bounds"
+    looser = replace(
+        inner,
+        lower=np.where(dropped[0], np.where(whole, np.floor(implied[0][size:]), -np.inf), inner.lower),
+        upper=np.where(dropped[1], np.where(whole, np.ceil(implied[1][size:]), np.inf), inner.upper),
     )
+    return Reduction(replace(program, inner=looser), int(dropped.sum()), "loose bounds")
 
 
 def is_huge(box: Bounds) -> Array:
@@ -74,14 +79,7 @@ def by_lps(rows: IntervalRows, wanted: Array, clock: Clock) -> Bounds:
     wanted = wanted & ~(np.abs(box) < LARGEST / LOOSE)
     if not 0 < wanted.sum() * len(rows.row) <= _LP_WORK:
         return rows.box
-    plain = np.bincount(rows.row, rows.least != rows.most, len(rows.lower)) == 0
-    used = plain[rows.row]
-    matrix = sparse.csr_array((rows.least[used], (rows.row[used], rows.column[used])), (len(plain), box.shape[1]))[
-        plain
-    ]
-    norms, lp = np.where(row_peaks(matrix) > 0, row_peaks(matrix), 1.0), Highs(clock)
-    sides = rows.lower[plain] / norms, rows.upper[plain] / norms
-    lp.load(np.zeros(box.shape[1]), rows.box, scaled(matrix, 1 / norms).tocsc(), sides)
+    lp = _constant_rows(rows, clock)
     for side, j in np.argwhere(wanted).tolist():
         sign = 2.0 * side - 1
         lp.change_costs(-sign * np.eye(1, box.shape[1], j)[0], stay_feasible=True)
@@ -92,3 +90,16 @@ def by_lps(rows: IntervalRows, wanted: Array, clock: Clock) -> Bounds:
             reach = sign * solution.values[j]
             box[side, j] = sign * min(reach + abs(reach) + NEGLIGIBLE * LOOSE, sign * box[side, j])
     return box[0], box[1]
+
+
+def _constant_rows(rows: IntervalRows, clock: Clock) -> Highs:
+    """The LP without costs over the box and the rows whose entries are all constant."""
+    shape = len(rows.lower), len(rows.integer)
+    constant = np.bincount(rows.row, rows.least != rows.most, shape[0]) == 0
+    used = constant[rows.row]
+    matrix = sparse.csr_array((rows.least[used], (rows.row[used], rows.column[used])), shape)[constant]
+    norms = row_norms(matrix)
+    sides = rows.lower[constant] / norms, rows.upper[constant] / norms
+    lp = Highs(clock)
+    lp.load(np.zeros(shape[1]), rows.box, scaled(matrix, 1 / norms).tocsc(), sides)
+    return lp

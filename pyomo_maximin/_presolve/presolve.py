@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -26,6 +27,8 @@ from pyomo_maximin._run.clock import Clock
 
 #: The most rounds of all the reductions.
 _ROUNDS = 12
+
+_Step: TypeAlias = Callable[[Program], Reduction | None]
 
 
 @dataclass(frozen=True)
@@ -63,13 +66,13 @@ def presolve(program: Program, clock: Clock, *, keep_x: bool = False, keep_multi
     outer, inner = program.outer, program.inner
     if (outer.lower > outer.upper).any() or (inner.lower > inner.upper).any():
         return Presolved(program, program)
-    on_x: list[Callable[[Program], Reduction | None]] = [
+    on_x: list[_Step] = [
         outer_rows.as_single_bounds,
         partial(outer_rows.without_loose_bounds, clock=clock),
         outer_rows.without_needless_rows,
         outer_rows.with_small_m,
     ]
-    on_y: list[Callable[[Program], Reduction | None]] = [
+    on_y: list[_Step] = [
         single_rows.reduce,
         slacks.reduce,
         *[parallel_rows.reduce] * (not keep_multipliers),
@@ -78,15 +81,10 @@ def presolve(program: Program, clock: Clock, *, keep_x: bool = False, keep_multi
         partial(loose_bounds.reduce, clock=clock),
         big_m.reduce,
     ]
-    stack = [_scaling(program, np.ones(len(program.row_scale)), np.ones(len(program.column_scale)))]
-    for steps in on_x * (not keep_x and len(outer.row_lower) > 0), on_y:
-        idle = 0  # the reductions in a row that have found nothing
-        for step in steps * _ROUNDS:
-            clock.check()
-            reduction = step(stack[-1].program)
-            stack += [reduction] if reduction else []
-            if (idle := 0 if reduction else idle + 1) == len(steps):
-                break
+    stack = [_unscaled(program)]
+    if not keep_x and len(outer.row_lower):
+        stack += _repeat(on_x, stack[-1].program, clock)
+    stack += _repeat(on_y, stack[-1].program, clock)
     if len(stack) == 1:
         return Presolved(program, program)
     reduced = _with_new_units(stack[-1].program, program)
@@ -94,14 +92,34 @@ def presolve(program: Program, clock: Clock, *, keep_x: bool = False, keep_multi
     return Presolved(program, stack[-1].program, tuple(stack))
 
 
+def _repeat(steps: list[_Step], program: Program, clock: Clock) -> list[Reduction]:
+    """The reductions that the steps find in turn, until none of them finds one."""
+    found, misses = [], 0
+    for step in steps * _ROUNDS:
+        clock.check()
+        if reduction := step(program):
+            found.append(reduction)
+            program, misses = reduction.program, 0
+        elif (misses := misses + 1) == len(steps):
+            break
+    return found
+
+
 def rescaled(program: Program) -> Presolved:
     """The problem scaled afresh, as it should be once a plan or an x is fixed. Its rows and columns stay the same."""
-    plain = with_scale(program, np.ones(len(program.row_scale)), np.ones(len(program.column_scale)))
+    plain = _unscaled(program).program
     step = _scaling(program, *equilibrate(plain.terms, plain.outer, plain.inner))
     return Presolved(program, step.program, (step,))
 
 
+def _unscaled(program: Program) -> Reduction:
+    """The step to the user's units."""
+    return _scaling(program, np.ones(len(program.row_scale)), np.ones(len(program.column_scale)))
+
+
 def _scaling(program: Program, rows: Array, columns: Array) -> Reduction:
+    """The step to these factors on the user's rows, and these units for the user's y."""
+
     def undo(point: Point) -> Point:
         return moved(point, program, point.y * columns / program.column_scale, point.duals * rows / program.row_scale)
 

@@ -1,10 +1,11 @@
-"""Rows as intervals: the range of each row's body, and the bounds that the rows put on their variables."""
+"""Bound propagation: the range of each row's body over a box, and the bounds that the rows put on their variables."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from pyomo_maximin._presolve.reduction import whole_columns
 from pyomo_maximin._program.arrays import Array, Bounds, rounded_inward
 from pyomo_maximin._program.intervals import image, product, term_ranges
 from pyomo_maximin._program.program import Program
@@ -51,7 +52,8 @@ class IntervalRows:
     @classmethod
     def inner(cls, program: Program) -> "IntervalRows":
         """The inner rows over the box of x. The entries of ``shift`` come first, and then those of the matrix."""
-        inner, terms, shift = program.inner, cls.outer(program), program.inner.shift.tocoo()
+        inner, terms = program.inner, cls.outer(program)
+        shift = inner.shift.tocoo()
         least, most = image(inner.entries, terms.box)
         return cls(
             row=np.append(shift.row, inner.entry_row),
@@ -61,13 +63,12 @@ class IntervalRows:
             lower=inner.row_lower,
             upper=inner.row_upper,
             box=(np.append(terms.box[0], inner.lower), np.append(terms.box[1], inner.upper)),
-            integer=np.append(
-                terms.integer, np.zeros(len(inner.lower), bool) if inner.integer is None else inner.integer
-            ),
+            integer=np.append(terms.integer, whole_columns(program)),
         )
 
     @cached_property
     def _parts(self) -> Bounds:
+        """The range of each entry times its variable."""
         return product((self.least, self.most), (self.box[0][self.column], self.box[1][self.column]))
 
     def violations(self) -> Bounds:
@@ -109,71 +110,80 @@ class IntervalRows:
         """
         rows = self
         for _ in range(int(np.clip(_WORK // max(len(self.row), 1), 1, _PASSES))):
-            (old_low, old_high), (low, high) = rows.box, rows._implied(falls, rises)
+            old_low, old_high = rows.box
+            low, high = rows._implied()
+            if np.any(falls) or np.any(rises):
+                low, high = rows._after_moves(low, high, falls, rises)
             low, high = rounded_inward(low, high, self.integer)
-            low, high = (
-                np.where(movable, np.maximum(low, old_low), old_low),
-                np.where(movable, np.minimum(high, old_high), old_high),
-            )
+            low = np.where(movable, np.maximum(low, old_low), old_low)
+            high = np.where(movable, np.minimum(high, old_high), old_high)
             if (low > high).any():  # there is no feasible point, which is for the search to report
                 break
             rows = rows.within(low, high)
-            if not ((np.abs(low) < np.abs(old_low) / 2) | (np.abs(high) < np.abs(old_high) / 2)).any():
+            halved = (np.abs(low) < np.abs(old_low) / 2) | (np.abs(high) < np.abs(old_high) / 2)
+            if not halved.any():
                 break
         return rows
 
-    def _implied(self, falls: Array | bool, rises: Array | bool) -> Bounds:
-        """One pass. With the rest of its row in [r, R], an entry a v must lie in [lower - R, upper - r].
+    @cached_property
+    def _rest(self) -> Bounds:
+        """For each entry, the range [r, R] of the rest of its row."""
+        return sum_of_others(self._parts[0], self.row, -np.inf), sum_of_others(self._parts[1], self.row, np.inf)
 
-        Its row holds, whatever the rest, once a v is above lower - r and below upper - R.
+    def _implied(self) -> Bounds:
+        """The bounds that one pass gives: a constant entry a needs ``lower - R <= a v <= upper - r``."""
+        constant, positive = (self.least == self.most) & (self.least != 0), self.least > 0
+        from_lower = self._quotient(self.lower, self._rest[1], -1)
+        from_upper = self._quotient(self.upper, self._rest[0], 1)
+        low = self._largest(np.where(positive, from_lower, from_upper), constant)
+        return low, -self._largest(-np.where(positive, from_upper, from_lower), constant)
+
+    def _after_moves(self, low: Array, high: Array, falls: Array | bool, rises: Array | bool) -> Bounds:
+        """The bounds ``low`` and ``high``, narrowed to where the free moves stop.
+
+        Whatever the rest of it, a row holds while ``lower - r <= a v <= upper - R``. So a variable can fall to the
+        largest value that one of its rows, or its bound, may need. An entry that depends on x may need any.
         """
-        row, a = self.row, self.least
-        rest = sum_of_others(self._parts[0], row, -np.inf), sum_of_others(self._parts[1], row, np.inf)
-        known, positive = (a == self.most) & (a != 0), a > 0
-
-        def quotient(side: Array, others: Array, outward: float) -> Array:
-            """(side - others) / a, erring in the direction of a v that is given. It is NaN for a missing side."""
-            with np.errstate(all="ignore"):
-                error = np.where(others == np.round(others), 0.0, CANCELLED * np.abs(others))
-                left = side[row] - others
-                left = np.where(np.abs(left) < CANCELLED * np.abs(others), 0.0, left + outward * error)
-                return np.where(np.isfinite(side[row]), left / a, np.nan)
-
-        def extreme(ufunc: np.ufunc, start: float, values: Array, chosen: Array) -> Array:
-            found = np.full(len(self.integer), start)
-            ufunc.at(found, self.column[chosen], values[chosen])
-            return found
-
-        floor, cap = quotient(self.lower, rest[1], -1), quotient(self.upper, rest[0], 1)
-        low = extreme(np.fmax, -np.inf, np.where(positive, floor, cap), known)
-        high = extreme(np.fmin, np.inf, np.where(positive, cap, floor), known)
-        if np.any(falls) or np.any(rises):
-            enough, spare = quotient(self.lower, rest[0], 1), quotient(self.upper, rest[1], -1)
-            unknown = ~known & ((a != 0) | (self.most != 0))
-            needed = extreme(
-                np.fmax, -np.inf, np.where(unknown, np.inf, np.where(positive, enough, spare)), known | unknown
-            )
-            allowed = extreme(
-                np.fmin, np.inf, np.where(unknown, -np.inf, np.where(positive, spare, enough)), known | unknown
-            )
-            needed, allowed = (
-                np.where(self.integer, np.ceil(needed), needed),
-                np.where(self.integer, np.floor(allowed), allowed),
-            )
-            # A variable that no row and no bound holds has no place to stop.
-            needed, allowed = np.maximum(needed, self.box[0]), np.minimum(allowed, self.box[1])
-            high = np.where(falls & (needed > -np.inf), np.minimum(high, np.maximum(needed, low)), high)
-            low = np.where(rises & (allowed < np.inf), np.maximum(low, np.minimum(allowed, high)), low)
+        used, varies, positive = (self.least != 0) | (self.most != 0), self.least != self.most, self.least > 0
+        from_lower = self._quotient(self.lower, self._rest[0], 1)
+        from_upper = self._quotient(self.upper, self._rest[1], -1)
+        needed = self._largest(np.where(varies, np.inf, np.where(positive, from_lower, from_upper)), used)
+        allowed = -self._largest(np.where(varies, np.inf, -np.where(positive, from_upper, from_lower)), used)
+        needed = np.maximum(np.where(self.integer, np.ceil(needed), needed), self.box[0])
+        allowed = np.minimum(np.where(self.integer, np.floor(allowed), allowed), self.box[1])
+        # A variable that no row and no bound holds has no place to stop.
+        high = np.where(falls & (needed > -np.inf), np.minimum(high, np.maximum(needed, low)), high)
+        low = np.where(rises & (allowed < np.inf), np.maximum(low, np.minimum(allowed, high)), low)
         return low, high
 
+    def _quotient(self, side: Array, rest: Array, rounding: int) -> Array:
+        """(side - rest) / a for each entry, with the numerator rounded up (1) or down (-1). NaN for a missing side."""
+        with np.errstate(all="ignore"):
+            error = np.where(rest == np.round(rest), 0.0, CANCELLED * np.abs(rest))
+            left = side[self.row] - rest
+            left = np.where(np.abs(left) < CANCELLED * np.abs(rest), 0.0, left + rounding * error)
+            return np.where(np.isfinite(side[self.row]), left / self.least, np.nan)
 
-def free_moves(program: Program, rows: IntervalRows, ties: Array) -> Bounds:
-    """Which variables of the inner rows the follower is glad to lower at every x, and which to raise.
+    def _largest(self, values: Array, entries: Array) -> Array:
+        """For each variable, the largest value among its entries in this mask. A NaN does not count."""
+        largest = np.full(len(self.integer), -np.inf)
+        np.fmax.at(largest, self.column[entries], values[entries])
+        return largest
 
-    Those among ``ties`` count if the follower is only indifferent.
+
+def cost_ranges(program: Program, rows: IntervalRows) -> Bounds:
+    """The least and the greatest cost of each y over the box of these inner rows."""
+    size = program.terms.size
+    return image(program.inner.cost, (rows.box[0][:size], rows.box[1][:size]))
+
+
+def free_moves(program: Program, rows: IntervalRows, ties: Array | bool) -> Bounds:
+    """Which variables of the inner rows the follower gains by lowering at every x, and which by raising.
+
+    The y among ``ties`` count even if the follower is only indifferent. None with a convex term counts.
     """
-    size, inner = program.terms.size, program.inner
-    least, most = image(inner.cost, (rows.box[0][:size], rows.box[1][:size]))
-    falls = ((least > 0) | (ties & (least == 0))) & ~inner.curved
-    rises = ((most < 0) | (ties & (most == 0))) & ~inner.curved & ~falls
-    return np.pad(falls, (size, 0)), np.pad(rises, (size, 0))
+    least, most = cost_ranges(program, rows)
+    linear = ~program.inner.curved
+    falls = ((least > 0) | (ties & (least == 0))) & linear
+    rises = ((most < 0) | (ties & (most == 0))) & linear & ~falls
+    return np.pad(falls, (program.terms.size, 0)), np.pad(rises, (program.terms.size, 0))

@@ -1,4 +1,4 @@
-"""A row in one y, which x does not enter, is a bound on that y."""
+"""Turn each inner row in one y into a bound on that y, unless x enters it or a leader uses its multiplier."""
 
 from dataclasses import replace
 
@@ -13,40 +13,46 @@ from pyomo_maximin._program.tolerances import CANCELLED
 
 
 def reduce(program: Program) -> Reduction | None:
-    """Rows whose bounds would cross stay, so that the conflict can be named. A reduced cost goes back to its row."""
+    """Replace ``l <= a y <= u`` by bounds. Rows whose bounds would cross stay, so that the conflict can be named.
+
+    The undo gives the reduced cost d of a y, as the multiplier d / a, to the row that gave its bound.
+    """
     inner = program.inner
-    single = (
-        (np.bincount(inner.entry_row, minlength=len(inner.row_lower)) == 1) & ~inner.entered & ~priced_rows(program)
-    )
-    entry = np.flatnonzero(single[inner.entry_row])
+    counts = np.bincount(inner.entry_row, minlength=len(inner.row_lower))
+    single = (counts == 1) & ~inner.entered & ~priced_rows(program)
+    entry = np.flatnonzero(single[inner.entry_row] & (inner.constant_entries != 0))
     if not len(entry):
         return None
-    row, column, a = (
-        inner.entry_row[entry],
-        inner.entry_column[entry],
-        inner.entries[entry] @ np.eye(1, len(inner.offset))[0],
-    )
-    row, column, a = row[a != 0], column[a != 0], a[a != 0]
-    ends = np.sort([inner.row_lower[row] / a, inner.row_upper[row] / a], axis=0)
-    (lower, upper), met = as_bounds((inner.lower, inner.upper), whole_columns(program), column, ends)
-    row, column, a, ends = row[met], column[met], a[met], ends[:, met]
-    if not len(row):
+    row, column, a = inner.entry_row[entry], inner.entry_column[entry], inner.constant_entries[entry]
+    ends = divided(inner.row_lower[row], inner.row_upper[row], a)
+    (lower, upper), taken = as_bounds((inner.lower, inner.upper), whole_columns(program), column, ends)
+    if not taken.any():
         return None
+    row, column, a, ends = row[taken], column[taken], a[taken], ends[:, taken]
     kept = ~np.isin(np.arange(len(single)), row)
     bounded = replace(program, inner=replace(inner, lower=lower, upper=upper))
 
     def undo(point: Point) -> Point:
         duals = filled(point.duals, kept)
-        for sign, end, old, new in (1, ends[0], inner.lower, lower), (-1, ends[1], inner.upper, upper):
-            # Of the rows that give a column's bound, the tightest takes its reduced cost.
-            order = np.argsort(-sign * end, kind="stable")
-            first = order[np.unique(column[order], return_index=True)[1]]
-            j = column[first]
-            takes = (sign * point.reduced[j] > 0) & (new[j] != old[j]) & (inner.integer is None)
-            duals[row[first[takes]]] += point.reduced[j[takes]] / a[first[takes]]
+        for sign, end, narrowed in (1, ends[0], lower != inner.lower), (-1, ends[1], upper != inner.upper):
+            tightest = largest_in_groups(sign * end, column)
+            j = column[tightest]
+            binds = (sign * point.reduced[j] > 0) & narrowed[j] & (inner.integer is None)
+            duals[row[tightest[binds]]] += point.reduced[j[binds]] / a[tightest[binds]]
         return moved(point, program, point.y, duals)
 
     return Reduction(restricted(bounded, kept, np.ones(len(lower), bool)), len(row), "rows in one variable", undo)
+
+
+def divided(lower: Array, upper: Array, factor: Array) -> Array:
+    """The least and the greatest v with ``lower <= factor * v <= upper``, as 2 rows."""
+    return np.sort([lower / factor, upper / factor], axis=0)
+
+
+def largest_in_groups(values: Array, group: Array) -> Array:
+    """The position of each group's largest value. Of equal ones, it is the first."""
+    order = np.argsort(-values, kind="stable")
+    return order[np.unique(group[order], return_index=True)[1]]
 
 
 def as_bounds(box: Bounds, integer: Array, column: Array, ends: Array) -> tuple[Bounds, Array]:
@@ -58,6 +64,7 @@ def as_bounds(box: Bounds, integer: Array, column: Array, ends: Array) -> tuple[
     np.maximum.at(lower, column, ends[0])
     np.minimum.at(upper, column, ends[1])
     lower, upper = rounded_inward(lower, upper, integer)
+    # Bounds that cross by a rounding error meet, at the variable's own upper bound if that is one of them.
     touching = (lower > upper) & (lower - upper <= CANCELLED * np.abs(lower))
     lower = np.where(touching & (upper == box[1]), upper, lower)
     upper = np.where(touching, lower, upper)

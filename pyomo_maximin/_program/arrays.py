@@ -49,6 +49,12 @@ def row_peaks(matrix: Matrix) -> Array:
     return peaks
 
 
+def row_norms(matrix: Matrix) -> Array:
+    """What to divide each row by so that its largest magnitude is 1. An empty row has 1."""
+    peaks = row_peaks(matrix)
+    return np.where(peaks > 0, peaks, 1.0)
+
+
 def triplets(blocks: Blocks) -> tuple[Array, Array, Array]:
     """The rows, columns and values of a matrix given in blocks."""
     rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
@@ -87,15 +93,14 @@ def entry_rows(matrix: Sparse) -> Array:
 
 
 def cone(lower: Array, upper: Array) -> Bounds:
-    """The bounds on a direction in which a point can move for ever within these bounds."""
+    """The recession cone: the bounds on a direction in which a point can move for ever within these bounds."""
     return np.where(np.isinf(lower), lower, 0.0), np.where(np.isinf(upper), upper, 0.0)
 
 
 def rounded_inward(lower: Array, upper: Array, integer: Array | bool) -> Bounds:
     """The bounds, whole where the variable is an integer."""
-    return np.where(integer, np.ceil(lower - FEASIBLE) + 0.0, lower), np.where(
-        integer, np.floor(upper + FEASIBLE), upper
-    )
+    whole_lower, whole_upper = np.ceil(lower - FEASIBLE) + 0.0, np.floor(upper + FEASIBLE)
+    return np.where(integer, whole_lower, lower), np.where(integer, whole_upper, upper)
 
 
 def as_upper_limits(rows: Sparse, lower: Array, upper: Array) -> tuple[Sparse, Array]:
@@ -105,7 +110,7 @@ def as_upper_limits(rows: Sparse, lower: Array, upper: Array) -> tuple[Sparse, A
 
 
 def common_step(values: Array) -> float:
-    """A number of which all are whole multiples, or 0 if none of a useful size is found."""
+    """The largest number of which these nonzero values are whole multiples, or 0 if it is below 1% of the least."""
     for parts in range(1, 101):
         step = np.abs(values).min() / parts
         if (np.abs(values / step - np.round(values / step)) <= FEASIBLE / 10).all():

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pyomo_maximin._engines.highs.lp import Highs, Solution
 from pyomo_maximin._local.geometry.domain import Domain
-from pyomo_maximin._program.arrays import Array, row_peaks, scaled
+from pyomo_maximin._program.arrays import Array, row_norms, scaled
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.point import State
 from pyomo_maximin._run.status import Reason, Status, Stop
@@ -34,13 +34,11 @@ def relax(domain: Domain, fallback: Array) -> Array | Stop:
         kept = np.full(len(inner.row_lower), with_inner)
         kept[inner.entry_row[inner.varying]] = False
         rows = scaled(domain.rows[:count], columns=unit)
-        norms = np.where(row_peaks(rows) > 0, row_peaks(rows), 1.0)
+        norms = row_norms(rows)
         blocks = [[scaled(rows, 1 / norms), None]]
         blocks.append([scaled(inner.shift[kept], columns=unit), inner.matrix(np.ones(len(unit)))[kept]])
-        low, high = (
-            np.concatenate([ranges[0] / unit, inner.lower]),
-            np.concatenate([ranges[1] / unit, inner.upper]),
-        )
+        low = np.concatenate([ranges[0] / unit, inner.lower])
+        high = np.concatenate([ranges[1] / unit, inner.upper])
         sides = (
             np.concatenate([domain.row_lower[:count] / norms, inner.row_lower[kept]]),
             np.concatenate([domain.row_upper[:count] / norms, inner.row_upper[kept]]),

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._local.geometry.domain import Domain
-from pyomo_maximin._program.arrays import Array, Bounds, row_peaks, scaled
+from pyomo_maximin._program.arrays import Array, Bounds, row_norms, scaled
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
 
@@ -33,7 +33,7 @@ class Vertices:
             self._rows, self._lp = domain.rows, self._lp or Highs(domain.clock)
             linear = np.diff(domain.rows[:, n + 1 :].indptr) == 0
             matrix = scaled(domain.rows[linear][:, 1 : n + 1], columns=unit)
-            norms = np.where(row_peaks(matrix) > 0, row_peaks(matrix), 1.0)
+            norms = row_norms(matrix)
             sides = domain.row_lower[linear] / norms, domain.row_upper[linear] / norms
             self._lp.load(0 * unit, (lower / unit, upper / unit), scaled(matrix, 1 / norms).tocsc(), sides)
         self._lp.change_costs(-direction * unit)
