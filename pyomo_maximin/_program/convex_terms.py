@@ -46,7 +46,7 @@ class ConvexTerms:
 
     @cached_property
     def quadratic(self) -> bool:
-        """Whether all are."""
+        """Whether all the terms are squares."""
         return bool(self.squares.all())
 
     @cached_property
@@ -117,8 +117,9 @@ class ConvexTerms:
     def ray_bounds(self, lower: Array, upper: Array, in_force: Array) -> Bounds:
         """Bounds on a ray, less the directions in which a term that is in force grows faster than any linear cost."""
         superlinear = np.where(self.shape == Shape.POWER, self.exponent > 1, self.shape != Shape.LOG)
-        rises, falls = in_force & superlinear, in_force & (self.shape != Shape.EXP)
+        # But for exp, a function is superlinear as u falls, or has no value far below 0.
+        cannot_rise, cannot_fall = in_force & superlinear, in_force & (self.shape != Shape.EXP)
         lower, upper = lower.copy(), upper.copy()
-        upper[self.column[np.where(self.factor > 0, rises, falls)]] = 0.0
-        lower[self.column[np.where(self.factor > 0, falls, rises)]] = 0.0
+        upper[self.column[np.where(self.factor > 0, cannot_rise, cannot_fall)]] = 0.0
+        lower[self.column[np.where(self.factor > 0, cannot_fall, cannot_rise)]] = 0.0
         return lower, upper

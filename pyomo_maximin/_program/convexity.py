@@ -1,8 +1,14 @@
-"""Prove that sums of terms are convex or concave, by the composition rules of disciplined convex programming."""
+"""Prove that sums of terms are convex or concave, by the composition rules of disciplined convex programming.
+
+f(u) is convex if f is convex over the range of u, and u is affine, or is convex where f rises, or concave where f
+falls. Concavity is the mirror image. A product is neither.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_maximin._program.arrays import Array, Bounds, Sparse
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse, entry_rows
 from pyomo_maximin._program.convex_terms import Shape
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.program import Program
@@ -21,18 +27,21 @@ class Convexity:
             span = slice(level.start, level.stop)
             convex, concave = self.of(level.first)
             for operation, part in level.operations:
-                up, down, rises, falls = _shape(operation, level.exponents[part], (low[span][part], high[span][part]))
+                f = _shape(operation, level.exponents[part], (low[span][part], high[span][part]))
                 u_convex, u_concave = convex[part], concave[part]
                 affine = u_convex & u_concave
-                self.convex[span][part] = up & (affine | rises & u_convex | falls & u_concave)
-                self.concave[span][part] = down & (affine | rises & u_concave | falls & u_convex)
+                self.convex[span][part] = f.convex & (affine | f.rises & u_convex | f.falls & u_concave)
+                self.concave[span][part] = f.concave & (affine | f.rises & u_concave | f.falls & u_convex)
 
     def of(self, matrix: Sparse) -> tuple[Array, Array]:
         """Which rows of ``matrix @ t`` are convex, and which concave. The matrix is CSR."""
-        rows, positive = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.data > 0
+        row, positive = entry_rows(matrix), matrix.data > 0
         convex, concave = self.convex[matrix.indices], self.concave[matrix.indices]
-        spoilt = ~np.where(positive, convex, concave), ~np.where(positive, concave, convex)
-        return np.bincount(rows, spoilt[0], matrix.shape[0]) == 0, np.bincount(rows, spoilt[1], matrix.shape[0]) == 0
+
+        def all_in_row(holds: Array) -> Array:
+            return np.bincount(row, ~holds, matrix.shape[0]) == 0
+
+        return all_in_row(np.where(positive, convex, concave)), all_in_row(np.where(positive, concave, convex))
 
     def offset_is(self, shape: str, offset: Array) -> bool:
         """Whether ``offset @ t`` is "convex" or "concave", as asked."""
@@ -40,8 +49,45 @@ class Convexity:
         return bool(same[offset > 0].all() and opposite[offset < 0].all())
 
 
+class _Shape(NamedTuple):
+    """What is known of an operation over its argument's range."""
+
+    convex: Array | bool = False
+    concave: Array | bool = False
+    rises: Array | bool = False
+    falls: Array | bool = False
+
+
+def _shape(operation: str, exponent: Array, u: Bounds) -> _Shape:
+    positive, negative = u[0] >= 0, u[1] <= 0
+    if operation == "power":
+        even = (exponent > 0) & (exponent % 2 == 0)
+        root = (exponent > 0) & (exponent < 1)
+        return _Shape(
+            convex=even | positive & ~root,
+            concave=root,
+            rises=(exponent > 0) & (positive | root),
+            falls=even & negative | positive & (exponent < 0),
+        )
+    if operation == "exp":
+        return _Shape(convex=True, rises=True)
+    if operation in ("log", "log10", "acosh"):
+        return _Shape(concave=True, rises=True)
+    if operation == "cosh":
+        return _Shape(convex=True, rises=positive, falls=negative)
+    if operation in ("tanh", "atan", "asinh"):
+        return _Shape(convex=negative, concave=positive, rises=True)
+    if operation in ("sinh", "asin", "atanh"):
+        return _Shape(convex=positive, concave=negative, rises=True)
+    return _Shape()
+
+
 def is_concave(program: Program) -> bool:
-    """Whether Phi is known to be concave on a convex X, so that a local maximum is a global one."""
+    """Whether Phi is known to be concave on a convex X, so that a local maximum is a global one.
+
+    If x does not enter the inner rows, Phi is the minimum over a fixed set of y. It is concave if the objective is
+    concave in x at every y.
+    """
     inner, outer = program.inner, program.outer
     if inner.rows_vary or outer.integer.any():
         return False
@@ -50,64 +96,44 @@ def is_concave(program: Program) -> bool:
     costs = (convex & concave) | (concave & (inner.lower >= 0)) | (convex & (inner.upper <= 0))
     if (terms := inner.curvature) is not None:  # a function that may be negative needs an affine weight
         convex, concave = known.of(terms.weight)
-        positive = (terms.shape == Shape.EXP) | (terms.shape == Shape.POWER) & ~(terms.steep & (terms.exponent > 0))
-        costs = np.append(costs, concave & (convex | positive))
+        is_root = terms.steep & (terms.exponent > 0)
+        never_negative = (terms.shape == Shape.EXP) | (terms.shape == Shape.POWER) & ~is_root
+        costs = np.append(costs, concave & (convex | never_negative))
     convex, concave = known.of(outer.rows)
     rows = (convex | np.isinf(outer.row_upper)) & (concave | np.isinf(outer.row_lower))
     return bool(costs.all() and rows.all() and known.offset_is("concave", inner.offset))
 
 
-def _shape(operation: str, exponent: Array, u: Bounds) -> tuple[Array, Array, Array, Array]:
-    """Whether an operation is convex, concave, increasing and decreasing over its argument's range."""
-    positive, negative = u[0] >= 0, u[1] <= 0
-    no, yes = np.zeros(len(exponent), bool), np.ones(len(exponent), bool)
-    if operation == "power":
-        even = (exponent > 0) & (exponent % 2 == 0)
-        root = (exponent > 0) & (exponent < 1)
-        return (
-            even | positive & ~root,
-            root,
-            (exponent > 0) & (positive | root),
-            even & negative | positive & (exponent < 0),
-        )
-    if operation == "exp":
-        return yes, no, yes, no
-    if operation in ("log", "log10", "acosh"):
-        return no, yes, yes, no
-    if operation == "cosh":
-        return yes, no, positive, negative
-    if operation in ("tanh", "atan", "asinh"):
-        return negative, positive, yes, no
-    if operation in ("sinh", "asin", "atanh"):
-        return positive, negative, yes, no
-    return no, no, no, no
-
-
 def is_convex(program: Program) -> bool:
     """Whether, for any whole values of the others, the continuous x lie in a polyhedron on which Phi is convex.
 
-    That holds where they enter only the right-hand sides and X's rows, linearly, and the y-free term, convexly.
+    The value of a convex problem is convex in its right-hand sides. So that holds where no y is an integer, X's rows
+    are linear, and the continuous x enter only the right-hand sides, linearly, and the y-free term, by convex
+    functions that are defined all over their box. It is False if no continuous x is free.
     """
-    inner, outer = program.inner, program.outer
+    inner, outer, n = program.inner, program.outer, program.terms.n
     moving = program.terms.degrees(outer.free & ~outer.integer) > 0
-    curved = moving & (np.arange(len(moving)) > program.terms.n)
-    if (
-        inner.integer is not None
-        or not moving.any()
-        or moving[inner.cost.indices].any()
-        or moving[inner.entries.indices].any()
-        or (inner.curvature is not None and moving[inner.curvature.weight.indices].any())
-    ):
+    if inner.integer is not None or not moving.any():
         return False
-    if curved[inner.shift.indices].any() or (outer.rows.indices > program.terms.n).any():
+    on_y = [inner.cost, inner.entries, *([] if inner.curvature is None else [inner.curvature.weight])]
+    if any(moving[matrix.indices].any() for matrix in on_y):
         return False
-    if curved.any():  # a function that is undefined somewhere would cut X
-        low = term_ranges(program.terms, outer.lower, outer.upper).first[0]
-        for level in program.terms.levels:
-            for operation, part in level.operations:
-                exponents, least = level.exponents[part], low[level.start : level.stop][part]
-                total = (operation in ("exp", "cosh")) | ((exponents > 0) & (exponents % 1 == 0))
-                total |= (operation in ("power", "log", "log10")) & (least > 0)
-                if (curved[level.start : level.stop][part] & ~total).any():
-                    return False
-    return Convexity(program).offset_is("convex", inner.offset * curved)
+    nonlinear = moving & (np.arange(len(moving)) > n)
+    if nonlinear[inner.shift.indices].any() or (outer.rows.indices > n).any():
+        return False
+    if nonlinear.any() and not _defined_all_over(program)[nonlinear].all():
+        return False
+    return Convexity(program).offset_is("convex", inner.offset * nonlinear)
+
+
+def _defined_all_over(program: Program) -> Array:
+    """Which powers, logarithms, exp and cosh are known to have a value at every argument over the box of x."""
+    low = term_ranges(program.terms, program.outer.lower, program.outer.upper).first[0]
+    defined = np.zeros(program.terms.size, bool)
+    for level in program.terms.levels:
+        span = slice(level.start, level.stop)
+        for operation, part in level.operations:
+            exponent = level.exponents[part]
+            everywhere = (operation in ("exp", "cosh")) | ((exponent > 0) & (exponent % 1 == 0))
+            defined[span][part] = everywhere | (operation in ("power", "log", "log10")) & (low[span][part] > 0)
+    return defined

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Sparse, cone
+from pyomo_maximin._program.arrays import Array, cone, constant_map
 from pyomo_maximin._program.program import Inner, Program
 
 #: Rows with more room than this, in scaled units, are not close to a conflict.
@@ -17,12 +17,10 @@ def violation_lp(inner: Inner, elastic: Array | bool = True) -> Inner:
 
     Its duals are a Farkas ray, scaled to at most 1 in each row. Rows that are not ``elastic`` must hold.
     """
-    below, above = (
-        np.flatnonzero(np.isfinite(inner.row_lower) & elastic),
-        np.flatnonzero(np.isfinite(inner.row_upper) & elastic),
-    )
+    below = np.flatnonzero(np.isfinite(inner.row_lower) & elastic)
+    above = np.flatnonzero(np.isfinite(inner.row_upper) & elastic)
     rows, signs = np.append(below, above), np.repeat([1.0, -1.0], [len(below), len(above)])
-    return _widened(_costless(inner), np.ones(len(rows)), 0.0, rows, np.arange(len(rows)), signs)
+    return _with_slacks(costless(inner), rows, signs, costs=np.ones(len(rows)))
 
 
 def recession_lp(inner: Inner) -> Inner:
@@ -48,39 +46,40 @@ def recession_lp(inner: Inner) -> Inner:
 
 
 def penalty_lp(inner: Inner, prices: Array) -> Inner:
-    """Each row may be violated at its price. The value is the dual's, with multipliers bounded by the prices."""
+    """The LP in which each row may be violated at its price, which bounds its multiplier in the dual."""
     rows = np.flatnonzero(np.isfinite(prices))
-    count = 2 * len(rows)
-    costs = np.tile(prices[rows], 2)
-    return _widened(inner, costs, 0.0, np.tile(rows, 2), np.arange(count), np.repeat([1.0, -1.0], len(rows)))
+    return _with_slacks(inner, np.tile(rows, 2), np.repeat([1.0, -1.0], len(rows)), costs=np.tile(prices[rows], 2))
 
 
 def margin_lp(inner: Inner) -> Inner:
     """The least s by which all one-sided rows must be relaxed. Unlike their violation, it is not flat where s < 0."""
     signs = np.isfinite(inner.row_lower).astype(float) - np.isfinite(inner.row_upper)
     rows = np.flatnonzero(signs)
-    return _widened(_costless(inner), np.ones(1), -_ROOMY, rows, 0 * rows, signs[rows])
+    return _with_slacks(costless(inner), rows, signs[rows], costs=np.ones(1), slack=0 * rows, lower=-_ROOMY)
 
 
-def _costless(inner: Inner) -> Inner:
+def costless(inner: Inner) -> Inner:
+    """The inner problem with an objective of 0."""
     return replace(inner, offset=0 * inner.offset, cost=sparse.csr_array(inner.cost.shape), curvature=None)
 
 
-def _widened(inner: Inner, costs: Array, lower: float, rows: Array, columns: Array, entries: Array) -> Inner:
-    def below(matrix: Sparse, constants: Array) -> Sparse:
-        where = np.arange(len(constants)), np.zeros(len(constants), int)
-        more = sparse.csr_array((constants, where), shape=(len(constants), len(inner.offset)))
-        return sparse.vstack([matrix, more], format="csr")
+def _with_slacks(
+    inner: Inner, rows: Array, signs: Array, *, costs: Array, slack: Array | None = None, lower: float = 0.0
+) -> Inner:
+    """The problem with a new column for each cost. Entry k puts ``signs[k]`` times ``slack[k]`` in ``rows[k]``.
 
+    By default each entry has a slack of its own.
+    """
+    size, count = len(inner.offset), len(costs)
     return replace(
         inner,
-        integer=None if inner.integer is None else np.pad(inner.integer, (0, len(costs))),
-        cost=below(inner.cost, costs),
-        lower=np.append(inner.lower, np.full(len(costs), lower)),
-        upper=np.append(inner.upper, np.full(len(costs), np.inf)),
+        integer=None if inner.integer is None else np.pad(inner.integer, (0, count)),
+        cost=sparse.vstack([inner.cost, constant_map(costs, size)], format="csr"),
+        lower=np.append(inner.lower, np.full(count, lower)),
+        upper=np.append(inner.upper, np.full(count, np.inf)),
         entry_row=np.append(inner.entry_row, rows),
-        entry_column=np.append(inner.entry_column, len(inner.lower) + columns),
-        entries=below(inner.entries, entries),
+        entry_column=np.append(inner.entry_column, len(inner.lower) + (np.arange(count) if slack is None else slack)),
+        entries=sparse.vstack([inner.entries, constant_map(signs, size)], format="csr"),
     )
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse, rounded_inward, scaled
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.terms import Terms
-from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING
+from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, ROUNDING
 
 #: A form with cross terms in more variables than this is not factorised.
 _LARGEST_DENSE = 2000
@@ -69,23 +69,24 @@ def within_ellipsoids(program: Program) -> Program:
 def _without_root(terms: Terms, weights: Array, side: float) -> tuple[Array, float]:
     """Write ``a * sqrt(u) <= side`` as ``u <= (side / a)**2``. Any other row stays as it is."""
     used = np.flatnonzero(weights)
-    for level in terms.levels if len(used) == 1 and weights[used[0]] > 0 and side >= 0 else ():
-        if level.start <= used[0] < level.stop and level.exponents[used[0] - level.start] == 0.5:
-            argument = level.first[[used[0] - level.start]].toarray()[0]
-            form = _quadratic_form(terms, squared := np.pad(argument, (0, terms.size - len(argument))))
-            # Where the argument is negative the root is undefined, and X would have a hole.
-            least = None if form is None else _completed_square(0, form, 0.0)
-            if least is None or least.radius == 0:
-                return squared, (side / weights[used[0]]) ** 2
-    return weights, side
+    if len(used) != 1 or used[0] <= terms.n or weights[used[0]] <= 0 or side < 0:
+        return weights, side
+    level = next(level for level in terms.levels if used[0] < level.stop)
+    if level.exponents[used[0] - level.start] != 0.5:
+        return weights, side
+    argument = np.pad(level.first[[used[0] - level.start]].toarray()[0], (0, terms.size - level.start))
+    # Where u is negative the root is undefined, and X would have a hole.
+    form = _quadratic_form(terms, argument)
+    hole = None if form is None else _completed_square(0, form, 0.0)
+    if hole is not None and hole.radius > 0:
+        return weights, side
+    return argument, (side / weights[used[0]]) ** 2
 
 
 def _quadratic_form(terms: Terms, weights: Array) -> Sparse | None:
     """The symmetric Q with ``weights @ t = (1, x) @ Q @ (1, x)``, if there is one."""
     level, width = terms.levels[0], terms.n + 1
-    is_product, is_square = np.zeros((2, level.stop - level.start), bool)
-    for operation, part in level.operations:
-        is_product[part], is_square[part] = operation == "product", (level.exponents[part] == 2)
+    is_product, is_square = level.does("product"), level.exponents == 2
     own = weights[level.start : level.stop]
     if weights[level.stop :].any() or own[~is_product & ~is_square].any():
         return None
@@ -99,28 +100,37 @@ def _quadratic_form(terms: Terms, weights: Array) -> Sparse | None:
 
 
 def _completed_square(row: int, form: Sparse, side: float) -> Ellipsoid | None:
-    """Write ``x @ Q @ x + 2 g @ x + c <= side`` as ``(x - m) @ Q @ (x - m) <= side - c - g @ m``, with Q m = -g."""
+    """Write ``x @ Q @ x + 2 g @ x + c <= side`` as ``(x - m) @ Q @ (x - m) <= side - c - g @ m``, with Q m = -g.
+
+    None unless Q is semidefinite, that m exists, and the new side is not negative.
+    """
     variables = np.flatnonzero(np.diff(form.indptr)[1:])
-    square, slope = form[variables + 1][:, variables + 1], form[[0]].toarray()[0][variables + 1]
-    diagonal, constant = square.diagonal(), float(form[0, 0])
-    if not len(variables) or (diagonal <= 0).any():
+    square = form[variables + 1][:, variables + 1]
+    slope, constant = form[[0]].toarray()[0][variables + 1], float(form[0, 0])
+    if not len(variables) or (factors := _axes(square, slope)) is None:
         return None
-    size = np.sqrt(diagonal)  # with a unit diagonal, the eigenvalues do not depend on the units of x
-    if square.nnz == len(variables):
-        axes, inverse = sparse.diags_array(size, format="csr"), sparse.diags_array(1 / size, format="csr")
-    elif len(variables) <= _LARGEST_DENSE:
-        values, vectors = np.linalg.eigh(square.toarray() / size / size[:, None])
-        kept = values > ROUNDING * values[-1]
-        flat = vectors[:, ~kept].T @ (slope / size)
-        if values[0] < -ROUNDING * values[-1] or (np.abs(flat) > FEASIBLE * np.abs(slope / size).sum()).any():
-            return None
-        roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
-        axes = sparse.csr_array((vectors * roots).T * size)
-        inverse = sparse.csr_array(vectors / roots / size[:, None])
-    else:
-        return None
+    axes, inverse = factors
     centre = -(inverse @ (slope @ inverse))
-    room, rounding = side - constant - slope @ centre, 0.01 * ROUNDING * (abs(constant) + abs(side))
+    room = side - constant - slope @ centre
+    rounding = CANCELLED * (abs(constant) + abs(side))
     if room < -rounding:
         return None
-    return Ellipsoid(row, variables, axes, inverse, centre, float(np.sqrt(room)) if room > rounding else 0.0)
+    return Ellipsoid(row, variables, axes, inverse, centre, radius=float(np.sqrt(room)) if room > rounding else 0.0)
+
+
+def _axes(square: Sparse, slope: Array) -> tuple[Sparse, Sparse] | None:
+    """An R with R'R = Q, and its right inverse. None unless Q is semidefinite and the slope lies in its range."""
+    if ((diagonal := square.diagonal()) <= 0).any():
+        return None
+    size = np.sqrt(diagonal)  # with a unit diagonal, the eigenvalues do not depend on the units of x
+    if square.nnz == len(size):
+        return sparse.diags_array(size, format="csr"), sparse.diags_array(1 / size, format="csr")
+    if len(size) > _LARGEST_DENSE:
+        return None
+    values, vectors = np.linalg.eigh(square.toarray() / size / size[:, None])
+    kept = values > ROUNDING * values[-1]
+    flat_slopes = vectors[:, ~kept].T @ (slope / size)
+    if values[0] < -ROUNDING * values[-1] or (np.abs(flat_slopes) > FEASIBLE * np.abs(slope / size).sum()).any():
+        return None
+    roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    return sparse.csr_array((vectors * roots).T * size), sparse.csr_array(vectors / roots / size[:, None])

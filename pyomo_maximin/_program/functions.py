@@ -1,6 +1,7 @@
 """The smooth functions of one argument, each with its first and second derivative."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -8,10 +9,10 @@ from pyomo_maximin._program.arrays import Array
 
 _LN10 = np.log(10.0)
 
+_Derivative: TypeAlias = Callable[[Array, Array], Array]
+
 #: name -> (f(u), f'(u, f), f''(u, f)), under Pyomo's names. sqrt is read as a power.
-FUNCTIONS: dict[
-    str, tuple[Callable[[Array], Array], Callable[[Array, Array], Array], Callable[[Array, Array], Array]]
-] = {
+FUNCTIONS: dict[str, tuple[Callable[[Array], Array], _Derivative, _Derivative]] = {
     "exp": (np.exp, lambda u, f: f, lambda u, f: f),
     "log": (np.log, lambda u, f: 1 / u, lambda u, f: -1 / u**2),
     "log10": (np.log10, lambda u, f: 1 / (_LN10 * u), lambda u, f: -1 / (_LN10 * u**2)),

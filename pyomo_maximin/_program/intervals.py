@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_maximin._program.arrays import Array, Bounds, Sparse
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse, entry_rows
 from pyomo_maximin._program.functions import FUNCTIONS
 from pyomo_maximin._program.terms import Terms
 
@@ -52,8 +52,7 @@ def term_ranges(terms: Terms, lower: Array, upper: Array) -> Ranges:
 
 def image(matrix: Sparse, ranges: Bounds) -> Bounds:
     """Bound ``matrix @ t`` for a CSR matrix, given bounds on t."""
-    height, data = matrix.shape[0], matrix.data
-    rows = np.repeat(np.arange(height), np.diff(matrix.indptr))
+    height, rows, data = matrix.shape[0], entry_rows(matrix), matrix.data
     least, most = product((data, data), (ranges[0][matrix.indices], ranges[1][matrix.indices]))
     return 1.0 * np.bincount(rows, least, height), 1.0 * np.bincount(rows, most, height)
 
@@ -71,6 +70,7 @@ def _power(u: Bounds, exponent: Array) -> Bounds:
     low = np.where(exponent == np.round(exponent), u[0], np.maximum(u[0], 0.0))
     high = u[1]
     from_below, from_above = np.where(high >= 0, -0.0, high), np.where(low <= 0, 0.0, low)
+    # The ends of the negative part, of the positive part, and of the range [0, 0]. Those that do not exist are NaN.
     ends = [np.where(low < 0, end, np.nan) for end in (low, from_below)]
     ends += [np.where(high > 0, end, np.nan) for end in (from_above, high)]
     ends.append(np.where((low == 0) & (high == 0), 0.0, np.nan))
@@ -87,12 +87,14 @@ def _variable_power(u: Bounds, v: Bounds) -> Bounds:
 
 
 def _function(name: str, u: Bounds) -> Bounds:
+    """A function is monotone, and so bounded by its ends, unless the range holds a peak, a trough or a pole."""
     function = FUNCTIONS[name][0]
     low, high = (np.clip(end, *_DOMAINS.get(name, (-np.inf, np.inf))) for end in u)
     ends = np.array([function(low), function(high)])
     least, most = ends.min(axis=0), ends.max(axis=0)
 
     def holds(point: float, period: float) -> Array:
+        """Whether the range holds ``point`` plus some whole number of periods."""
         # The margin covers the rounding of pi, which grows with the argument.
         margin = 1e-15 * (1 + np.maximum(-low, high))
         return ~(np.ceil((low - point) / period - margin) > (high - point) / period + margin)

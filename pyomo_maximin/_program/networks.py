@@ -34,29 +34,31 @@ def find_network(row: Array, column: Array, value: Array, height: int) -> Networ
     if (j[2:] == j[:-2]).any() or (np.abs(a[twin]) != np.abs(a[twin + 1])).any():
         return None
     # Node i stands for row i, and node height + i for its negative. No row may be tied to both.
+    # Opposite entries tie two rows together, and equal ones tie each to the other's negative.
     tail, head = i[twin], i[twin + 1] + height * (a[twin] == a[twin + 1])
     ends = np.append(tail, tail + height), np.append(head, (head + height) % max(2 * height, 1))
     labels = components(*ends, 2 * height)[1].reshape(2, height)
     if (labels[0] == labels[1]).any():
         return None
-    return Network(shared, twin, labels.min(axis=0), np.where(labels[0] < labels[1], 1.0, -1.0))
+    return Network(shared, twin, component=labels.min(axis=0), sign=np.where(labels[0] < labels[1], 1.0, -1.0))
 
 
 def has_whole_vertices(program: Program) -> bool:
-    """Whether, at every x, the vertices of the inner rows and bounds are whole in the user's units."""
+    """Whether, at every x, the vertices of the inner rows and bounds are whole in the user's units.
+
+    They are if the matrix is totally unimodular and the sides and bounds are whole (Hoffman and Kruskal, 1956). So only
+    integer x may enter the sides, linearly and with whole coefficients.
+    """
     inner, n = program.inner, program.terms.n
     if (inner.shift.indices > n).any() or not program.outer.integer[inner.shift.indices - 1].all():
         return False
     if (unit := unimodular_units(program)) is None:
         return False
     used = np.isfinite(unit)
-    numbers = [
-        inner.row_lower[used] / unit[used],
-        inner.row_upper[used] / unit[used],
-        scaled(inner.shift, 1 / unit).data,
-    ]
-    numbers += [inner.lower * program.column_scale, inner.upper * program.column_scale]
-    finite = np.concatenate([part[np.isfinite(part)] for part in numbers])
+    sides = inner.row_lower[used] / unit[used], inner.row_upper[used] / unit[used]
+    bounds = inner.lower * program.column_scale, inner.upper * program.column_scale
+    numbers = np.concatenate([*sides, scaled(inner.shift, 1 / unit).data, *bounds])
+    finite = numbers[np.isfinite(numbers)]
     return bool((np.abs(finite - np.round(finite)) <= ROUNDING).all())
 
 
@@ -66,12 +68,16 @@ def unimodular_units(program: Program) -> Array | None:
     That is recognised where the matrix or its transpose is a network's. An empty row's size is infinite.
     """
     inner = program.inner
-    height, value = len(inner.row_lower), inner.entries @ np.eye(1, program.terms.size)[0]
-    row, column = inner.entry_row[value != 0], inner.entry_column[value != 0]
-    value, unit = value[value != 0] / program.column_scale[column], np.full(height, np.inf)
-    unit[row] = np.abs(value)
-    if len(inner.varying) or (np.abs(np.abs(value) / unit[row] - 1) > ROUNDING).any():
+    if len(inner.varying):
         return None
-    order, signs = np.argsort(row, kind="stable"), np.sign(value)
-    transposed = column[order], row[order], signs[order], len(inner.lower)
-    return unit if find_network(row, column, signs, height) or find_network(*transposed) else None
+    height, width, nonzero = len(inner.row_lower), len(inner.lower), inner.constant_entries != 0
+    row, column = inner.entry_row[nonzero], inner.entry_column[nonzero]
+    value = inner.constant_entries[nonzero] / program.column_scale[column]
+    unit = np.full(height, np.inf)
+    unit[row] = np.abs(value)
+    if (np.abs(np.abs(value) / unit[row] - 1) > ROUNDING).any():
+        return None
+    signs, by_row = np.sign(value), np.argsort(row, kind="stable")
+    if find_network(row, column, signs, height) or find_network(column[by_row], row[by_row], signs[by_row], width):
+        return unit
+    return None

@@ -11,13 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Bounds, scaled
+from pyomo_maximin._program.arrays import Array, Bounds, constant_map, scaled
 from pyomo_maximin._program.convex_terms import ConvexTerms, Shape
+from pyomo_maximin._program.derived import costless
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.tolerances import NEGLIGIBLE, ROUNDING
 
 #: A bound further away than so many times the size of a column's points is loose, and gets no point.
 _LOOSE = 100
+#: A point whose value is more than so many times that at the solution is out of all proportion.
+_WILD = 1e6
+#: A new point beside another lies more than so many times the resolution away from it.
+_APART = 100
 #: Near 0, two points are told apart as if they had this share of the whole grid's width.
 _FINEST = 1e-3
 #: Around a new point, others are added at these shares of the way to its neighbours.
@@ -50,28 +55,32 @@ class Grid:
 
     def add(self, y: Array, *, around: bool = False) -> bool:
         """Add a solution's points, and if asked some on the way to their neighbours. Returns whether any is new."""
-        news = False
+        count = self._count()
         for k, term in enumerate(self._terms):
             old, point = self.points[k], float(y[term.column[0]])
             close = _resolution(old, point)
-            near = np.outer(np.append(old[old < point - close][-1:], old[old > point + close][:1]) - point, _BESIDE)
             if np.abs(old - point).min(initial=np.inf) > close:
-                self._insert(k, point + np.append(0.0, near[(np.abs(near) > _LOOSE * close) & around]))
-                news |= len(self.points[k]) > len(old)
-        return news
+                neighbours = np.append(old[old < point][-1:], old[old > point][:1])
+                steps = np.outer(neighbours - point, _BESIDE)
+                self._insert(k, point + np.append(0.0, steps[(np.abs(steps) > _APART * close) & around]))
+        return self._count() > count
+
+    def _count(self) -> int:
+        return sum(map(len, self.points))
 
     def refine(self, y: Array) -> bool:
-        """Add tangents at a solution and around it. Returns whether that is news."""
-        if fresh := not all(map(len, self.points)):
+        """Add tangents at a solution and around it. Returns whether any point is new."""
+        if first := not all(map(len, self.points)):
             self.surround(y)
-        news = self.add(y, around=True) or fresh
+        count = self._count()
+        self.add(y, around=True)
         for k, term in enumerate(self._terms):
             old, point = self.points[k], y[term.column]
             if not np.isfinite(term.slopes(point))[0] and (others := old[old != point[0]]).size:
                 # A cusp has no tangent, so each visit brings one closer to it.
-                self._insert(k, point + _BESIDE[0] ** 2 * (others[np.abs(others - point).argmin()] - point))
-                news |= len(self.points[k]) > len(old)
-        return news
+                nearest = others[np.abs(others - point).argmin()]
+                self._insert(k, point + _BESIDE[0] ** 2 * (nearest - point))
+        return first or self._count() > count
 
     def surround(self, y: Array, reach: float = 1.0) -> None:
         """Add points on both sides of a solution: at its bounds, or ``reach`` times its size away if they are loose."""
@@ -82,14 +91,17 @@ class Grid:
             step = reach * (size if term.shape[0] != Shape.EXP else 1 / abs(term.factor[0]))
             ends = np.where(np.abs(bounds) <= _LOOSE * size, bounds, y[j] + step * np.array([-1.0, 1.0]))
             with np.errstate(all="ignore"):  # a pole, or a value out of all proportion, is approached in steps
-                wild = ~(np.abs(term.values(ends)) <= _LOOSE**3 * (1 + np.abs(term.values(y[[j]]))))
+                wild = ~(np.abs(term.values(ends)) <= _WILD * (1 + np.abs(term.values(y[[j]]))))
             pole = wild & term.steep[0] & (term.arguments(ends) < term.arguments(y[[j]]))
             ends = np.where(pole, ends + (y[j] - ends) / (1 + reach), ends)
             ends = np.where(wild & ~pole, y[j] + np.clip(ends - y[j], -step, step), ends)
             self._insert(k, np.clip(ends, *bounds))
 
     def _insert(self, k: int, points: Array) -> None:
-        """A point that all but coincides with another would give a chord whose slope is rounding error."""
+        """Add points to term k. One that all but coincides with another is left out, or replaces it if that is an end.
+
+        The slope of their chord would be rounding error.
+        """
         term = self._terms[k]
         # With a rounding error in place of 0 among its data, SCIP may never close the gap.
         points = np.where((np.abs(points) < ROUNDING) & ~term.steep, 0.0, points)
@@ -110,7 +122,7 @@ class Grid:
         return lower, upper
 
     def chords(self) -> Inner:
-        """The LP that lies above. Every term needs a point."""
+        """The LP of the chords, whose value is at least Phi. Every term needs a point."""
         functions = []
         for term, points in zip(self._terms, self.points, strict=True):
             values = term.values(points)
@@ -127,17 +139,17 @@ class Grid:
         confined = ((lower > inner.lower) | (upper < inner.upper))[columns]
         if not confined.any():
             return None
-        slopes, ones = np.array([-1.0, 0.0, 1.0]), np.eye(1, len(inner.offset)).repeat(confined.sum(), axis=0)
+        slopes = np.array([-1.0, 0.0, 1.0])
         functions = [
             _Segments(np.array([inner.lower[j], lower[j], upper[j], inner.upper[j]]), slopes, lower[j], 0.0)
             for j in columns[confined]
         ]
-        terms = replace(inner.curvature.only(first[confined]), weight=sparse.csr_array(ones))
-        costless = replace(inner, offset=0 * inner.offset, cost=sparse.csr_array(inner.cost.shape), curvature=terms)
-        return _with_segments(costless, functions)
+        ones = constant_map(np.ones(len(functions)), len(inner.offset))
+        terms = replace(inner.curvature.only(first[confined]), weight=ones)
+        return _with_segments(replace(costless(inner), curvature=terms), functions)
 
     def tangents(self) -> Inner:
-        """The LP that lies below. A term without points gets some near the 0 of its argument."""
+        """The LP of the tangents, whose value is at most Phi. A term without points gets some near u = 0."""
         inner = self._inner
         if inner.curvature is None:
             return inner
@@ -149,6 +161,7 @@ class Grid:
 
 
 def _resolution(points: Array, point: float) -> float:
+    """The distance within which another point counts as the same as this one."""
     return NEGLIGIBLE * max(abs(point), _FINEST * float(points[-1] - points[0]) if len(points) else 0.0)
 
 
@@ -170,7 +183,8 @@ def _with_segments(inner: Inner, functions: list[_Segments]) -> Inner:
 
     A segment to the left of the anchor runs down from 0, and one to its right runs up.
     """
-    terms, (height, width) = inner.curvature, (len(inner.row_lower), len(inner.lower))
+    terms = inner.curvature
+    height, width = len(inner.row_lower), len(inner.lower)
     assert terms is not None
     count, size = len(functions), len(inner.offset)
     owner = np.repeat(np.arange(count), [len(function.slopes) for function in functions])
@@ -181,8 +195,8 @@ def _with_segments(inner: Inner, functions: list[_Segments]) -> Inner:
 
     rows = np.concatenate([inner.entry_row, height + np.arange(count), height + owner])
     columns = np.concatenate([inner.entry_column, terms.column, width + np.arange(len(owner))])
-    signs, order = np.repeat([1.0, -1.0], [count, len(owner)]), np.lexsort((rows, columns))
-    links = sparse.csr_array((signs, (np.arange(len(signs)), np.zeros(len(signs), int))), shape=(len(signs), size))
+    order = np.lexsort((rows, columns))
+    links = constant_map(np.repeat([1.0, -1.0], [count, len(owner)]), size)
     costs = scaled(terms.weight[owner], np.concatenate([function.slopes for function in functions]))
     costs.eliminate_zeros()
     return replace(

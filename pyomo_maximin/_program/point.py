@@ -108,13 +108,14 @@ class Point:
 
     @cached_property
     def row_slacks(self) -> tuple[Array, Array]:
-        """The same for the rows."""
+        """How far each row's body is from its lower and upper side; exactly 0 where the side is active."""
         shift = self.inner.shift @ self.terms.t
         size = abs(self.matrix) @ np.abs(self.y) + np.abs(shift)
         return _slacks(self.matrix @ self.y + shift, self.inner.row_lower, self.inner.row_upper, size)
 
 
 def _slacks(body: Array, lower: Array, upper: Array, size: Array) -> tuple[Array, Array]:
+    """The distances to both sides, with 0 for one that is within the tolerance for terms of this size."""
     tolerance = FEASIBLE * (2 + 0.01 * size)
     below, above = body - lower, upper - body
     return np.where(below > tolerance, below, 0.0), np.where(above > tolerance, above, 0.0)

@@ -1,4 +1,4 @@
-"""The parametric LP."""
+"""The Program: a problem as arrays. It holds X, the parametric inner problem and any objective of the leader's own."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -205,6 +205,7 @@ class Inner:
         return self.shift + self._gather(self.entry_row, weights, len(self.row_lower))
 
     def _gather(self, targets: Array, weights: Array, size: int) -> Sparse:
+        """The map from t to the weighted sum of the varying entries in each row or column, as ``targets`` gives."""
         count = len(self.varying)
         adder = sparse.csr_array((weights, (targets[self.varying], np.arange(count))), shape=(size, count))
         return adder @ self._varying_entries
@@ -233,8 +234,9 @@ class Leader:
     """
 
     objective: Array
-    #: Pairs of such a variable and its inner column, and pairs of one and each row whose multiplier it adds up.
+    #: A row (k, j) says that x[k] is a copy of y[j].
     copies: Array
+    #: A row (k, i) says that x[k] is a sum of multipliers, among them that of inner row i.
     prices: Array
     #: Each inner column's follower.
     follower: Array
@@ -242,6 +244,11 @@ class Leader:
     def dependent(self, n: int) -> Array:
         """Which of the n outer variables are the follower's to decide."""
         return np.isin(np.arange(n), np.append(self.copies[:, 0], self.prices[:, 0]))
+
+    def relinked(self, link: Sparse, new_x: Array) -> "Leader":
+        """The leader on other terms, where the old t is ``link`` times the new. A copy or price k is ``new_x[k]``."""
+        copies, prices = (np.column_stack([new_x[pairs[:, 0]], pairs[:, 1]]) for pairs in (self.copies, self.prices))
+        return replace(self, objective=self.objective @ link, copies=copies, prices=prices)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A problem on some of its terms. One that nothing uses may be undefined, or make a linear problem look nonlinear."""
+"""Drop the terms that a problem does not use: they may be undefined, or make a linear problem look nonlinear."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from scipy import sparse
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.substitution import relinked
-from pyomo_maximin._program.terms import Level, Terms
+from pyomo_maximin._program.terms import Terms
 
 
 def with_arguments(terms: Terms, chosen: Array) -> Array:
@@ -37,15 +37,14 @@ def pruned(program: Program) -> Program:
 
 
 def on_terms(program: Program, kept: Array) -> Program:
-    """The problem with 0 for every term but these, which hold the constant and their own arguments."""
+    """The problem with 0 for every term outside a mask. That must hold the constant, and its terms' own arguments."""
     terms, outer, leader = program.terms, program.outer, program.leader
-    levels, position, x = [], np.append(0, np.cumsum(kept)), kept[1 : terms.n + 1]
-    for level in (level for level in terms.levels if kept[level.start : level.stop].any()):
+    levels = []
+    for level in terms.levels:
         own, earlier = kept[level.start : level.stop], kept[: level.start]
-        ends = position[level.start : level.stop + 1].tolist()
-        parts = ((name, slice(ends[p.start] - ends[0], ends[p.stop] - ends[0])) for name, p in level.operations)
-        sides = level.first[own][:, earlier], level.second[own][:, earlier]
-        levels.append(Level(ends[0], ends[-1], *sides, level.exponents[own], tuple(parts)))
+        if own.any():
+            levels.append(level.only(own, level.first[:, earlier], level.second[:, earlier]))
+    x = kept[1 : terms.n + 1]
     link = sparse.eye_array(terms.size, format="csr")[:, kept]
     outer = replace(
         outer,
@@ -59,8 +58,7 @@ def on_terms(program: Program, kept: Array) -> Program:
         first_stage=None if outer.first_stage is None else outer.first_stage[x],
     )
     if leader is not None:
-        copies, prices = (np.column_stack([position[1 + p[:, 0]] - 1, p[:, 1]]) for p in (leader.copies, leader.prices))
-        leader = replace(leader, objective=leader.objective[kept], copies=copies, prices=prices)
+        leader = leader.relinked(link, new_x=np.cumsum(x) - 1)
     return replace(
         program,
         terms=Terms(int(x.sum()), tuple(levels)),

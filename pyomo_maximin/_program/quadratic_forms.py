@@ -16,13 +16,15 @@ Squares = list[tuple[float, Array]]
 def as_squares(matrix: Array, sizes: Array | None = None) -> Squares | None:
     """The squares whose sum is ``y @ matrix @ y``, by a pivoted LDL' factorisation. None unless it is semidefinite.
 
+    Each step takes a pivot row a and ``d = Q[k, k]``, and leaves ``Q - d a'a``, with a scaled so that a[k] = 1.
     ``sizes`` are those of the terms that were added up to give the diagonal.
     """
     sizes = np.abs(matrix.diagonal()) if sizes is None else sizes
     if matrix[sizes == 0].any():
         return None
     unit = np.sqrt(np.where(sizes > 0, sizes, 1.0))
-    rest, squares = matrix / np.outer(unit, unit), []
+    rest = matrix / np.outer(unit, unit)
+    squares: Squares = []
     counts = np.count_nonzero(rest, axis=1)
     while (top := rest.diagonal().max(initial=0.0)) > _LEFT_OVER:
         k = int(np.where(rest.diagonal() >= _PIVOT * top, counts, len(rest) + 1).argmin())

@@ -1,4 +1,8 @@
-"""How continuous x in the rows bear on an integer follower, where Phi may jump and have no maximum."""
+"""What continuous x in the inner rows do to an integer follower.
+
+A small change in such an x can make the follower's integer choice infeasible. Phi then jumps, and may have no maximum.
+That cannot happen through a side that a slack can always meet, or through an x that can be fixed at a bound.
+"""
 
 from dataclasses import replace
 
@@ -29,21 +33,21 @@ def with_integers_at(inner: Inner, y: Array) -> Inner:
 def in_sides_alone(program: Program) -> bool:
     """Whether the x enter nothing but X's rows, the inner sides and the y-free term, and those linearly."""
     outer, inner = program.outer, program.inner
-    degrees = program.terms.degrees(outer.free & (True if outer.first_stage is None else ~outer.first_stage))
+    degrees = program.terms.degrees(outer.adversarial)
     linear = np.concatenate([outer.rows.indices, inner.shift.indices, np.flatnonzero(inner.offset)])
-    return bool(
-        (degrees[linear] <= 1).all() and not degrees[np.append(inner.cost.indices, inner.entries.indices)].any()
-    )
+    absent = np.append(inner.cost.indices, inner.entries.indices)
+    return bool((degrees[linear] <= 1).all() and not degrees[absent].any())
 
 
 def unprotected_sides(inner: Inner) -> Bounds:
     """The rows' sides, without those that a slack can always meet.
 
     A slack is a continuous column that can move without end in some direction, and then breaks only sides that
-    other slacks can meet. So stock that is carried to the last period is one.
+    other slacks can meet. So stock that is carried to the last period is one. A y that meets the sides that are left
+    can be made to meet the others, by moving the slacks in the reverse of the order in which they were found.
     """
     row, column, width = inner.entry_row, inner.entry_column, len(inner.lower)
-    value = inner.entries @ np.eye(1, len(inner.offset))[0]
+    value = inner.constant_entries.copy()
     value[inner.varying] = np.nan  # such an entry may push either way
     continuous = np.ones(width, bool) if inner.integer is None else ~inner.integer
     lower, upper = inner.row_lower.copy(), inner.row_upper.copy()
@@ -52,8 +56,10 @@ def unprotected_sides(inner: Inner) -> Bounds:
         for push, end in (value, inner.upper), (-value, inner.lower):
             breaks = ~(push <= 0) & np.isfinite(upper)[row] | ~(push >= 0) & np.isfinite(lower)[row]
             # A slack stops at the side that it has come to meet, so it does not break that row's other side.
-            slack = (continuous & np.isinf(end))[column] & (np.bincount(column, breaks, width)[column] == breaks)
-            lower[row[slack & (push > 0)]], upper[row[slack & (push < 0)]] = -np.inf, np.inf
+            breaks_no_other_row = np.bincount(column, breaks, width)[column] == breaks
+            slack = (continuous & np.isinf(end))[column] & breaks_no_other_row
+            lower[row[slack & (push > 0)]] = -np.inf
+            upper[row[slack & (push < 0)]] = np.inf
         if np.isinf(lower).sum() + np.isinf(upper).sum() == before:
             break
     return lower, upper
@@ -62,37 +68,34 @@ def unprotected_sides(inner: Inner) -> Bounds:
 def pushed_to_bounds(program: Program) -> Program:
     """Fix each continuous x in the rows that can go to a bound, and on its way only takes room from the follower.
 
-    Phi only rises on that way, for as long as the follower has a y. So the optimum is kept if an x without a y counts
-    as a win, or if the follower has a y all over the X that is left. The caller must see to one of those.
+    Such an x enters only the inner sides, X's rows and the y-free term, each linearly. On its way it loosens no inner
+    side, tightens no side of X and does not lower the y-free term. So Phi only rises, for as long as the follower has
+    a y. The optimum is kept if an x without a y counts as a win, or if the follower has a y all over the X that is
+    left. The caller must see to one of those.
     """
-    inner, outer, n = program.inner, program.outer, program.terms.n
-    plain = ~outer.integer & (np.bincount(inner.shift.indices, minlength=n + 1)[1 : n + 1] > 0)
-    for matrix in (
-        inner.cost,
-        inner.entries,
-        *(side for level in program.terms.levels for side in (level.first, level.second)),
-    ):
-        plain[matrix.indices[(matrix.indices > 0) & (matrix.indices <= n)] - 1] = False
-    if outer.first_stage is not None:
-        plain &= ~outer.first_stage
-    taken = as_upper_limits(inner.shift[:, 1 : n + 1], inner.row_lower, inner.row_upper)[0]
-    spent = as_upper_limits(outer.rows[:, 1 : n + 1], outer.row_lower, outer.row_upper)[0]
+    inner, outer, x = program.inner, program.outer, slice(1, program.terms.n + 1)
+    elsewhere = [inner.cost, inner.entries, *([] if inner.curvature is None else [inner.curvature.weight])]
+    elsewhere += [argument for level in program.terms.levels for argument in (level.first, level.second)]
+    only_in_sides = np.zeros(program.terms.size, bool)
+    only_in_sides[inner.shift.indices] = True
+    for matrix in elsewhere:
+        only_in_sides[matrix.indices] = False
+    movable = only_in_sides[x] & outer.adversarial & ~outer.integer
+
+    inner_sides = as_upper_limits(inner.shift[:, x], inner.row_lower, inner.row_upper)[0]
+    outer_sides = as_upper_limits(outer.rows[:, x], outer.row_lower, outer.row_upper)[0]
     lower, upper = outer.lower, outer.upper
     for sign, end in (1.0, outer.upper), (-1.0, outer.lower):
-        hindered = np.bincount(taken.indices, sign * taken.data < 0, n) + np.bincount(
-            spent.indices, sign * spent.data > 0, n
-        )
-        goes = plain & (hindered == 0) & (sign * inner.offset[1 : n + 1] >= 0) & np.isfinite(end) & (lower < upper)
+        goes = movable & (lower < upper) & np.isfinite(end) & (sign * inner.offset[x] >= 0)
+        goes[inner_sides.indices[sign * inner_sides.data < 0]] = False
+        goes[outer_sides.indices[sign * outer_sides.data > 0]] = False
         lower, upper = np.where(goes, end, lower), np.where(goes, end, upper)
     return replace(program, outer=replace(outer, lower=lower, upper=upper))
 
 
 def continuous_rows(program: Program) -> Array:
     """Which inner rows a free, continuous x of the outer player enters."""
-    outer = program.outer
-    return _rows_entered(
-        program, outer.free & ~outer.integer & (True if outer.first_stage is None else ~outer.first_stage)
-    )
+    return _rows_entered(program, program.outer.adversarial & ~program.outer.integer)
 
 
 def jumping_rows(program: Program) -> Array:
@@ -100,10 +103,8 @@ def jumping_rows(program: Program) -> Array:
 
     Once a continuous x enters some row, those that the outer player's integers enter count too.
     """
-    inner, outer = program.inner, program.outer
-    lower, upper = unprotected_sides(inner)
-    chosen = outer.free & (True if outer.first_stage is None else ~outer.first_stage)
-    return _rows_entered(program, chosen) & (np.isfinite(lower) | np.isfinite(upper)) & continuous_rows(program).any()
+    unprotected = np.isfinite(unprotected_sides(program.inner)).any(axis=0)
+    return _rows_entered(program, program.outer.adversarial) & unprotected & continuous_rows(program).any()
 
 
 def _rows_entered(program: Program, chosen: Array) -> Array:

@@ -1,11 +1,12 @@
 """Scale factors, so that HiGHS's absolute tolerances mean the same whatever the user's units."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Sparse, scaled
+from pyomo_maximin._program.arrays import Array, Sparse, entry_rows, scaled
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Inner, Outer, Program
 from pyomo_maximin._program.terms import Terms
@@ -14,6 +15,15 @@ from pyomo_maximin._program.terms import Terms
 _TAME = 10
 #: No choice of units explains a row whose entries span more than 2**60.
 _DECAYED = 60
+#: Bounds of x that span more than so many of its units are too loose to set its unit.
+_LOOSE_SPAN = 100
+#: The sizes of the terms are taken at the start, moved by these shares of each unit.
+_PROBES = 0.0, 0.37, -0.37
+#: A bound of 1e9 written for "no bound" says little about the size of y, so a large bound has this weight in the fit.
+_LARGE_BOUND_WEIGHT = 0.05
+#: The fit is reweighted so many times, with so many sweeps over rows and columns each. A number that it misses by more
+#: than a factor 2**3 is an outlier, and loses weight.
+_FITS, _SWEEPS, _OUTLIER = 3, 15, 3
 
 
 def outer_units(
@@ -28,7 +38,7 @@ def outer_units(
     arguments = [part for level in terms.levels for part in (level.first, level.second)]
     for matrix, fallback in sums + [(argument, 1.0) for argument in arguments]:
         # In a + b x, x matters at about |a / b|. In the argument of a function, at 1 / |b| too.
-        row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        row = entry_rows(matrix)
         constant = np.zeros(matrix.shape[0]) + fallback
         constant[row[matrix.indices == 0]] = np.abs(matrix.data[matrix.indices == 0])
         telling = (matrix.indices >= 1) & (matrix.indices <= n) & (constant[row] > 0)
@@ -46,17 +56,19 @@ def outer_units(
     # A variable that must be large has a large unit. Bounds set the unit unless they are very loose.
     unit = np.maximum(unit, np.abs(np.clip(0.0, lower, upper)))
     span = upper - lower
-    return np.where((span > 0) & (span <= 100 * np.maximum(unit, 1)), span / 2, unit)
+    return np.where((span > 0) & (span <= _LOOSE_SPAN * np.maximum(unit, 1)), span / 2, unit)
 
 
 def typical_units(terms: Terms, outer: Outer, inner: Inner) -> Array:
-    """`outer_units` for a problem in the user's units."""
+    """A typical size for each x, from all the data of a problem in the user's units."""
     sums: list[tuple[Sparse, Array | float]] = [
         (inner.cost, 0.0),
         (inner.entries, 0.0),
         (inner.shift, finite_size(inner.row_lower, inner.row_upper)),
         (outer.rows, finite_size(outer.row_lower, outer.row_upper)),
     ]
+    if inner.curvature is not None:
+        sums.append((inner.curvature.weight, 0.0))
     return outer_units(terms, sums, outer.lower, outer.upper, outer.start)
 
 
@@ -68,63 +80,89 @@ def with_scale(program: Program, rows: Array, columns: Array) -> Program:
     return replace(program, inner=inner, row_scale=rows, column_scale=columns)
 
 
+class _Numbers(NamedTuple):
+    """The sizes of an LP's numbers, as the entries of a matrix with one more row and one more column.
+
+    A side is an entry in the last column, and a bound u is an entry 1 / u in the last row.
+    """
+
+    row: Array
+    column: Array
+    log: Array
+
+    def only(self, chosen: Array) -> "_Numbers":
+        return _Numbers(self.row[chosen], self.column[chosen], self.log[chosen])
+
+
 def equilibrate(terms: Terms, outer: Outer, inner: Inner) -> tuple[Array, Array]:
     """Powers of two for the inner rows and columns that bring entries, sides and bounds near 1.
 
     They minimise the squared logarithms of those numbers, as Curtis and Reid (1972) propose for
     the matrix alone. Data that depends on x counts with its size near the start.
     """
-    rows, columns = len(inner.row_lower), len(inner.lower)
-    x = np.clip(np.nan_to_num(outer.start), outer.lower, outer.upper)
-    t = np.zeros(terms.size)
-    for share in 0.0, 0.37, -0.37:
-        probe = terms.at(np.clip(x + share * outer.unit, outer.lower, outer.upper)).t
-        t = np.maximum(t, np.abs(np.nan_to_num(probe, posinf=0.0, neginf=0.0)))
+    height, width = len(inner.row_lower), len(inner.lower)
+    numbers = _telling_numbers(inner, _term_sizes(terms, outer))
+    if np.abs(numbers.log).max(initial=0.0) <= _TAME:
+        return np.ones(height), np.ones(width)
+    row_log, column_log = _fit(numbers, inner)
+    # Shift all so that the last column's factor is 1. A row or a column without any number keeps the user's unit.
+    row_log = (row_log + column_log[width]) * (np.bincount(numbers.row, minlength=height + 1) > 0)
+    column_log = (column_log - column_log[width]) * (np.bincount(numbers.column, minlength=width + 1) > 0)
+    return 2.0 ** np.round(row_log[:height]), 2.0 ** np.round(column_log[:width])
+
+
+def _term_sizes(terms: Terms, outer: Outer) -> Array:
+    """Each term's largest finite size at a few points near the start."""
+    start = np.clip(np.nan_to_num(outer.start), outer.lower, outer.upper)
+    probes = [terms.at(np.clip(start + share * outer.unit, outer.lower, outer.upper)).t for share in _PROBES]
+    return np.abs(np.nan_to_num(probes, posinf=0.0, neginf=0.0)).max(axis=0)
+
+
+def _telling_numbers(inner: Inner, t: Array) -> _Numbers:
+    """The numbers that say something about units, where the terms have the sizes t."""
+    height, width = len(inner.row_lower), len(inner.lower)
+    entry = abs(inner.entries) @ t
     side = abs(inner.shift) @ t + finite_size(inner.row_lower, inner.row_upper)
     bound = finite_size(inner.lower, inner.upper)
-    # A side is an entry in one more column, and a bound u an entry 1 / u in one more row.
-    i = np.concatenate([inner.entry_row, np.arange(rows), np.full(columns, rows)])
-    j = np.concatenate([inner.entry_column, np.full(rows, columns), np.arange(columns)])
     with np.errstate(divide="ignore"):
-        logs = np.concatenate([np.log2(abs(inner.entries) @ t), np.log2(side), -np.log2(bound)])
-    known = np.isfinite(logs)
-    i, j, logs = i[known], j[known], logs[known]
-    # A row that decays, as a discounted sum does, has a tail that says nothing about units.
-    top, bottom = np.full(rows + 1, -np.inf), np.full(rows + 1, np.inf)
-    np.maximum.at(top, i, logs)
-    np.minimum.at(bottom, i, logs)
-    known = (i == rows) | (j == columns) | (top[i] - bottom[i] < _DECAYED) | (logs > top[i] - _TAME)
-    i, j, logs = i[known], j[known], logs[known]
-    if np.abs(logs).max(initial=0.0) <= _TAME:
-        return np.ones(rows), np.ones(columns)
-
-    # A bound of 1e9 written for "no bound" says nothing about the size of y, so large bounds get
-    # little weight. Reweighting turns the fit into a robust one that other outliers cannot drag.
-    trust = np.where((i == rows) & (logs < -_TAME), 0.05, 1.0)
-    row_log, column_log = np.zeros(rows + 1), np.zeros(columns + 1)
-    weight = trust
-    for _ in range(3):
-        weights = sparse.csr_array((weight, (i, j)), shape=(rows + 1, columns + 1))
-        row_sum, column_sum = (
-            np.bincount(i, weight * logs, rows + 1),
-            np.bincount(j, weight * logs, columns + 1),
+        numbers = _Numbers(
+            row=np.concatenate([inner.entry_row, np.arange(height), np.full(width, height)]),
+            column=np.concatenate([inner.entry_column, np.full(height, width), np.arange(width)]),
+            log=np.concatenate([np.log2(entry), np.log2(side), -np.log2(bound)]),
         )
-        row_total, column_total = weights.sum(axis=1) + 1e-9, weights.sum(axis=0) + 1e-9
+    row, column, log = numbers = numbers.only(np.isfinite(numbers.log))
+
+    # A row that decays, as a discounted sum does, has a tail that says nothing about units.
+    top, bottom = np.full(height + 1, -np.inf), np.full(height + 1, np.inf)
+    np.maximum.at(top, row, log)
+    np.minimum.at(bottom, row, log)
+    in_tail = (top[row] - bottom[row] >= _DECAYED) & (log <= top[row] - _TAME)
+    return numbers.only((row == height) | (column == width) | ~in_tail)
+
+
+def _fit(numbers: _Numbers, inner: Inner) -> tuple[Array, Array]:
+    """The r and c that minimise the sum of ``weight * (log + r[row] + c[column])**2``, by sweeps over each in turn.
+
+    The last row and the last column stand for one unit, so r[-1] = -c[-1]. An integer y has that unit too.
+    Reweighting makes the fit a robust one, which outliers cannot drag.
+    """
+    row, column, log = numbers
+    shape = len(inner.row_lower) + 1, len(inner.lower) + 1
+    trust = np.where((row == shape[0] - 1) & (log < -_TAME), _LARGE_BOUND_WEIGHT, 1.0)
+    weight, row_log, column_log = trust, np.zeros(shape[0]), np.zeros(shape[1])
+    for _ in range(_FITS):
+        weights = sparse.csr_array((weight, (row, column)), shape=shape)
         transpose = weights.T
-        for _ in range(15):
+        row_sum, column_sum = np.bincount(row, weight * log, shape[0]), np.bincount(column, weight * log, shape[1])
+        row_total, column_total = weights.sum(axis=1) + 1e-9, weights.sum(axis=0) + 1e-9
+        for _ in range(_SWEEPS):
             row_log = -(row_sum + weights @ column_log) / row_total
-            row_log[rows] = -column_log[columns]  # the extra row and column stand for one unit
+            row_log[-1] = -column_log[-1]
             column_log = -(column_sum + transpose @ row_log) / column_total
-            if inner.integer is not None:  # an integer's unit is 1
-                column_log[:columns][inner.integer] = column_log[columns]
-        weight = trust / np.maximum(np.abs(logs + row_log[i] + column_log[j]) / 3, 1)
-    unit = column_log[columns]
-    # A row or a column without any number keeps the user's unit.
-    row_log, column_log = (
-        (row_log + unit) * (np.bincount(i, minlength=rows + 1) > 0),
-        (column_log - unit) * (np.bincount(j, minlength=columns + 1) > 0),
-    )
-    return 2.0 ** np.round(row_log[:rows]), 2.0 ** np.round(column_log[:columns])
+            if inner.integer is not None:
+                column_log[:-1][inner.integer] = column_log[-1]
+        weight = trust / np.maximum(np.abs(log + row_log[row] + column_log[column]) / _OUTLIER, 1)
+    return row_log, column_log
 
 
 def finite_size(lower: Array, upper: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Bounds, Matrix, Sparse, scaled
+from pyomo_maximin._program.arrays import Array, Bounds, Matrix, Sparse, constant_map, scaled
 from pyomo_maximin._program.program import Inner, Outer, Program
 from pyomo_maximin._program.terms import Level, Terms
 from pyomo_maximin._program.tolerances import CANCELLED
@@ -29,7 +29,10 @@ class Substitution:
 
 
 def substitute(program: Program, origin: Array, matrix: Sparse, box: Bounds, integer: Array) -> Substitution:
-    """The problem in z, which lies in a box. That box must keep x within its own bounds."""
+    """The problem in z, which lies in a box. That box must keep x within its own bounds.
+
+    Each z takes the name of the x that it moves most. Each copy and price of a leader must be one z, unchanged.
+    """
     outer, matrix = program.outer, sparse.csr_array(matrix)
     terms, link = substitute_terms(program.terms, origin, matrix)
     rows, row_lower, row_upper = without_constants(outer.rows @ link, outer.row_lower, outer.row_upper)
@@ -48,12 +51,9 @@ def substitute(program: Program, origin: Array, matrix: Sparse, box: Bounds, int
         row_upper=row_upper,
         row_names=outer.row_names,
     )
-    if (leader := program.leader) is not None:  # each copy and each price must stay one variable, unchanged
-        copies, prices = (
-            np.column_stack([matrix.indices[matrix.indptr[pairs[:, 0]]], pairs[:, 1]])
-            for pairs in (leader.copies, leader.prices)
-        )
-        leader = replace(leader, objective=leader.objective @ link, copies=copies, prices=prices)
+    if (leader := program.leader) is not None:
+        first_z = np.append(matrix.indices, -1)[matrix.indptr[:-1]]
+        leader = leader.relinked(link, new_x=first_z)
     inner = relinked(program.inner, link)
     return Substitution(replace(program, terms=terms, outer=changed, inner=inner, leader=leader), origin, matrix)
 
@@ -69,13 +69,15 @@ def fix(program: Program, held: Array, x: Array) -> Substitution:
 
 
 def in_binaries(program: Program, box: Bounds, chosen: Array) -> Substitution:
-    """The problem with each ``chosen`` integer, which the box must bound, written as its binary digits."""
+    """The problem with each ``chosen`` integer, which the box must bound, written as its binary digits.
+
+    That is ``x = lower + sum of 2**d z[d]``, with a row to keep x below its upper bound where the digits could pass it.
+    """
     lower, upper = box
-    counts = np.array(
-        [int(high - low).bit_length() if c else 1 for low, high, c in zip(*box, chosen, strict=True)], int
-    )
+    counts = np.ones(len(lower), int)
+    counts[chosen] = [int(span).bit_length() for span in upper[chosen] - lower[chosen]]
     owner = np.repeat(np.arange(len(counts)), counts)
-    digit = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
+    digit = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
     matrix = sparse.csr_array((2.0**digit, (owner, np.arange(len(owner)))), shape=(len(counts), len(owner)))
     bounds = np.where(chosen, 0.0, lower)[owner], np.where(chosen, 1.0, upper)[owner]
     change = substitute(program, np.where(chosen, lower, 0.0), matrix, bounds, program.outer.integer[owner])
@@ -125,31 +127,32 @@ def substitute_terms(terms: Terms, origin: Array, matrix: Sparse, base: Terms | 
     new = base or Terms(matrix.shape[1], ())
     link = sparse.block_array([[np.ones((1, 1)), None], [sparse.csr_array(origin[:, None]), matrix]], format="csr")
     link.resize((terms.n + 1, new.size))
-    constants = terms.at(origin).t
+    at_origin = terms.at(origin).t
     for level in terms.levels:
         u, v = _tidy(level.first @ link), _tidy(level.second @ link)
-        u_moves, v_moves = (np.diff(side[:, 1:].indptr) > 0 for side in (u, v))
-        is_product = np.zeros(len(u_moves), bool)
-        for name, part in level.operations:
-            is_product[part] = name == "product"
-        kept = np.where(is_product, u_moves & v_moves, u_moves | v_moves)
-        u_value, v_value = (side[:, [0]].toarray().ravel() for side in (u, v))
-        rows = scaled(u, (u_moves & ~kept) * v_value) + scaled(v, (v_moves & ~kept) * u_value)
-        start, folded = new.size, np.flatnonzero(~(u_moves | v_moves))
+        kept, rows = _folded(level, u, v, at_origin[level.start : level.stop])
+        start = new.size
         if kept.any():
-            ends = np.append(0, np.cumsum(kept)).tolist()
-            parts = ((name, slice(ends[part.start], ends[part.stop])) for name, part in level.operations)
-            added = Level(start, start + ends[-1], u[kept], v[kept], level.exponents[kept], tuple(parts))
-            new = Terms(new.n, (*new.levels, added))
+            new = Terms(new.n, (*new.levels, level.only(kept, u, v)))
         rows.resize((len(kept), new.size))
         link.resize((link.shape[0], new.size))
-        where = np.append(folded, np.flatnonzero(kept)), np.append(0 * folded, np.arange(start, new.size))
-        values = np.append(constants[level.start + folded], np.ones(new.size - start))
-        link = sparse.vstack([link, rows + sparse.csr_array((values, where), shape=rows.shape)], format="csr")
+        places = np.flatnonzero(kept), np.arange(start, new.size)
+        rows += sparse.csr_array((np.ones(new.size - start), places), shape=rows.shape)
+        link = sparse.vstack([link, rows], format="csr")
     return new, _tidy(link)
 
 
+def _folded(level: Level, u: Sparse, v: Sparse, at_origin: Array) -> tuple[Array, Sparse]:
+    """Which of a level's terms stay nonlinear with the arguments u and v, and the map from the new t to the others."""
+    u_moves, v_moves = (np.diff(argument[:, 1:].indptr) > 0 for argument in (u, v))
+    u_constant, v_constant = (argument[:, [0]].toarray().ravel() for argument in (u, v))
+    kept = np.where(level.does("product"), u_moves & v_moves, u_moves | v_moves)
+    products = scaled(u, (u_moves & ~kept) * v_constant) + scaled(v, (v_moves & ~kept) * u_constant)
+    return kept, products + constant_map(np.where(u_moves | v_moves, 0.0, at_origin), u.shape[1])
+
+
 def _tidy(matrix: Sparse) -> Sparse:
+    """The matrix in CSR form, with sorted entries and no stored zeros."""
     matrix = sparse.csr_array(matrix)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -161,11 +164,11 @@ def without_constants(rows: Sparse, lower: Array, upper: Array) -> tuple[Sparse,
     rows = _tidy(rows)
     constant = rows[:, [0]].toarray().ravel()
     rows.data[rows.indices == 0] = 0.0
-    sides = (
-        np.where(np.abs(side - constant) <= CANCELLED * np.abs(constant), 0.0, side - constant)
-        for side in (lower, upper)
-    )
-    return _tidy(rows), next(sides), next(sides)
+
+    def moved(side: Array) -> Array:
+        return np.where(np.abs(side - constant) <= CANCELLED * np.abs(constant), 0.0, side - constant)
+
+    return _tidy(rows), moved(lower), moved(upper)
 
 
 def on_longer_terms(program: Program, terms: Terms) -> Program:

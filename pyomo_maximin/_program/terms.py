@@ -19,6 +19,7 @@ from pyomo_maximin._program.functions import FUNCTIONS
 #: The operations that have a second argument, v.
 BINARY = "product", "variable_power"
 
+#: A Jacobian with at most so many places is held dense.
 _DENSE_ENTRIES = 40_000
 
 #: Stands in for an infinite slope, as of sqrt at 0, so that a step can still be chosen.
@@ -36,6 +37,19 @@ class Level:
     exponents: Array
     #: Each is one of `BINARY`, "power" or the name of a function, with its part of the level.
     operations: tuple[tuple[str, slice], ...]
+
+    def does(self, operation: str) -> Array:
+        """Which of its terms have this operation."""
+        chosen = np.zeros(self.stop - self.start, bool)
+        for name, part in self.operations:
+            chosen[part] = name == operation
+        return chosen
+
+    def only(self, kept: Array, first: Sparse, second: Sparse) -> "Level":
+        """The terms in a mask, as the next level of another t. ``first`` and ``second`` map that t to all arguments."""
+        start, ends = first.shape[1], np.append(0, np.cumsum(kept)).tolist()
+        operations = tuple((name, slice(ends[part.start], ends[part.stop])) for name, part in self.operations)
+        return Level(start, start + ends[-1], first[kept], second[kept], self.exponents[kept], operations)
 
 
 @dataclass(frozen=True)
@@ -62,9 +76,14 @@ class Terms:
         count, start = first.shape[0], self.size
         if not count:
             return self
-        sides = (widened(sparse.csr_array((count, 1)) if side is None else side, start) for side in (first, second))
-        powers = np.zeros(count) if exponents is None else exponents
-        level = Level(start, start + count, next(sides), next(sides), powers, ((operation, slice(0, count)),))
+        level = Level(
+            start,
+            start + count,
+            first=widened(first, start),
+            second=sparse.csr_array((count, start)) if second is None else widened(second, start),
+            exponents=np.zeros(count) if exponents is None else exponents,
+            operations=((operation, slice(0, count)),),
+        )
         return Terms(self.n, (*self.levels, level))
 
     def at(self, x: Array) -> "TermValues":
@@ -92,14 +111,9 @@ class Terms:
         degree = np.zeros(self.size)
         degree[1 : self.n + 1] = chosen
         for level in self.levels:
-            u, v = (
-                1.0 * (abs(side) @ (degree[: level.start] > 0) > 0) + (abs(side) @ (degree[: level.start] > 1) > 0)
-                for side in (level.first, level.second)
-            )
-            for operation, part in level.operations:
-                degree[level.start : level.stop][part] = np.minimum(
-                    (u + v)[part] * (1 if operation == "product" else 2), 2
-                )
+            earlier = degree[: level.start]
+            u, v = (_highest_degrees(argument, earlier) for argument in (level.first, level.second))
+            degree[level.start : level.stop] = np.minimum(np.where(level.does("product"), u + v, 2 * (u + v)), 2)
         return degree
 
     def symbolic(self, x: Sequence[Any], apply: Callable[[int, str, Any, Any], Any]) -> list[Any]:
@@ -117,6 +131,12 @@ class Terms:
                         v = combination(level.second, k, t)
                     t.append(apply(len(t), operation, combination(level.first, k, t), v))
         return t
+
+
+def _highest_degrees(matrix: Sparse, degree: Array) -> Array:
+    """For each row of ``matrix @ t``, the highest degree among its terms, which is 0, 1 or 2."""
+    magnitudes = abs(matrix)
+    return 1.0 * (magnitudes @ (degree > 0) > 0) + (magnitudes @ (degree > 1) > 0)
 
 
 def widened(matrix: Sparse, size: int) -> Sparse:
@@ -155,6 +175,7 @@ class TermValues:
         self.defined = bool(np.isfinite(t).all())
 
     def _evaluate(self, level: Level) -> Array:
+        """Fill in a level's values, and return their partial derivatives."""
         earlier, values = self.t[: level.start], self.t[level.start : level.stop]
         arguments = level.first @ earlier
         partials = du, dv, duu, duv, dvv = np.zeros((5, len(arguments)))
@@ -219,7 +240,11 @@ class TermValues:
         return weights @ self.jacobian
 
     def hessian(self, weights: Array) -> Matrix:
-        """The Hessian of weights @ t, by one reverse sweep."""
+        """The Hessian of weights @ t, by one reverse sweep.
+
+        With U and V the gradients of a term's arguments, it adds ``f_uu U'U + f_uv (U'V + V'U) + f_vv V'V`` times its
+        adjoint: its own weight, and what later terms pass on to it.
+        """
         n = self.terms.n
         half = np.zeros((n, n)) if self.terms.small else sparse.csr_array((n, n))
         adjoint = weights.copy()
