@@ -1,4 +1,11 @@
-"""Bounds that some optimal multipliers meet, at every x where the inner LP has an optimum."""
+"""Bounds that some optimal multipliers meet, at every x where the inner LP has an optimum.
+
+The network, gain and commodity bounds each hold for some optimal multipliers, but perhaps not for the same ones. So
+they may not be intersected, and the narrowest is chosen. The slack bounds hold for all optimal multipliers, and the
+breakpoints narrow any bounds, so both of those can be added to that choice.
+"""
+
+from functools import partial
 
 import numpy as np
 
@@ -33,27 +40,29 @@ def multiplier_bounds(
 ) -> Bounds:
     """The least and greatest multiplier of each row, given the range of each term. Either may be infinite.
 
-    The dearest derivation is given up after ``patience`` seconds.
+    ``in_use`` is the size of the costs that are paid. The slack bounds are given up after ``patience`` seconds.
     """
     inner = program.inner
-    costs, entries = image(inner.cost, ranges), image(inner.entries, ranges)
+    costs, entries, shifts = (image(data, ranges) for data in (inner.cost, inner.entries, inner.shift))
+    narrow = partial(narrowed, inner, costs, entries)
     if dual_bound is not None:
-        return narrowed(
-            inner, costs, entries, (-assumed_bounds(program, dual_bound), assumed_bounds(program, dual_bound))
-        )
+        size = assumed_bounds(program, dual_bound)
+        return narrow((-size, size))
 
-    def width(bounds: Bounds) -> tuple[int, float]:
-        spans = (bounds[1] - bounds[0])[inner.entered]
-        return int(np.isinf(spans).sum()), float(spans[np.isfinite(spans)].sum())
+    def widths(bounds: Bounds) -> Array:
+        return (bounds[1] - bounds[0])[inner.entered]
 
-    # Each of these holds for some optimal multipliers, but perhaps not for the same ones.
-    shifts = image(inner.shift, ranges)
-    either = network_bounds(program, costs), gain_bounds(inner, costs, entries, shifts)
-    low, high = min((narrowed(inner, costs, entries, bounds) for bounds in either), key=width)
-    if width((low, high))[0]:
-        shared = narrowed(inner, costs, entries, commodity_bounds(program, costs, shifts, clock))
-        low, high = min((low, high), shared, key=width)
-    if (high - low)[inner.entered].max(initial=0.0) < _LOOSE * in_use:
-        return low, high
-    size = slack_bounds(program, ranges, clock, patience)  # this holds for all of them
-    return narrowed(inner, costs, entries, (np.maximum(low, -size), np.minimum(high, size)))
+    def looseness(bounds: Bounds) -> tuple[int, float]:
+        """How many of the rows that x enters have no bound, and then the total width of the others."""
+        finite = np.isfinite(widths(bounds))
+        return int((~finite).sum()), float(widths(bounds)[finite].sum())
+
+    best = min(
+        narrow(network_bounds(program, costs)), narrow(gain_bounds(inner, costs, entries, shifts)), key=looseness
+    )
+    if np.isinf(widths(best)).any():
+        best = min(best, narrow(commodity_bounds(program, costs, shifts, clock)), key=looseness)
+    if widths(best).max(initial=0.0) < _LOOSE * in_use:
+        return best
+    size = slack_bounds(program, ranges, clock, patience)
+    return narrow((np.maximum(best[0], -size), np.minimum(best[1], size)))

@@ -1,12 +1,20 @@
 """Bounds on the multipliers of a network with gains, or of any LP whose dual has a least solution.
 
-Orient each multiplier p so that the dual's objective wants it small. In a column's dual constraint, some entries
-push and the others cover:
+Measure each y from a bound at which it rests, and let p be each multiplier or its negative, whichever the dual's
+objective wants small. A column's dual constraint is then  a @ p <= cost.  Call its entries a < 0 *covers*, and the
+others *pushes*:
 
     sum over covers of |a| p  >=  sum over pushes of a p - cost.
 
-Suppose that at U each cover alone would do, for every x. Then min(p, U) is as feasible as p and no worse, so some
+A column with two bounds may break its constraint, at a price. Suppose that at p = U each cover meets the constraint at
+every x, while the other covers are as low as they can be. Then min(p, U) is as feasible as p and no worse, so some
 optimal multipliers lie below U. The least such U is found by propagation, as shortest paths are.
+
+The conditions:
+1. no row has two different sides, and each y has a bound;
+2. with every y at rest, the dual's objective wants each p small at every x;
+3. no entry changes from a push to a cover as x varies;
+4. the propagation settles, as it does unless a cycle gains.
 """
 
 from collections.abc import Callable
@@ -19,101 +27,130 @@ from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE
 from pyomo_maximin._single_level.multiplier_bounds.breakpoints import sum_of_others
 
-_MOST_PASSES = 2000
+#: The propagation is given up after so many passes, or once a finite p is this large.
+_MOST_PASSES, _DIVERGED = 2000, 1e30
 
 
 def gain_bounds(inner: Inner, costs: Bounds, entries: Bounds, shifts: Bounds) -> Bounds:
-    """Bounds on each row's multiplier, infinite unless the LP has this structure.
-
-    The conditions: no row is ranged, each y has a bound to rest at, with every y at rest no row wants its p large at
-    any x, and no entry changes from a push to a cover as x varies.
-    """
+    """Bounds on each row's multiplier, given the ranges of the data. They are infinite if a condition fails."""
     row, column, height = inner.entry_row, inner.entry_column, len(inner.row_lower)
     unknown = np.full(height, -np.inf), np.full(height, np.inf)
-    from_above = np.isinf(inner.lower)
-    rest = np.where(from_above, inner.upper, inner.lower)
+    direction = np.where(np.isinf(inner.lower), -1.0, 1.0)  # in which y leaves its rest
+    rest = np.where(direction > 0, inner.lower, inner.upper)
     ranged = np.isfinite(inner.row_upper - inner.row_lower) & (inner.row_lower < inner.row_upper)
     if np.isinf(rest).any() or ranged.any() or not len(row):
         return unknown
-    flip = np.where(from_above, -1.0, 1.0)
-    # What each row still wants with every y at rest is its multiplier's coefficient in the dual's objective.
-    at_rest = product(entries, (rest[column], rest[column]))
-    side = np.where(np.isfinite(inner.row_lower), inner.row_lower, inner.row_upper)
-    side = np.where(np.isfinite(side), side, 0.0)  # a free row wants nothing
-    wanted = [side - shifts[k] - np.bincount(row, at_rest[k], height) for k in (1, 0)]
-    sign = _orientation(inner, wanted, np.sign(entries[0] + entries[1]) * flip[column])
-    sided = np.isfinite(inner.row_lower) | np.isfinite(inner.row_upper)
-    if (np.where(sign > 0, wanted[1], -wanted[0]) > 0)[sided].any():
+
+    weights = _objective_weights(inner, entries, shifts, rest)
+    sign = _orientation(inner, weights, np.sign(entries[0] + entries[1]) * direction[column])
+    has_side = np.isfinite(inner.row_lower) | np.isfinite(inner.row_upper)
+    if (np.where(sign > 0, weights[1], -weights[0]) > 0)[has_side].any():
         return unknown
-    # With y measured from its rest and p oriented, a column's dual constraint is  a @ p <= cost.
-    a = product(entries, (sign[row] * flip[column],) * 2)
-    cost, covers = product(costs, (flip, flip)), a[0] < 0
-    if (a[1][covers] > 0).any():
+    oriented = _times(entries, sign[row] * direction[column])
+    if ((oriented[0] < 0) & (oriented[1] > 0)).any():
         return unknown
-    width, cover_row, cover_column = len(flip), row[covers], column[covers]
-    with np.errstate(divide="ignore"):
-        inverse = -1 / a[0][covers], 1 / np.abs(a[1][covers])
 
-    def pushes(p: Array, end: int) -> Array:
-        return np.bincount(column[~covers], product((a[0][~covers], a[1][~covers]), (p[row[~covers]],) * 2)[end], width)
-
-    # The only cover of a column without an upper bound must hold alone, for all feasible multipliers. One that
-    # vanishes at some x says nothing of its multiplier there.
-    alone = ((np.bincount(cover_column, minlength=width) == 1) & np.isinf(inner.upper - inner.lower))[cover_column]
-    alone &= a[1][covers] < 0
-
-    def floors(p: Array) -> Array:
-        return np.where(alone, product(inverse, ((pushes(p, 0) - cost[1])[cover_column],) * 2)[0], -np.inf)
-
-    low = _propagate(np.where(inner.row_lower == inner.row_upper, -np.inf, 0.0), cover_row, floors)[0]
-    helped = sum_of_others(product((-a[1][covers], -a[0][covers]), (low[cover_row],) * 2)[0], cover_column, -np.inf)
-
-    def needs(p: Array) -> Array:
-        with np.errstate(invalid="ignore"):
-            need = np.nan_to_num(
-                (pushes(p, 1) - cost[0])[cover_column] - helped, nan=np.inf, posinf=np.inf, neginf=-np.inf
-            )
-        return product(inverse, (need, need))[1]
-
-    high, settled = _propagate(np.maximum(low, 0), cover_row, needs)
-    if not settled:
+    constraints = _DualConstraints(inner, oriented, _times(costs, direction))
+    low = constraints.least_p()
+    if (high := constraints.enough_p(low)) is None:
         return unknown
     # The margin covers rounding, and the tail of a cycle that converges.
-    low, high = low - FEASIBLE * np.abs(low), high * (1 + FEASIBLE)
-    return product((low, high), (sign, sign))
+    return _times((low - FEASIBLE * np.abs(low), high * (1 + FEASIBLE)), sign)
 
 
-def _propagate(p: Array, rows: Array, demand: Callable[[Array], Array]) -> tuple[Array, bool]:
-    """Raise p until it meets each cover's demand. Returns it, and whether it has."""
-    for _ in range(_MOST_PASSES):
-        raised = p.copy()
-        np.maximum.at(raised, rows, demand(p))
-        if not np.abs(raised[np.isfinite(raised)]).max(initial=0.0) < 1e30:
-            break
-        if np.isclose(raised, p, rtol=CANCELLED, atol=0.0).all():
-            return raised, True
-        p = raised
-    return p, False
+class _DualConstraints:
+    """The constraints  a @ p <= cost,  with each a and each cost as a range."""
+
+    def __init__(self, inner: Inner, a: Bounds, cost: Bounds) -> None:
+        self._inner, self._cost = inner, cost
+        covers = a[0] < 0
+        self._push_row, self._push_column = inner.entry_row[~covers], inner.entry_column[~covers]
+        self._push = a[0][~covers], a[1][~covers]
+        self._cover_row, self._cover_column = inner.entry_row[covers], inner.entry_column[covers]
+        #: The range of |a| for each cover, and that of 1 / |a|.
+        self._cover = np.abs(a[1][covers]), np.abs(a[0][covers])
+        with np.errstate(divide="ignore"):
+            self._inverse = 1 / self._cover[1], 1 / self._cover[0]
+
+    def least_p(self) -> Array:
+        """Lower bounds on all feasible p. That of an inequality is at least 0.
+
+        The only cover of a column with one bound needs  p >= (pushes - cost) / |a|,  unless it vanishes at some x.
+        """
+        inner, column = self._inner, self._cover_column
+        only_cover = np.bincount(column, minlength=len(inner.lower))[column] == 1
+        binding = only_cover & np.isinf(inner.upper - inner.lower)[column] & (self._cover[0] > 0)
+
+        def demand(p: Array) -> Array:
+            least_need = (self._pushes(p)[0] - self._cost[1])[column]
+            return np.where(binding, _times(self._inverse, least_need)[0], -np.inf)
+
+        return self._propagate(np.where(inner.row_lower == inner.row_upper, -np.inf, 0.0), demand)[0]
+
+    def enough_p(self, low: Array) -> Array | None:
+        """The least U >= 0 at which each cover meets its constraint with the others at ``low``, if it is found."""
+        column = self._cover_column
+        from_others = sum_of_others(_times(self._cover, low[self._cover_row])[0], column, -np.inf)
+
+        def demand(p: Array) -> Array:
+            with np.errstate(invalid="ignore"):
+                most_need = (self._pushes(p)[1] - self._cost[0])[column] - from_others
+            return _times(self._inverse, np.where(np.isnan(most_need), np.inf, most_need))[1]
+
+        high, settled = self._propagate(np.maximum(low, 0), demand)
+        return high if settled else None
+
+    def _pushes(self, p: Array) -> Bounds:
+        """The range of each column's sum of  a p  over its pushes."""
+        least, most = _times(self._push, p[self._push_row])
+        width = len(self._inner.lower)
+        return np.bincount(self._push_column, least, width), np.bincount(self._push_column, most, width)
+
+    def _propagate(self, p: Array, demand: Callable[[Array], Array]) -> tuple[Array, bool]:
+        """Raise p until it meets each cover's ``demand``. Returns p, and whether it has settled."""
+        for _ in range(_MOST_PASSES):
+            raised = p.copy()
+            np.maximum.at(raised, self._cover_row, demand(p))
+            if not np.abs(raised[np.isfinite(raised)]).max(initial=0.0) < _DIVERGED:
+                break
+            if np.isclose(raised, p, rtol=CANCELLED, atol=0.0).all():
+                return raised, True
+            p = raised
+        return p, False
 
 
-def _orientation(inner: Inner, wanted: list[Array], entry_signs: Array) -> Array:
-    """1 where p is the multiplier and -1 where it is its negative.
+def _times(ranges: Bounds, factors: Array) -> Bounds:
+    return product(ranges, (factors, factors))
 
-    An equation with nothing on its side may have either. It takes the one that gives each arc a push and a cover.
+
+def _objective_weights(inner: Inner, entries: Bounds, shifts: Bounds, rest: Array) -> Bounds:
+    """The range of each multiplier's coefficient in the dual's objective:  side - shift - A @ rest."""
+    least, most = (
+        np.bincount(inner.entry_row, end, len(inner.row_lower)) for end in _times(entries, rest[inner.entry_column])
+    )
+    side = np.where(np.isfinite(inner.row_lower), inner.row_lower, inner.row_upper)
+    side = np.where(np.isfinite(side), side, 0.0)  # the multiplier of a row without sides is 0 anyway
+    return side - shifts[1] - most, side - shifts[0] - least
+
+
+def _orientation(inner: Inner, weights: Bounds, entry_signs: Array) -> Array:
+    """For each row, 1 if p is the multiplier and -1 if it is its negative.
+
+    An inequality's p is at least 0. An equation takes the sign that gives p a negative weight. If its weight is 0 it
+    may have either, and takes the one that gives each arc a push and a cover.
     """
-    row, column = inner.entry_row, inner.entry_column
     equal = inner.row_lower == inner.row_upper
-    leaning = np.sign(np.sign(wanted[0]) + np.sign(wanted[1]))  # the ends of the range may be infinite
+    leaning = np.sign(np.sign(weights[0]) + np.sign(weights[1]))  # the ends of the range may be infinite
     sign = np.where(equal, -leaning, np.where(np.isfinite(inner.row_lower), 1.0, -1.0))
-    known = ~equal[row] & (np.bincount(row)[row] == 1)  # a capacity says nothing about its arc's direction
-    row, column, entry_signs = row[~known], column[~known], entry_signs[~known]
+
+    # An arc is a column with two entries, not counting those in capacities, which say nothing about its direction.
+    in_node = equal[inner.entry_row] | (np.bincount(inner.entry_row)[inner.entry_row] > 1)
+    row, column, entry_signs = inner.entry_row[in_node], inner.entry_column[in_node], entry_signs[in_node]
     first = np.flatnonzero((column[1:] == column[:-1]) & (np.bincount(column)[column[1:]] == 2))
-    ends, others = np.append(first, first + 1), np.append(first + 1, first)
-    while len(
-        reached := np.flatnonzero(
-            (sign[row[ends]] == 0) & (sign[row[others]] * entry_signs[ends] * entry_signs[others] != 0)
-        )
-    ):
-        end, other = ends[reached], others[reached]
-        sign[row[end]] = -sign[row[other]] * entry_signs[other] * entry_signs[end]
-    return np.where(sign == 0, -1.0, sign)
+    near, far = np.append(first, first + 1), np.append(first + 1, first)
+    while True:
+        opposing = -sign[row[far]] * entry_signs[far] * entry_signs[near]
+        reached = (sign[row[near]] == 0) & (opposing != 0)
+        if not reached.any():
+            return np.where(sign == 0, -1.0, sign)
+        sign[row[near[reached]]] = opposing[reached]
