@@ -1,6 +1,8 @@
 """The dual as a MILP over the vertices of a polytope X, for x in the right-hand sides alone.
 
-For given multipliers the dual's value is ``slope @ x`` plus terms without x, so the best x solves the LP
+The conditions: x is continuous and bounded, X and the data are linear in x, and the multipliers of the rows that x
+enters have bounds. For given multipliers the dual's value is then ``slope @ x`` plus terms without x, so the best x
+solves the LP
 
     max slope @ x   s.t.   F x <= f,   l <= x <= u.
 
@@ -39,96 +41,142 @@ class _Polytope(NamedTuple):
     box: Bounds
 
 
+class _Prices(NamedTuple):
+    """One array each for p, up and down: their upper bounds, or their columns."""
+
+    face: Array
+    up: Array
+    down: Array
+
+
 def vertex_form(dual: Formulation, clock: Clock) -> Formulation | None:
     """The MILP, from the dual with its products. None if a multiplier of either LP has no usable bound."""
-    form, x = copy(dual), dual.columns["x"]
-    _, rows, low, high = form.rows[0]
-    polytope = _Polytope(*as_upper_limits(rows[:, x], low, high), (form.lower[x], form.upper[x]))
-    product_columns, factor, other = form.products.T
-    to_slope = form.gather(len(x), (factor - 1, other, form.gain[product_columns]), (x - 1, 0 * x, form.gain[x]))
-    slopes = image(to_slope, (form.lower, form.upper))
+    x, outer = dual.columns["x"], dual.rows[0]
+    faces, sides = as_upper_limits(outer.matrix[:, x], outer.lower, outer.upper)
+    polytope = _Polytope(faces, sides, box=(dual.lower[x], dual.upper[x]))
+    to_slope = _slope_map(dual)
+    slopes = image(to_slope, (dual.lower, dual.upper))
     if not np.abs(slopes).max() <= LARGEST:
         return None
-    most_price = _price_bounds(polytope, slopes, clock)
-    unpaid = image(sparse.csr_array(-polytope.faces.T), (0 * most_price, most_price))
-    most_up, most_down = np.maximum(slopes[1] + unpaid[1], 0), np.maximum(-slopes[0] - unpaid[0], 0)
-    if not np.concatenate([most_price, most_up, most_down]).max() <= LARGEST:
+    most = _price_bounds(polytope, slopes, clock)
+    if not np.concatenate(most).max() <= LARGEST:
         return None
 
-    form.name, form.products, form.gain = "dual form at the vertices of X", form.products[:0], form.gain.copy()
-    form.gain[x] = form.gain[product_columns] = 0.0
-    slope, price = form.add_columns("slope", *slopes), form.add_columns("price", 0 * most_price, most_price)
-    up, down = (form.add_columns("reduced price", 0 * most, most) for most in (most_up, most_down))
-    k, zeros, weights, faces = np.arange(len(x)), np.zeros(len(x)), to_slope.tocoo(), polytope.faces.tocoo()
-    form.add_rows("slope", zeros, zeros, (weights.row, weights.col, weights.data), (k, slope, -1.0))
-    balance = (k, slope, -1.0), (faces.col, price[faces.row], faces.data), (k, up, 1.0), (k, down, -1.0)
-    form.add_rows("stationarity", zeros, zeros, *balance)
-    _add_active_sides(form, polytope, price, up, down)
-    _maximise_dual_value(form, slope, (price, polytope.sides), (up, polytope.box[1]), (down, -polytope.box[0]))
+    form = _without_slope_terms(dual)
+    slope = form.add_columns("slope", *slopes)
+    names = "price", "reduced price", "reduced price"
+    prices = _Prices(*(form.add_columns(name, 0 * top, top) for name, top in zip(names, most, strict=True)))
+    _add_stationarity(form, polytope, to_slope, slope, prices)
+    _add_active_sides(form, polytope, prices)
+    _add_dual_value(form, polytope, slope, prices)
     return form
 
 
-def _add_active_sides(form: Formulation, polytope: _Polytope, price: Array, up: Array, down: Array) -> None:
-    """A binary for each side: at 1 the side is active, and at 0 its price is 0. A vertex has n active sides."""
+def _slope_map(dual: Formulation) -> Sparse:
+    """The matrix that gives ``slope`` from the dual's columns. x[k] is column 1 + k, and column 0 is the constant 1."""
+    x, (product, factor, multiplier) = dual.columns["x"], dual.products.T
+    return dual.gather(len(x), (factor - 1, multiplier, dual.gain[product]), (x - 1, 0 * x, dual.gain[x]))
+
+
+def _without_slope_terms(dual: Formulation) -> Formulation:
+    """A copy of the dual without its products, and without ``slope @ x`` in its objective."""
+    form = copy(dual)
+    form.name = "dual form at the vertices of X"
+    form.products, form.gain = dual.products[:0], dual.gain.copy()
+    form.gain[dual.columns["x"]] = form.gain[dual.products[:, 0]] = 0.0
+    return form
+
+
+def _add_stationarity(form: Formulation, polytope: _Polytope, to_slope: Sparse, slope: Array, prices: _Prices) -> None:
+    """Define the columns ``slope``, and require  F' p + up - down = slope."""
+    k, zero = np.arange(len(slope)), np.zeros(len(slope))
+    weights, faces = to_slope.tocoo(), polytope.faces.tocoo()
+    form.add_rows("slope", zero, zero, (weights.row, weights.col, weights.data), (k, slope, -1.0))
+    on_faces = faces.col, prices.face[faces.row], faces.data
+    form.add_rows("stationarity", zero, zero, (k, slope, -1.0), on_faces, (k, prices.up, 1.0), (k, prices.down, -1.0))
+
+
+def _add_active_sides(form: Formulation, polytope: _Polytope, prices: _Prices) -> None:
+    """Add a binary for each side: at 1 the side is active, and at 0 its price is 0. A vertex has n active sides.
+
+        x >= l + (u - l) at_upper,    x <= u - (u - l) at_lower,    F x >= least + (f - least) on_face,
+
+    where ``least`` is the least F x over the box.
+    """
     x, (faces, sides, (lower, upper)) = form.columns["x"], polytope
     k, i, entries = np.arange(len(x)), np.arange(len(sides)), faces.tocoo()
-    at_upper, at_lower, active = (form.add_columns("active", 0.0 * row, 0.0 * row + 1, True) for row in (k, k, i))
+    at_upper, at_lower, on_face = (
+        form.add_columns("active", np.zeros(count), np.ones(count), integer=True) for count in (len(k), len(k), len(i))
+    )
     form.add_rows("active", lower, lower + np.inf, (k, x, 1.0), (k, at_upper, lower - upper))
     form.add_rows("active", upper - np.inf, upper, (k, x, 1.0), (k, at_lower, upper - lower))
-    least = image(faces, (lower, upper))[0]
-    form.add_rows(
-        "active", least, least + np.inf, (entries.row, x[entries.col], entries.data), (i, active, least - sides)
-    )
-    for row, columns, switch in (k, up, at_upper), (k, down, at_lower), (i, price, active):
-        form.add_rows(
-            "complementarity", row - np.inf, 0.0 * row, (row, columns, 1.0), (row, switch, -form.upper[columns])
-        )
-    switches = np.concatenate([at_upper, at_lower, active])
-    form.add_rows("vertex", np.full(1, float(len(x))), np.full(1, np.inf), (0 * switches, switches, 1.0))
+    least, bodies = image(faces, (lower, upper))[0], (entries.row, x[entries.col], entries.data)
+    form.add_rows("active", least, least + np.inf, bodies, (i, on_face, least - sides))
+    for row, price, active in (k, prices.up, at_upper), (k, prices.down, at_lower), (i, prices.face, on_face):
+        form.add_rows("complementarity", row - np.inf, 0.0 * row, (row, price, 1.0), (row, active, -form.upper[price]))
+    every = np.concatenate([at_upper, at_lower, on_face])
+    form.add_rows("vertex", np.full(1, float(len(x))), np.full(1, np.inf), (0 * every, every, 1.0))
 
 
-def _maximise_dual_value(form: Formulation, slope: Array, *value: tuple[Array, Array]) -> None:
-    """Put f @ p + u @ up - l @ down in the objective, and hold it below the envelopes of slope @ x."""
+def _add_dual_value(form: Formulation, polytope: _Polytope, slope: Array, prices: _Prices) -> None:
+    """Add  f @ p + u @ up - l @ down  to the objective, and hold it below the envelopes of  slope @ x."""
     envelopes = form.multiply(form.columns["x"], slope)
     relax_products(form)
-    negated = ((0 * columns, columns, -weights) for columns, weights in value)
-    form.add_rows("envelope", np.zeros(1), np.full(1, np.inf), (0 * envelopes, envelopes, 1.0), *negated)
-    for columns, weights in value:
-        form.gain[columns] = weights
+    columns, weights = np.concatenate(prices), np.concatenate([polytope.sides, polytope.box[1], -polytope.box[0]])
+    parts = (0 * envelopes, envelopes, 1.0), (0 * columns, columns, -weights)
+    form.add_rows("envelope", np.zeros(1), np.full(1, np.inf), *parts)
+    form.gain[columns] = weights
 
 
-def _price_bounds(polytope: _Polytope, slopes: Bounds, clock: Clock) -> Array:
-    """Bounds that some optimal prices of X's faces meet.
+def _price_bounds(polytope: _Polytope, slopes: Bounds, clock: Clock) -> _Prices:
+    """Upper bounds that some optimal prices meet, for any slope within ``slopes``.
 
-    A face that some point of X clears by s has a price of at most the objective's range over s. Of the two sides of
-    an equation only one needs a price, so each is measured without the other.
+    A face that some point of X clears by s has a price of at most the objective's range over s. The breakpoints narrow
+    that. Then  up - down = slope - F' p  bounds the others, since one of each two may be 0.
+    """
+    objective_range = np.abs(slopes).max(axis=0) @ (polytope.box[1] - polytope.box[0])
+    room = _clearances(polytope, clock)
+    most = np.divide(objective_range, room, out=np.full(len(room), np.inf), where=room > NEGLIGIBLE) * (1 + INTEGRAL)
+    most = _narrowed_by_breakpoints(polytope, slopes, most)
+    least_paid, most_paid = image(sparse.csr_array(polytope.faces.T), (np.zeros(len(most)), most))
+    return _Prices(face=most, up=np.maximum(slopes[1] - least_paid, 0), down=np.maximum(most_paid - slopes[0], 0))
+
+
+def _clearances(polytope: _Polytope, clock: Clock) -> Array:
+    """The most by which a point of X clears each face, or 0 if that is not found.
+
+    Of the two sides of an equation only one needs a price, so each is measured without the other.
     """
     faces, sides, box = polytope
-    spread, bounds = np.abs(slopes).max(axis=0) @ (box[1] - box[0]), np.full(len(sides), np.inf)
-    lp, none = Highs(clock), np.full(len(sides), -np.inf)
-    lp.load(0 * box[0], box, faces.tocsc(), (none, sides))
+    room, no_floor = np.zeros(len(sides)), np.full(len(sides), -np.inf)
+    lp = Highs(clock)
+    lp.load(np.zeros(len(box[0])), box, faces.tocsc(), (no_floor, sides))
     for i in range(len(sides)):
         normal = faces[[i]].toarray()[0]
-        # The other side is this one negated, entry by entry.
-        sums = faces + sparse.csr_array(np.ones((len(sides), 1))) @ faces[[i]]
-        opposite = (row_peaks(sums) == 0) & (sides == -sides[i])
-        lp.change_row_bounds(none, np.where(opposite, np.inf, sides))
+        plus_this_face = faces + sparse.csr_array(np.ones((len(sides), 1))) @ faces[[i]]
+        opposite = (row_peaks(plus_this_face) == 0) & (sides == -sides[i])
+        lp.change_row_bounds(no_floor, np.where(opposite, np.inf, sides))
         lp.change_costs(normal)
-        solution = lp.solve()
-        if solution.state is State.OPTIMAL and (room := sides[i] - normal @ solution.values) > NEGLIGIBLE:
-            bounds[i] = spread / room * (1 + INTEGRAL)
-    # The LP is the minimum of -slope @ x, so the multipliers of these upper sides are negative.
-    entries, empty = faces.tocsc().tocoo(), sparse.csr_array((0, 1))
-    as_inner = Inner(
+        if (solution := lp.solve()).state is State.OPTIMAL:
+            room[i] = sides[i] - normal @ solution.values
+    return room
+
+
+def _narrowed_by_breakpoints(polytope: _Polytope, slopes: Bounds, most: Array) -> Array:
+    """Narrow the faces' prices as multipliers of  min -slope @ x,  in which they have the opposite sign."""
+    faces, sides, (lower, upper) = polytope
+    entries, unused = faces.tocsc().tocoo(), sparse.csr_array((0, 1))
+    shape_of_lp = Inner(
         offset=np.ones(1),
-        cost=empty,
-        lower=box[0],
-        upper=box[1],
+        cost=unused,
+        lower=lower,
+        upper=upper,
         entry_row=entries.row,
         entry_column=entries.col,
-        entries=empty,
-        shift=empty,
-        row_lower=none,
+        entries=unused,
+        shift=unused,
+        row_lower=np.full(len(sides), -np.inf),
         row_upper=sides,
     )
-    return -narrowed(as_inner, (-slopes[1], -slopes[0]), (entries.data, entries.data), (-bounds, 0 * sides))[0]
+    costs, duals = (-slopes[1], -slopes[0]), (-most, np.zeros(len(sides)))
+    return -narrowed(shape_of_lp, costs, (entries.data, entries.data), duals)[0]
