@@ -1,10 +1,11 @@
 """Turn a row that x shuts, such as ``flow <= size * (1 - lost)``, into a penalty in the costs.
 
-Let a row say  a @ y <= size * (1 - z),  for z a binary x or its complement, where each a[j] > 0 has a y[j] >= 0 or each
-a[j] < 0 a y[j] <= 0. If M bounds its multiplier, then  a @ y <= size  with the cost  M z a @ y  gives the same value
-wherever the inner LP is feasible. The dual then needs no product of z with that multiplier, and no envelope.
+Let a row say  a @ y <= size * (1 - z),  for z a binary x or its complement, under the conditions of `shut_rows`. If M
+bounds its multiplier, then  a @ y <= size  with the cost  M z a @ y  gives the same value wherever the inner LP is
+feasible. The dual then needs no product of z with that multiplier, and no envelope.
 
-No y needs a larger penalty than the most that it could earn, at any multipliers within their bounds, above its cost.
+The penalty M a[j] is cut down to the most that y[j] could earn above its cost, at any multipliers within their bounds.
+That is enough to give its reduced cost the sign that keeps it at 0.
 """
 
 from dataclasses import replace
@@ -12,39 +13,48 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Bounds, scaled
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse, scaled
 from pyomo_maximin._program.intervals import image, product
 from pyomo_maximin._program.program import Inner, Program
-from pyomo_maximin._single_level.shut_rows import shut_rows
+from pyomo_maximin._single_level.shut_rows import ShutRows, shut_rows
 
 
 def penalised(program: Program, limits: Bounds, ranges: Bounds, largest: float) -> tuple[Inner, Array]:
-    """The inner LP with penalties for the rows whose multipliers' ``limits`` are within ``largest``, and those rows.
+    """Replace by penalties the shut rows whose multipliers' ``limits`` are within ``largest``.
 
-    ``ranges`` are those of the terms.
+    Returns the new inner LP, and a mask of those rows. ``ranges`` are those of the terms.
     """
-    inner, found, sizes = program.inner, shut_rows(program), np.maximum(-limits[0], limits[1])
-    chosen = found.rows & (sizes <= largest)
+    inner, found = program.inner, shut_rows(program)
+    most_multiplier = np.maximum(-limits[0], limits[1])
+    chosen = found.rows & (most_multiplier <= largest)
     if not chosen.any():
         return inner, chosen
-    # z = 1 - direction * (shut - x), which is 1 where x is at the value that shuts the row.
-    entry = np.flatnonzero(chosen[inner.entry_row])
+    penalties = _penalties(inner, found._replace(rows=chosen), most_multiplier, _earnings(inner, limits, ranges))
+    shift = scaled(inner.shift, 1.0 * ~chosen)
+    shift.eliminate_zeros()
+    open_side = found.sign * np.abs(found.slope)
+    always_open = replace(
+        inner,
+        cost=inner.cost + penalties,
+        shift=shift,
+        row_lower=np.where(chosen & (found.sign < 0), open_side, inner.row_lower),
+        row_upper=np.where(chosen & (found.sign > 0), open_side, inner.row_upper),
+    )
+    return always_open, chosen
+
+
+def _penalties(inner: Inner, found: ShutRows, most_multiplier: Array, earnings: Bounds) -> Sparse:
+    """The map from t to the added costs: for each entry of a shut row, its price times z.
+
+    With d the sign of the row's slope,  z = 1 - d * shut + d * x,  which is 1 where x shuts the row and 0 otherwise.
+    """
+    entry = np.flatnonzero(found.rows[inner.entry_row])
     row, column = inner.entry_row[entry], inner.entry_column[entry]
-    least, most = _earnings(inner, limits, ranges)
-    price = np.clip(sizes[row] * found.entries[entry], least[column], most[column])
+    price = np.clip(most_multiplier[row] * found.entries[entry], earnings[0][column], earnings[1][column])
     direction = np.sign(found.slope[row])
     values = np.append(price * (1 - direction * found.shut[row]), price * direction)
-    places = np.tile(column, 2), np.append(0 * row, 1 + found.variable[row])
-    shift, opened = scaled(inner.shift, 1.0 * ~chosen), found.sign * np.abs(found.slope)
-    shift.eliminate_zeros()
-    penalties = replace(
-        inner,
-        cost=inner.cost + sparse.csr_array((values, places), shape=inner.cost.shape),
-        shift=shift,
-        row_lower=np.where(chosen & (found.sign < 0), opened, inner.row_lower),
-        row_upper=np.where(chosen & (found.sign > 0), opened, inner.row_upper),
-    )
-    return penalties, chosen
+    terms = np.append(np.zeros_like(row), 1 + found.variable[row])
+    return sparse.csr_array((values, (np.tile(column, 2), terms)), shape=inner.cost.shape)
 
 
 def _earnings(inner: Inner, limits: Bounds, ranges: Bounds) -> Bounds:

@@ -1,8 +1,12 @@
 """Declare the multipliers of a cut whole, which lets an engine branch on the side that each node is on.
 
-Where the matrix is totally unimodular and every cost is a whole number of some step, so is every vertex of the dual,
-also within bounds that are whole numbers of steps. This is worth saying only if those bounds are a step or two apart,
-as in maximum flow.
+The conditions:
+1. the matrix is constant, and totally unimodular once each row is divided by the size of its entries;
+2. the costs are constant, and whole multiples of one step;
+3. the bounds on the multipliers are whole numbers of steps.
+
+Then so is every vertex of the dual within those bounds, whatever x does to the sides. This is worth saying only if
+the bounds are a step or two apart, as in maximum flow.
 """
 
 import numpy as np
@@ -19,7 +23,7 @@ _WIDEST = 2
 
 
 def multiplier_steps(program: Program, limits: Bounds) -> Array | None:
-    """For each row, a step of which some optimal multiplier within the ``limits`` is a multiple, at every x."""
+    """For each row, the step of its multiplier. None unless the conditions hold, with ``limits`` as the bounds."""
     inner = program.inner
     if inner.costs_vary or not inner.cost.nnz or not np.isfinite(limits[1] - limits[0]).all():
         return None
@@ -32,11 +36,17 @@ def multiplier_steps(program: Program, limits: Bounds) -> Array | None:
 
 
 def declare_whole(form: Formulation, program: Program, steps: Array, rows: Array) -> None:
-    """Make the multiplier of each side of these rows an integer, or tie it to one where its step is not 1."""
+    """Make the multiplier of each side of these rows a whole number of ``steps``.
+
+    Where its step is 1 in the form's units it becomes an integer. Otherwise a row ties it to a new integer.
+    """
     owner = side_owners(program.inner.row_lower, program.inner.row_upper)
-    columns, step = form.columns["dual"][rows[owner]], steps[owner[rows[owner]]] / form.objective_scale
-    low, high, direct = np.round(form.lower[columns] / step), np.round(form.upper[columns] / step), step == 1
-    form.lower[columns], form.upper[columns], form.integer[columns] = low * step, high * step, direct
-    counts = form.add_columns("steps", low[~direct], high[~direct], integer=True)
-    row = np.arange(len(counts))
-    form.add_rows("steps", 0.0 * row, 0.0 * row, (row, columns[~direct], 1 / step[~direct]), (row, counts, -1.0))
+    chosen = rows[owner]
+    columns, step = form.columns["dual"][chosen], steps[owner[chosen]] / form.objective_scale
+    low, high = np.round(form.lower[columns] / step), np.round(form.upper[columns] / step)
+    form.lower[columns], form.upper[columns] = low * step, high * step
+    tied = step != 1
+    form.integer[columns] = ~tied
+    counts = form.add_columns("steps", low[tied], high[tied], integer=True)
+    row, zero = np.arange(len(counts)), np.zeros(len(counts))
+    form.add_rows("steps", zero, zero, (row, columns[tied], 1 / step[tied]), (row, counts, -1.0))
