@@ -9,22 +9,27 @@ with a and c linear in a form's columns. By weak duality, for any prices >= 0,
 So it is enough that a plus the right-hand side meets the row's limit. Two relaxations keep that small and valid:
 integrality is ignored, and for each row the s that it does not hold are taken out of G s <= h at their least values.
 Under budgets with whole vertices neither loses anything.
+
+This serves bounds, for which a relaxed X will do. The exact dual, which a plan's rows need, is in
+`_two_stage/robust/counterpart.py`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse, as_upper_limits, row_peaks, scaled
+from pyomo_maximin._program.graphs import diagonal_blocks
 from pyomo_maximin._program.intervals import product
 from pyomo_maximin._program.program import Outer
 from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE
 
 #: The most pairs of a row and a term that it does not hold, but which X's rows tie to one that it does.
 _MOST_TIED = 50_000
+#: Of the sizes of its terms: a slope this small is taken as 0, as it must be exactly along an s without a bound.
+_NO_SLOPE = 10 * CANCELLED
 
 
 class Bilinear(NamedTuple):
@@ -36,19 +41,24 @@ class Bilinear(NamedTuple):
     value: Array
 
 
+class _Prices(NamedTuple):
+    """One price for each pair of a robust ``row`` and a ``face`` of X, with the side h that it has for that row."""
+
+    row: Array
+    face: Array
+    side: Array
+
+
 class Region:
-    """X in the coordinates s, given the range of each term."""
+    """X in the coordinates s, given the range of each term:  ``rows @ s <= sides``  within a ``box``."""
 
     def __init__(self, outer: Outer, ranges: Bounds) -> None:
         lower, upper = ranges
-        from_upper = np.isinf(lower) & np.isfinite(upper)
+        bounded, from_upper = np.isfinite(upper - lower), np.isinf(lower) & np.isfinite(upper)
         self.origin = np.where(from_upper, upper, np.where(np.isfinite(lower), lower, 0.0))
-        self.span = np.where(np.isfinite(upper - lower), upper - lower, np.where(from_upper, -1.0, 1.0))
-        #: The box of s, and the least size that each term can have.
-        self.box = (
-            np.where(np.isinf(lower) & np.isinf(upper), -np.inf, 0.0),
-            np.where(np.isinf(upper - lower), np.inf, 1),
-        )
+        self.span = np.where(bounded, upper - lower, np.where(from_upper, -1.0, 1.0))
+        self.box = np.where(np.isinf(lower) & np.isinf(upper), -np.inf, 0.0), np.where(bounded, 1.0, np.inf)
+        #: The least size that each term can have.
         self.smallest = np.abs(np.clip(0.0, lower, upper))
         rows, sides = as_upper_limits(outer.rows, outer.row_lower, outer.row_upper)
         rows, sides = scaled(rows, columns=self.span), sides - rows @ self.origin
@@ -56,46 +66,50 @@ class Region:
         peaks = np.where(row_peaks(rows) > 0, row_peaks(rows), 1.0)
         self.rows, self.sides = scaled(rows, 1 / peaks), sides / peaks
 
-    def seen_from(self, support: Sparse) -> tuple[Array, Array, Array]:
-        """X's rows with only the terms of each row of ``support``: those that still bind, as (row, X's row, side)."""
-        rows, box = self.rows, [side[self.rows.indices] for side in self.box]
-        least, most = product((rows.data, rows.data), (box[0], box[1]))
+    def binding_faces(self, support: Sparse) -> _Prices:
+        """For each row of ``support``, the faces of X that still bind when the other s are at their least G s.
 
-        def table(values: Array) -> Sparse:
+        A face is dropped if that least value is not finite, or if the s in the support cannot break it.
+        """
+        rows = self.rows
+        least, most = product((rows.data, rows.data), (self.box[0][rows.indices], self.box[1][rows.indices]))
+
+        def in_place_of_entries(values: Array) -> Sparse:
             return sparse.csr_array((1.0 * values, rows.indices, rows.indptr), rows.shape)
 
-        row, limit = (support @ table(rows.data != 0).T).nonzero()
+        row, face = (support @ in_place_of_entries(rows.data != 0).T).nonzero()
 
-        def within(values: Array) -> Array:
-            return _entries_at(support @ table(values).T, row, limit)
+        def sum_inside(values: Array) -> Array:
+            return _entries_at(support @ in_place_of_entries(values).T, row, face)
 
-        def outside(values: Array) -> Array:
-            return table(values).sum(axis=1)[limit] - within(values)
+        def sum_outside(values: Array) -> Array:
+            return in_place_of_entries(values).sum(axis=1)[face] - sum_inside(values)
 
-        sides = self.sides[limit] - outside(np.nan_to_num(least, neginf=0.0))
-        binds = (within(np.isinf(most)) > 0) | (within(np.nan_to_num(most, posinf=0.0)) > sides)
-        kept = binds & (outside(np.isinf(least)) == 0)
-        return row[kept], limit[kept], sides[kept]
+        side = self.sides[face] - sum_outside(np.nan_to_num(least, neginf=0.0))
+        binds = (sum_inside(np.isinf(most)) > 0) | (sum_inside(np.nan_to_num(most, posinf=0.0)) > side)
+        kept = binds & (sum_outside(np.isinf(least)) == 0)
+        return _Prices(row[kept], face[kept], side[kept])
 
     def with_tied_terms(self, support: Sparse, idle: Array) -> Sparse:
         """The support with each ``idle`` term that X's rows link to it, such as the shares behind a demand."""
         size = len(self.span)
-        links = sparse.block_array([[sparse.csr_array((size, size)), self.rows.T], [self.rows, None]], format="csr")
-        count, part = connected_components(abs(links), directed=False)
-        parts = sparse.csr_array((np.ones(size), (np.arange(size), part[:size])), (size, count))
-        touched, members = 1.0 * (support @ parts > 0), scaled(parts, 1.0 * idle).T
-        if (touched @ members.sum(axis=1)).sum() > _MOST_TIED:
+        count, _, part = diagonal_blocks(*self.rows.nonzero(), self.rows.shape)
+        parts = sparse.csr_array((np.ones(size), (np.arange(size), part)), (size, count))
+        touched, idle_members = 1.0 * (support @ parts > 0), scaled(parts, 1.0 * idle).T
+        if (touched @ idle_members.sum(axis=1)).sum() > _MOST_TIED:
             return support
-        return sparse.csr_array(1.0 * (support + touched @ members > 0))
+        return sparse.csr_array(1.0 * (support + touched @ idle_members > 0))
+
+
+def _keys(rows: Array, columns: Array, width: int) -> Array:
+    """One number for each place in a matrix, in the order of its rows."""
+    return rows.astype(np.int64) * width + columns
 
 
 def _entries_at(matrix: Sparse, rows: Array, columns: Array) -> Array:
     """The entries at these places. SciPy's own indexing scans a whole row for each."""
-    entries, width = sparse.coo_array(matrix), np.int64(matrix.shape[1])
-    keys, wanted = (
-        np.append(entries.row.astype(np.int64) * width + entries.col, -1),
-        rows.astype(np.int64) * width + columns,
-    )
+    entries, wanted = sparse.coo_array(matrix), _keys(rows, columns, matrix.shape[1])
+    keys = np.append(_keys(entries.row, entries.col, matrix.shape[1]), -1)  # so that every search finds something
     order = np.argsort(keys)
     found = order[np.searchsorted(keys[order], wanted, side="right") - 1]
     return np.where(keys[found] == wanted, np.append(entries.data, 0.0)[found], 0.0)
@@ -104,61 +118,76 @@ def _entries_at(matrix: Sparse, rows: Array, columns: Array) -> Array:
 class RobustRows:
     """Adds ``body <= limit`` for all of X to a form, and checks a solution without relying on the engine.
 
-    A body's constants are entries in the form's column 0, which is 1. A row that is ``equal`` must be the same all
-    over the box. ``idle`` marks the terms that matter only through X's rows.
+    For each row, and each term k that it holds, let  slope[k] = (c - prices @ G)[k].  The rows that are added are
+
+        slope[k] <= excess[k]  if s[k] is in [0, 1],   slope[k] <= 0  if s[k] >= 0,   slope[k] = 0  if s[k] is free,
+        a + prices @ h + sum of excess <= limit.
+
+    A row that is ``equal`` must be the same all over the box: it has no prices, its slopes are 0, and a = limit. A
+    body's constants are entries in the form's column 0, which is 1. ``idle`` marks the terms that matter only through
+    X's rows.
     """
 
     def __init__(
         self, form: Formulation, region: Region, body: Bilinear, limits: Array, equal: Array, idle: Array
     ) -> None:
         self._region, self._body, self._limits, self._equal = region, body, limits, equal
-        height, size = len(limits), len(region.span)
         moving = Bilinear(*(part[region.span[body.term] != 0] for part in body))
-        held = sparse.csr_array((np.ones(len(moving.row)), (moving.row, moving.term)), (height, size))
+        held = sparse.csr_array((np.ones(len(moving.row)), (moving.row, moving.term)), (len(limits), len(region.span)))
         support = region.with_tied_terms(sparse.csr_array(1.0 * (scaled(held, 1.0 * ~equal) > 0)), idle)
+        #: The row and the term of each slope.
+        self._row, self._term = np.divmod(np.sort(_keys(*(support + held).nonzero(), held.shape[1])), held.shape[1])
+        self._prices = region.binding_faces(support)
+        count = len(self._prices.row)
+        self._price_columns = form.add_columns("price", np.zeros(count), np.full(count, np.inf))
+        #: The map from the form's columns to the slopes.
+        self._slopes = self._slope_map(form, moving, support)
+        self._add_rows(form)
 
-        # One pair for each row and each term that it holds, and one price for each row and each of X's that binds.
-        rows, terms = (support + held).nonzero()
-        keys = np.sort(rows.astype(np.int64) * size + terms)
-        self._row, self._term = row, term = keys // size, keys % size
-        self._priced, limit, self._sides = region.seen_from(support)
-        self._prices = form.add_columns("price", np.zeros(len(limit)), np.full(len(limit), np.inf))
-        relieved = sparse.coo_array(support[self._priced])
-        relief = _entries_at(region.rows, limit[relieved.row], relieved.col)
+    def _slope_map(self, form: Formulation, moving: Bilinear, support: Sparse) -> Sparse:
+        """The matrix of  c - prices @ G,  from the body's entries whose terms vary."""
+        region, prices, size = self._region, self._prices, len(self._region.span)
+        keys = _keys(self._row, self._term, size)
+        own_slope = np.searchsorted(keys, _keys(moving.row, moving.term, size))
+        c = own_slope, moving.column, moving.value * region.span[moving.term]
+        pairs = sparse.coo_array(support[prices.row])  # each price, with each term in its row's support
+        price, term = pairs.row, pairs.col
+        slope = np.searchsorted(keys, _keys(prices.row[price], term, size))
+        relief = slope, self._price_columns[price], -_entries_at(region.rows, prices.face[price], term)
+        return form.gather(len(keys), c, relief)
 
-        def pair(rows: Array, terms: Array) -> Array:
-            return np.searchsorted(keys, rows.astype(np.int64) * size + terms)
-
-        # (c - prices @ G)[k] is at most its excess. That must be 0 where s[k] has no upper bound.
-        net = (
-            (pair(moving.row, moving.term), moving.column, moving.value * region.span[moving.term]),
-            (pair(self._priced[relieved.row], relieved.col), self._prices[relieved.row], -relief),
-        )
-        self._net = form.gather(len(keys), *net)
-        paid = np.flatnonzero(np.isfinite(region.box[1][term]) & ~equal[row])
+    def _add_rows(self, form: Formulation) -> None:
+        region, body, equal = self._region, self._body, self._equal
+        least_s, most_s = (end[self._term] for end in region.box)
+        paid = np.flatnonzero(np.isfinite(most_s) & ~equal[self._row])
         excess = form.add_columns("excess", np.zeros(len(paid)), np.full(len(paid), np.inf))
-        floor = np.where(equal[row] | np.isinf(region.box[0][term]), 0.0, -np.inf)
-        form.add_rows("excess", floor, np.zeros(len(keys)), *net, (paid, excess, -1.0))
+        floor, slopes = np.where(equal[self._row] | np.isinf(least_s), 0.0, -np.inf), self._slopes.tocoo()
+        form.add_rows(
+            "excess", floor, np.zeros(len(floor)), (slopes.row, slopes.col, slopes.data), (paid, excess, -1.0)
+        )
         form.add_rows(
             "robust",
-            np.where(equal, limits, -np.inf),
-            limits,
+            np.where(equal, self._limits, -np.inf),
+            self._limits,
             (body.row, body.column, body.value * region.origin[body.term]),
-            (self._priced, self._prices, self._sides),
-            (row[paid], excess, 1.0),
+            (self._prices.row, self._price_columns, self._prices.side),
+            (self._row[paid], excess, 1.0),
         )
 
     def overshoot(self, columns: Array) -> Array:
-        """For each row, a bound on how far these columns take its body past the limit, anywhere in X."""
-        region, body, row, height = self._region, self._body, self._row, len(self._limits)
-        columns = columns[: self._net.shape[1]].copy()
-        columns[self._prices] = np.maximum(columns[self._prices], 0)
-        net = self._net @ columns
-        net[np.abs(net) <= 10 * CANCELLED * (abs(self._net) @ np.abs(columns))] = 0.0
-        least, most = product((net, net), (region.box[0][self._term], region.box[1][self._term]))
-        centre = np.bincount(body.row, body.value * region.origin[body.term] * columns[body.column], height)
-        centre = centre + np.bincount(self._priced, self._sides * columns[self._prices], height) - self._limits
-        above, below = centre + np.bincount(row, most, height), -centre - np.bincount(row, least, height)
+        """For each row, a bound on how far these columns take its body past the limit, anywhere in X.
+
+        It is  a + prices @ h - limit  plus the most of each  slope[k] s[k],  so it does not trust the excess columns.
+        """
+        region, body, prices, height = self._region, self._body, self._prices, len(self._limits)
+        columns = columns[: self._slopes.shape[1]].copy()
+        columns[self._price_columns] = np.maximum(columns[self._price_columns], 0)
+        slopes = self._slopes @ columns
+        slopes[np.abs(slopes) <= _NO_SLOPE * (abs(self._slopes) @ np.abs(columns))] = 0.0
+        least, most = product((slopes, slopes), (region.box[0][self._term], region.box[1][self._term]))
+        a = np.bincount(body.row, body.value * region.origin[body.term] * columns[body.column], height)
+        fixed = a + np.bincount(prices.row, prices.side * columns[self._price_columns], height) - self._limits
+        above, below = fixed + np.bincount(self._row, most, height), -fixed - np.bincount(self._row, least, height)
         return np.where(self._equal, np.maximum(above, below), above)
 
     def met(self, columns: Array) -> Array:
