@@ -1,4 +1,10 @@
-"""The single-level forms of one problem, made ready for an engine."""
+"""The single-level forms of one problem, made ready for an engine.
+
+`conditions` has the mathematics of each form. This module supplies the bounds on the multipliers, and makes the
+products linear. A dual with bounded multipliers never overrates an x at which the inner LP is feasible, and is exact at
+each x for which some optimal multipliers lie within the bounds. Those from `multiplier_bounds` serve every x. Those
+from `Forms.tighten` serve every x that matches the incumbent, which is all that a proof needs.
+"""
 
 from collections.abc import Generator, Iterator
 from copy import copy
@@ -8,10 +14,10 @@ import numpy as np
 
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.relaxation import narrow_bounds, supply_bounds
-from pyomo_maximin._program.arrays import Array, Bounds
+from pyomo_maximin._program.arrays import Bounds
 from pyomo_maximin._program.intervals import term_ranges
 from pyomo_maximin._program.point import Point
-from pyomo_maximin._program.program import Inner, Program
+from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.tolerances import LARGEST
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import (
@@ -26,6 +32,7 @@ from pyomo_maximin._single_level.linearisation import linearise, relax_products
 from pyomo_maximin._single_level.multiplier_bounds.derive import PATIENCE, multiplier_bounds
 from pyomo_maximin._single_level.penalties import penalised
 from pyomo_maximin._single_level.removed_columns import with_constant_matrix
+from pyomo_maximin._single_level.violation import normalise_ray
 from pyomo_maximin._single_level.whole_multipliers import declare_whole, multiplier_steps
 
 #: Each bound costs an LP. Where it would not make a product linear, it is worth that only in a small problem.
@@ -34,21 +41,26 @@ _MOST_OPTIONAL_BOUNDS = 200
 _MOST_ROUNDS, _TIGHTENING_WORK = 8, 2_000_000
 #: A MILP is no faster for multipliers' ranges narrower than this, and loses accuracy with wider ones.
 _TOLERABLE = 1e4
-#: Another round follows one that has narrowed many bounds to this share.
-_NARROWER = 0.7
+#: Another round follows one that has narrowed ranges to this share, for more than the second share of the multipliers.
+_NARROWER, _MANY = 0.7, 0.25
 #: The cutoff lies this far below the incumbent, relative to its terms, so that rounding cannot cut it off.
 _CUTOFF_MARGIN = 1e-5
 
 
 class Forms:
-    """Builds each form when it is first needed. ``natural`` ones are for a user: unscaled, and with few pairs."""
+    """Builds each form when it is first needed.
+
+    ``dual_bound`` is the user's bound on the multipliers, and ``in_use`` the size of the costs that are paid.
+    ``natural`` forms are for a user: unscaled, in the rows as written, and with few pairs.
+    """
 
     def __init__(
         self, program: Program, clock: Clock, dual_bound: float | None, *, natural: bool = False, in_use: float = np.inf
     ) -> None:
         self.in_use = in_use
         #: Whether `tighten` met a multiplier that has no bound.
-        self.unbounded = self._tightened = False
+        self.unbounded = False
+        self._tightened = False
         #: The bounds that `tighten` found for the multiplier of each side of a row, in a form's units.
         self._narrowed: Bounds | None = None
         if program.linear and dual_bound is None and not (natural or program.measures_violation):
@@ -72,7 +84,7 @@ class Forms:
 
     @cached_property
     def outer(self) -> Formulation:
-        """X."""
+        """X alone."""
         return self._begin("outer constraints")
 
     @cached_property
@@ -105,7 +117,7 @@ class Forms:
         return self._finish(form)
 
     def for_scip(self) -> list[Formulation]:
-        """The forms that are worth a try, the most promising first."""
+        """The forms that are worth a try on a global solver, the most promising first."""
         inner = self._program.inner
         if not inner.rows_vary:
             return [self.feasible_dual]
@@ -133,50 +145,53 @@ class Forms:
         yield from self._wait_for_limits()
         while rounds:
             form = self.bilinear_dual()
-            factors, before = np.unique(form.products[:, 2]), form.upper - form.lower
+            factors = np.unique(form.products[:, 2])
+            before = (form.upper - form.lower)[factors]
             rounds = min(rounds, _TIGHTENING_WORK // max(len(factors) * program.inner.size, 1))
-            widest = before[factors].max(initial=0.0)
-            if widest <= enough or (np.isfinite(widest) and (incumbent is None or not rounds)):
+            # Without an incumbent, or where a round is too much work, only the missing bounds are supplied.
+            to_match = incumbent if rounds else None
+            if (before <= enough).all() or (to_match is None and np.isfinite(before).all()):
                 break
-            relax_products(form)
-            if incumbent is not None and rounds:
-                held = np.flatnonzero(form.gain)
-                floor = (incumbent.value - _CUTOFF_MARGIN * incumbent.size) / form.objective_scale - _CUTOFF_MARGIN
-                form.add_rows("cutoff", np.full(1, floor), np.full(1, np.inf), (0 * held, held, form.gain[held]))
-            for column in narrow_bounds(form, factors, self._clock, every=bool(rounds and incumbent)):
-                if np.isinf(form.upper[column] - form.lower[column]):
-                    self.unbounded = True
-                    return
-                yield None
-            self._narrowed = form.lower[form.columns["dual"]], form.upper[form.columns["dual"]]
-            gained = ((form.upper - form.lower)[factors] < _NARROWER * before[factors]).mean() if len(factors) else 0
-            rounds = max(rounds - 1, 0) if gained > 0.25 else 0
+            if not (yield from self._narrow(form, to_match)):
+                self.unbounded = True
+                return
+            narrower = (form.upper - form.lower)[factors] < _NARROWER * before
+            rounds = max(rounds - 1, 0) if narrower.mean() > _MANY else 0
         self.__dict__.pop("dual", None)
 
+    def _narrow(self, form: Formulation, incumbent: Point | None = None) -> Generator[None, None, bool]:
+        """Bound each multiplier that x multiplies over a bilinear dual's relaxation, and keep those bounds.
+
+        Without an ``incumbent``, only infinite bounds are replaced. Returns False at a multiplier that has no bound.
+        """
+        factors = np.unique(form.products[:, 2])
+        relax_products(form)
+        if incumbent is not None:
+            floor = (incumbent.value - _CUTOFF_MARGIN * incumbent.size) / form.objective_scale - _CUTOFF_MARGIN
+            held = np.flatnonzero(form.gain)
+            form.add_rows("cutoff", np.full(1, floor), np.full(1, np.inf), (0 * held, held, form.gain[held]))
+        for column in narrow_bounds(form, factors, self._clock, every=incumbent is not None):
+            if np.isinf(form.upper[column] - form.lower[column]):
+                return False
+            yield None
+        self._narrowed = form.lower[form.columns["dual"]], form.upper[form.columns["dual"]]
+        return True
+
     def _wait_for_limits(self) -> Iterator[None]:
-        """Derive bounds with ever more patience, so that other ways to prove get their turns in between."""
+        """Derive bounds with ever more patience, so that other ways to prove get their turns in between.
+
+        Once the first try has run out of time, it sees whether the dual's own rows bound the multipliers.
+        """
         patience, entered = PATIENCE / 2, self._program.inner.entered
         while True:
             start = self._clock.elapsed
             low, high = self._limits = self._derived(patience)
             if np.isfinite(high - low)[entered].all() or self._clock.elapsed - start < patience:
                 return
-            if patience < PATIENCE and (yield from self._bounded_by_its_rows()):
+            if patience < PATIENCE and (yield from self._narrow(self.bilinear_dual())):
                 return
             patience *= 3
             yield None
-
-    def _bounded_by_its_rows(self) -> Generator[None, None, bool]:
-        """Whether the dual's own rows bound every multiplier that x multiplies. It keeps those bounds."""
-        form = self.bilinear_dual()
-        factors = np.unique(form.products[:, 2])
-        relax_products(form)
-        for column in narrow_bounds(form, factors, self._clock):
-            if np.isinf(form.upper[column] - form.lower[column]):
-                return False
-            yield None
-        self._narrowed = form.lower[form.columns["dual"]], form.upper[form.columns["dual"]]
-        return True
 
     def _derived(self, patience: float) -> Bounds:
         return multiplier_bounds(self._program, self._ranges, self._clock, self._dual_bound, self.in_use, patience)
@@ -186,31 +201,31 @@ class Forms:
 
         With ``penalties``, the rows that x shuts need no products.
         """
-        form, program, inner = self._begin(name), self._program, self._program.inner
+        program, limits = self._program, self._limits
+        form, inner, shut = self._begin(name), program.inner, np.zeros(len(program.inner.row_lower), bool)
         if feasible:
             add_feasibility(form, inner)
-        owner, shut = side_owners(inner.row_lower, inner.row_upper), np.zeros(len(inner.row_lower), bool)
-        if penalties and self._limits is not None and not (self._natural or program.measures_violation):
-            inner, shut = penalised(program, self._best_limits(form), self._ranges, LARGEST * form.objective_scale)
-        add_dual(form, inner, self._limits)
+        if penalties and limits is not None and not (self._natural or program.measures_violation):
+            row_limits = limits if self._narrowed is None else self._by_row(self._narrowed, form)
+            inner, shut = penalised(program, row_limits, self._ranges, LARGEST * form.objective_scale)
+        add_dual(form, inner, limits)
         if self._narrowed is not None:
-            columns, (low, high) = form.columns["dual"], self._narrowed
-            form.lower[columns] = np.where(shut[owner], np.minimum(low, 0), low)  # the penalty may do its job
-            form.upper[columns] = np.where(shut[owner], np.maximum(high, 0), high)
-        elif shut.any() and self._limits is not None and (steps := multiplier_steps(program, self._limits)) is not None:
+            # A shut row's multiplier may always be 0, since the penalty can do its job.
+            low, high = self._narrowed
+            columns, may_be_zero = form.columns["dual"], shut[side_owners(inner.row_lower, inner.row_upper)]
+            form.lower[columns] = np.where(may_be_zero, np.minimum(low, 0), low)
+            form.upper[columns] = np.where(may_be_zero, np.maximum(high, 0), high)
+        elif shut.any() and limits is not None and (steps := multiplier_steps(program, limits)) is not None:
             declare_whole(form, program, steps, ~program.inner.entered)
-        if self._program.measures_violation:
-            _normalise(form, self._program.inner)
+        if program.measures_violation:
+            normalise_ray(form, program.inner)
         return form
 
-    def _best_limits(self, form: Formulation) -> Bounds:
-        """The range of each row's multiplier, which is the sum of those of its sides, after any narrowing."""
-        assert self._limits is not None
-        if self._narrowed is None:
-            return self._limits
+    def _by_row(self, by_side: Bounds, form: Formulation) -> Bounds:
+        """The range of each row's multiplier in the Program's units, which is the sum of those of its sides."""
         inner = self._program.inner
         owner, height = side_owners(inner.row_lower, inner.row_upper), len(inner.row_lower)
-        low, high = (np.bincount(owner, side, height) * form.objective_scale for side in self._narrowed)
+        low, high = (np.bincount(owner, end, height) * form.objective_scale for end in by_side)
         return low, high
 
     def why_scip(self) -> str:
@@ -238,6 +253,7 @@ class Forms:
 
     @cached_property
     def _limits(self) -> Bounds | None:
+        """The derived bounds on each row's multiplier. None where x enters no row, so that none is needed."""
         return self._derived(np.inf if self._natural else PATIENCE) if self._program.inner.rows_vary else None
 
     def _begin(self, name: str) -> Formulation:
@@ -267,25 +283,6 @@ def bound_factors(form: Formulation, ranges: Bounds, clock: Clock) -> None:
     supply_bounds(form, factors, clock)
 
 
-def _normalise(form: Formulation, inner: Inner) -> None:
-    """Hold the multiplier of some row that x enters at 1 or -1, or else them all at 0.
-
-    The violation's dual is a cone cut off there, so this loses nothing. Without it the relaxation sits at small
-    multipliers, where it is weakest, and branching on x alone does not end.
-    """
-    columns = form.columns["dual"][inner.entered[side_owners(inner.row_lower, inner.row_upper)]]
-    column, limit = np.tile(columns, 2), np.append(form.upper[columns], form.lower[columns])
-    other = np.append(form.lower[columns], form.upper[columns])
-    if not np.isfinite(limit).all():
-        return
-    row, sign, free = np.arange(len(column)), np.repeat([1.0, -1.0], len(columns)), np.full(len(column), np.inf)
-    held = form.add_columns("held", np.zeros(len(column)), 1.0 * (limit != 0), integer=True)
-    some = form.add_columns("held", np.zeros(1), np.ones(1), integer=True)
-    form.add_rows("held", sign * other, free, (row, column, sign), (row, held, sign * (other - limit)))
-    form.add_rows("held", -free, 0 * row, (row, column, sign), (row, np.repeat(some, len(row)), -sign * limit))
-    form.add_rows("held", np.zeros(1), np.zeros(1), (0 * held, held, 1.0), (0 * some, some, -1.0))
-
-
 def without_objective(form: Formulation) -> Formulation:
     """The form as a question of feasibility."""
     bare = copy(form)
@@ -301,10 +298,3 @@ def capped(form: Formulation, ceiling: float) -> Formulation:
     limited.add_rows("value", np.zeros(1), np.full(1, np.inf), *entries)
     limited.gain[value] = 1.0
     return limited
-
-
-def exclude(form: Formulation, x: Array) -> None:
-    """Cut off one point, where every x has at most two values."""
-    columns = form.columns["x"]
-    away = np.where(x > form.lower[columns], -1.0, 1.0) * form.integer[columns]
-    form.add_rows("excluded", np.full(1, 1 + away @ x), np.full(1, np.inf), (0 * columns, columns, away))

@@ -8,16 +8,18 @@ feasible y is overrated, so if one comes out best, a copy of y is added to rule 
 from contextlib import closing
 from copy import copy
 
+import numpy as np
+
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.tolerances import HIGHS, TIGHT
 from pyomo_maximin._proofs.reformulations import Reformulations
 from pyomo_maximin._run.status import Status, Stop
-from pyomo_maximin._single_level.forms import exclude
 
 
 @serves(Kind.LP_GAME)
@@ -86,5 +88,12 @@ def close_gap(keeper: Keeper, shared: Reformulations, form: Formulation) -> Work
         point = evaluator.solve(x)
         if point.state is State.UNDEFINED or point.value > report.bound + keeper.slack:
             return  # x may be better than the incumbent, or the form underrates it and may underrate others
-        exclude(form, x)
+        _exclude(form, x)
         report = yield from shared.on_highs(form, TIGHT, floor=keeper.value)
+
+
+def _exclude(form: Formulation, x: Array) -> None:
+    """Cut off one point, where every x has at most two values: at least one of them must move away from it."""
+    columns = form.columns["x"]
+    away = np.where(x > form.lower[columns], -1.0, 1.0) * form.integer[columns]
+    form.add_rows("excluded", np.full(1, 1 + away @ x), np.full(1, np.inf), (0 * columns, columns, away))
