@@ -13,9 +13,8 @@ from scipy import sparse
 
 from pyomo_maximin._presolve.propagation import IntervalRows, free_moves
 from pyomo_maximin._presolve.reduction import Reduction, watched_columns
-from pyomo_maximin._program.arrays import Array, scaled
+from pyomo_maximin._program.arrays import Array, scaled, without_noise
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.tolerances import CANCELLED
 
 #: A coefficient is cut if it is this many times what is needed.
 _BIG = 8.0
@@ -66,8 +65,7 @@ def cut_coefficients(rows: IntervalRows, margin: float) -> tuple[Array, Array, A
     is_upper = np.isfinite(rows.upper)
     side = np.where(is_upper, rows.upper, rows.lower)
     worst = np.where(is_upper[row] == (old > 0), rows.box[1][column], rows.box[0][column])
-    left = side - np.bincount(row, old * worst, len(side))
-    left = np.where(np.abs(left) < CANCELLED * np.abs(side), 0.0, left)
+    left = without_noise(side - np.bincount(row, old * worst, len(side)), side)
     side = left + np.bincount(row, values[cut] * worst, len(side))
     changed = np.bincount(row, minlength=len(side)) > 0
     return values, np.where(changed & ~is_upper, side, rows.lower), np.where(changed & is_upper, side, rows.upper)

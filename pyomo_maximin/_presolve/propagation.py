@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_maximin._presolve.reduction import whole_columns
-from pyomo_maximin._program.arrays import Array, Bounds, rounded_inward
+from pyomo_maximin._program.arrays import Array, Bounds, rounded_inward, without_noise
 from pyomo_maximin._program.intervals import image, product, term_ranges
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.tolerances import CANCELLED
@@ -87,8 +87,7 @@ class IntervalRows:
         is_small = np.abs(parts) < _SMALL * largest[row]
         small = np.where(is_small, parts, 0.0)
 
-        left = np.bincount(row, np.where(is_small, 0.0, parts), height) - side
-        left = np.where(np.abs(left) <= CANCELLED * largest, 0.0, left)
+        left = without_noise(np.bincount(row, np.where(is_small, 0.0, parts), height) - side, largest)
         excess = left + np.bincount(row, small, height)
         error = CANCELLED * (largest * (left != 0) + np.bincount(row, np.abs(small), height))
         return np.where(exists, excess + error * (excess != np.round(excess)), -np.inf)
@@ -160,8 +159,8 @@ class IntervalRows:
         """(side - rest) / a for each entry, with the numerator rounded up (1) or down (-1). NaN for a missing side."""
         with np.errstate(all="ignore"):
             error = np.where(rest == np.round(rest), 0.0, CANCELLED * np.abs(rest))
-            left = side[self.row] - rest
-            left = np.where(np.abs(left) < CANCELLED * np.abs(rest), 0.0, left + rounding * error)
+            left = without_noise(side[self.row] - rest, rest)
+            left = np.where(left == 0, 0.0, left + rounding * error)
             return np.where(np.isfinite(side[self.row]), left / self.least, np.nan)
 
     def _largest(self, values: Array, entries: Array) -> Array:

@@ -9,11 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_maximin._presolve.reduction import Reduction, filled, moved, watched_columns, whole_columns
-from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.arrays import Array, without_noise
 from pyomo_maximin._program.point import Point
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.restriction import restricted
-from pyomo_maximin._program.tolerances import CANCELLED
 
 
 def reduce(program: Program) -> Reduction | None:
@@ -25,7 +24,7 @@ def reduce(program: Program) -> Reduction | None:
     side = inner.row_lower[row]
     ends = side - np.sort([a * inner.lower[column], a * inner.upper[column]], axis=0)
     lower, upper = inner.row_lower.copy(), inner.row_upper.copy()
-    upper[row], lower[row] = np.where(np.abs(ends) <= CANCELLED * np.abs(side), 0.0, ends)
+    upper[row], lower[row] = without_noise(ends, side)
     kept = ~np.isin(np.arange(len(inner.lower)), column)
     folded = replace(program, inner=replace(inner, row_lower=lower, row_upper=upper))
 

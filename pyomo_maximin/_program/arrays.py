@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pyomo_maximin._program.tolerances import FEASIBLE
+from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any
@@ -95,6 +95,15 @@ def entry_rows(matrix: Sparse) -> Array:
 def cone(lower: Array, upper: Array) -> Bounds:
     """The recession cone: the bounds on a direction in which a point can move for ever within these bounds."""
     return np.where(np.isinf(lower), lower, 0.0), np.where(np.isinf(upper), upper, 0.0)
+
+
+def without_noise(total: Array, size: Array) -> Array:
+    """Sums of terms of this size, with 0 for each that is only the rounding error of their cancelling.
+
+    Whole numbers below 2**53 add up exactly, so a whole sum is no error: ``(1 + 1e15) - 1e15`` stays 1.
+    """
+    exact = (total == np.round(total)) & (np.abs(size) < 2.0**53)
+    return np.where((np.abs(total) <= CANCELLED * np.abs(size)) & np.isfinite(total) & ~exact, 0.0, total)
 
 
 def rounded_inward(lower: Array, upper: Array, integer: Array | bool) -> Bounds:

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Bounds, Matrix, Sparse, constant_map, scaled
+from pyomo_maximin._program.arrays import Array, Bounds, Matrix, Sparse, constant_map, scaled, without_noise
 from pyomo_maximin._program.program import Inner, Outer, Program
 from pyomo_maximin._program.terms import Level, Terms
-from pyomo_maximin._program.tolerances import CANCELLED
 
 
 @dataclass(frozen=True)
@@ -164,11 +163,7 @@ def without_constants(rows: Sparse, lower: Array, upper: Array) -> tuple[Sparse,
     rows = _tidy(rows)
     constant = rows[:, [0]].toarray().ravel()
     rows.data[rows.indices == 0] = 0.0
-
-    def moved(side: Array) -> Array:
-        return np.where(np.abs(side - constant) <= CANCELLED * np.abs(constant), 0.0, side - constant)
-
-    return _tidy(rows), moved(lower), moved(upper)
+    return _tidy(rows), without_noise(lower - constant, constant), without_noise(upper - constant, constant)
 
 
 def on_longer_terms(program: Program, terms: Terms) -> Program:

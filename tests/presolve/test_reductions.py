@@ -125,6 +125,14 @@ def test_a_big_m_does_not_hide_that_its_row_can_be_broken(big, room):
     assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(-0.5))
 
 
+def test_a_whole_constant_survives_beside_a_big_m():
+    """x = 1 gains 0.5, and holds y at 1 in place of 3."""
+    m = game(lambda x, y: x[0] / 2 - y[0], lambda x, y: [y[0] <= 1 + 1e15 * (1 - x[0])], y_bounds=[(0, 3)])
+    m.game.x.domain = pyo.Binary
+    results = solve(m)
+    assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(-0.5))
+
+
 def test_a_large_bound_that_binds_keeps_another_in_force():
     """Without its bound y[0] would fall to -2e6, and y[1] to 0. With it, y[1] needs 1e7."""
     m = game(
