@@ -1,4 +1,15 @@
-"""The points of an integer X, each as the few moves that lead to it from a corner of the box."""
+"""List the points of an integer X, each as the few moves that lead to it from a corner of the box.
+
+A *move* sets one variable to one value other than the corner's. Moves are numbered by variable, and each point is
+one increasing sequence of them, so the points form a tree. With X's linear rows written as  rows @ x <= sides,
+
+    use[m]    = what move m adds to each row,
+    room      = sides - rows @ corner,
+    relief[m] = the sum, over the variables with a move from m on, of the most that one of its moves takes off each row.
+
+A point meets the rows if its moves use no more than the room. So a node with room r left has a child for move m only
+if  use[m] + relief[the first move of the next variable] <= r.  Relief is never positive.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -8,77 +19,84 @@ from scipy import sparse
 
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._local.geometry.starts import tight_box
-from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, row_peaks
+from pyomo_maximin._program.arrays import Array, Bounds, Sparse, as_upper_limits, row_peaks
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.tolerances import FEASIBLE
 
 #: The most entries of any array that the enumeration holds.
 _BLOCK = 2_000_000
-#: X is not enumerated with more moves than this, nor if a point may need more of them than the next.
-_MOST_MOVES, _DEEPEST = 100_000, 200
+#: X is not enumerated with more moves than this.
+_MOST_MOVES = 100_000
+#: A tree that is deeper than this, or has more nodes than the next, counts as infinite.
+_DEEPEST, MOST_COUNTED = 200, 1e15
 #: The nodes of each level from which the size of the next is estimated.
 _SAMPLE = 200
+#: A row's tolerance is relative to its terms, and to this share of its largest entry in case they are 0.
+_PEAK_SHARE = 0.01
 
 
 class Candidates:
-    """A move sets one variable to one value. A batch of points is an array of moves, padded with `none`.
+    """The points of X within a whole box. A batch of points is an array with a row of moves for each.
 
-    The corner is the one that the tightest rows pull toward, so that under a budget every point has few moves.
+    The rows of a batch are padded with `none`, a last move that changes nothing.
     """
 
     def __init__(self, program: Program, lower: Array, upper: Array) -> None:
-        self.program, outer = program, program.outer
-        matrix, low, high = outer.linear_rows()
-        rows, sides = as_upper_limits(matrix, low, high)
-        least, most = image(rows, (lower, upper))
-        binding = most > sides
-        rows, sides, least, most = rows[binding], sides[binding], least[binding], most[binding]
-        tightness = (most - sides) / np.maximum(most - least, 1e-300)
+        self.program = program
+        matrix, row_lower, row_upper = program.outer.linear_rows()
+        rows, sides, tightness = _binding_rows(*as_upper_limits(matrix, row_lower, row_upper), (lower, upper))
+        # The corner is the one that the tightest rows pull toward, so that under a budget every point has few moves.
         from_above = (tightness * np.diff(rows.indptr)) @ rows.sign() < 0
         self.corner = np.where(from_above, upper, lower)
-        counts = (upper - lower).astype(int)
-        #: Each move's variable, and its change to that variable. The last is `none`.
-        self.variable = np.append(np.repeat(np.arange(len(counts)), counts), 0)
-        self.none = len(self.variable) - 1
-        ends, owner = np.cumsum(counts), self.variable[:-1]
-        self.step = np.append((np.arange(self.none) - (ends - counts)[owner] + 1) * (1.0 - 2 * from_above[owner]), 0.0)
-        self._after = ends[owner]
 
-        # The longest rows prune the tree. All are tested again on the finished points, unless these are all.
+        counts = (upper - lower).astype(int)
+        ends = np.cumsum(counts)
+        variable = np.repeat(np.arange(len(counts)), counts)
+        distance = 1.0 + np.arange(len(variable)) - (ends - counts)[variable]
+        step = np.where(from_above[variable], -distance, distance)
+        self.none = len(variable)
+        #: Each move's variable, and its change to that variable. Both include `none`.
+        self.variable, self.step = np.append(variable, 0), np.append(step, 0.0)
+        #: For each move, the first move of the next variable.
+        self._after = ends[variable]
+
+        # The longest rows prune the tree. Unless they are all the rows, `changes` tests each point again.
         chosen = np.argsort(-np.diff(rows.indptr), kind="stable")[: max(_BLOCK // (8 * self.none + 8), 1)]
-        self._pruned_exactly = len(chosen) == rows.shape[0] and len(low) == len(outer.row_lower)
+        self._pruned_exactly = len(chosen) == len(sides) and len(row_lower) == len(program.outer.row_lower)
         rows, sides = rows[chosen].toarray(), sides[chosen]
-        size = np.abs(sides) + 0.01 * np.abs(rows).max(axis=1, initial=0.0)
-        #: What each move takes from each row, and the room that the rows have at the corner.
-        self.use = rows[:, owner].T * self.step[:-1, None]
-        self.room = sides - rows @ self.corner + FEASIBLE * size
-        relief = np.zeros((self.none + 1, len(sides)))
-        last = ends[counts > 0] - 1
-        relief[last] = np.minimum(self.use[last], 0)
-        #: The least that the moves from each one on can take together.
-        self.relief = np.cumsum(relief[::-1], axis=0)[::-1]
+        self.use = rows[:, variable].T * step[:, None]
+        self.room = sides - rows @ self.corner + FEASIBLE * (np.abs(sides) + _PEAK_SHARE * row_peaks(rows))
+
+        longest_moves = ends[counts > 0] - 1
+        own_relief = np.zeros((self.none + 1, len(sides)))
+        own_relief[longest_moves] = np.minimum(self.use[longest_moves], 0)
+        self.relief = np.cumsum(own_relief[::-1], axis=0)[::-1]
+        #: The room that each move needs, and the least that any move from it on needs.
         self._need = self.use + self.relief[self._after]
         self._least_need = np.minimum.accumulate(np.vstack([np.full(len(sides), np.inf), self._need[::-1]]))[::-1]
 
     @cached_property
     def count(self) -> float:
         """The nodes of the tree, exactly if it is small, and otherwise estimated by sampling (Knuth, 1975)."""
-        random, total, weight = np.random.default_rng(0), 1.0, 1.0
-        starts, room = np.zeros(1, int), self.room[None]
+        random = np.random.default_rng(0)
         sample = int(np.clip(_BLOCK // max(self.use.size, self.none, 1), 1, _SAMPLE))
+        starts, room = np.zeros(1, int), self.room[None]
+        total = weight = 1.0  # each sampled node stands for `weight` nodes of its level
         for _ in range(_DEEPEST):
             parent, move = self._children(starts, room)
+            if not len(move):
+                return total
             total += weight * len(move)
-            if not len(move) or total > 1e15:
-                return total if not len(move) else np.inf
+            if total > MOST_COUNTED:
+                break
             kept = random.choice(len(move), sample, replace=False) if len(move) > sample else np.arange(len(move))
             weight *= len(move) / len(kept)
             starts, room = self._after[move[kept]], room[parent[kept]] - self.use[move[kept]]
         return np.inf
 
     def batches(self, size: int) -> Iterator[tuple[Array, int]]:
-        """Every point that meets the linear rows, in batches of about this size, each with the nodes that it took."""
+        """Every point that meets the pruning rows, in batches of about this size, each with the nodes that it took."""
         held: list[Array] = []
         nodes = 0
         for moves, visited in self._subtrees(np.zeros((1, 0), np.int32), np.zeros(1, int), self.room[None], size):
@@ -99,38 +117,45 @@ class Candidates:
         return bool(self._inside(self.program.terms.at(x).t[None])[0])
 
     def changes(self, moves: Array, base: Array) -> tuple[Sparse, Array]:
-        """How t differs from its value after the moves ``base``, as a CSR row for each point, and which lie in X.
+        """For a batch, t(point) - t(base) as a CSR row for each point, and which of the points lie in X.
 
-        Every point must hold those moves.
+        ``base`` is a row of moves, all of which every point must hold.
         """
-        terms, outer = self.program.terms, self.program.outer
+        terms = self.program.terms
         own = np.where(np.isin(moves, base), self.none, moves) if len(base) else moves
         starts = np.arange(len(moves) + 1) * moves.shape[1]
-        steps = sparse.csr_array(
-            (self.step[own].ravel(), self.variable[own].ravel() + 1, starts), (len(moves), terms.n + 1)
-        )
+        places = self.variable[own].ravel() + 1  # t[0] is the constant
+        steps = sparse.csr_array((self.step[own].ravel(), places, starts), (len(moves), terms.n + 1))
         steps.eliminate_zeros()
         if self.program.linear and self._pruned_exactly:
             return steps, np.ones(len(moves), bool)
+
         x = self.x(base)
-        centre, parts, inside = np.nan_to_num(terms.at(x).t, posinf=0.0, neginf=0.0), [], []
-        for first in range(0, len(moves), height := max(_BLOCK // (terms.size + len(outer.row_lower)), 1)):
+        at_base = np.nan_to_num(terms.at(x).t, posinf=0.0, neginf=0.0)
+        height = max(_BLOCK // (terms.size + len(self.program.outer.row_lower)), 1)
+        parts, inside = [], []
+        for first in range(0, len(moves), height):
             t = terms.at_many(x + steps[first : first + height, 1:].toarray())
             inside.append(self._inside(t))
-            t[~inside[-1]] = centre
-            parts.append(sparse.csr_array(t - centre))
+            t[~inside[-1]] = at_base
+            parts.append(sparse.csr_array(t - at_base))
         return sparse.vstack(parts, format="csr"), np.concatenate(inside)
 
     def _inside(self, t: Array) -> Array:
         """For each row of t, whether it is defined and meets X's rows, relative to their terms."""
-        outer, defined = self.program.outer, np.asarray(np.isfinite(t).all(axis=1))
+        outer = self.program.outer
+        defined = np.asarray(np.isfinite(t).all(axis=1))
         t = np.where(defined[:, None], t, 0.0)
-        body, size = t @ outer.rows.T, np.abs(t) @ abs(outer.rows).T + 0.01 * row_peaks(outer.rows)
+        body = t @ outer.rows.T
+        size = np.abs(t) @ abs(outer.rows).T + _PEAK_SHARE * row_peaks(outer.rows)
         met = np.maximum(outer.row_lower - body, body - outer.row_upper) <= FEASIBLE * size
         return defined & met.all(axis=1)
 
     def _children(self, starts: Array, room: Array) -> tuple[Array, Array]:
-        """The pairs of a node and a later move after which the rows can still be met."""
+        """The children of some nodes, as each one's parent and last move.
+
+        A node is given by the first move that it may add, and by the room that it leaves.
+        """
         first = int(starts.min(initial=self.none))
         allowed = np.arange(first, self.none) >= starts[:, None]
         for row in range(room.shape[1]):
@@ -139,9 +164,11 @@ class Candidates:
         return parent, move + first
 
     def _subtrees(self, moves: Array, starts: Array, room: Array, size: int) -> Iterator[tuple[Array, int]]:
+        """Walk depth first from these nodes, a block at a time. Yields its points in X and its number of nodes."""
         yield moves[(room >= 0).all(axis=1)], len(moves)
         open_nodes = np.flatnonzero((starts < self.none) & (self._least_need[starts] <= room).all(axis=1))
-        height = max(min(size, _BLOCK // (room.shape[1] + moves.shape[1] + 1)) // max(self.none, 1), 1)
+        most_children = min(size, _BLOCK // (room.shape[1] + moves.shape[1] + 1))
+        height = max(most_children // max(self.none, 1), 1)
         for first in range(0, len(open_nodes), height):
             block = open_nodes[first : first + height]
             parent, move = self._children(starts[block], room[block])
@@ -155,6 +182,14 @@ class Candidates:
         )
 
 
+def _binding_rows(rows: Sparse, sides: Array, box: Bounds) -> tuple[Sparse, Array, Array]:
+    """The rows that some point of the box breaks, their sides, and the share of each one's range that is cut off."""
+    least, most = image(rows, box)
+    binding = most > sides
+    tightness = (most - sides)[binding] / np.maximum((most - least)[binding], 1e-300)
+    return rows[binding], sides[binding], tightness
+
+
 def candidates_of(keeper: Keeper) -> Candidates | None:
     """The points of the keeper's X, if every free x of the outer player's own is a bounded integer."""
     program = keeper.evaluator.decisions
@@ -162,6 +197,6 @@ def candidates_of(keeper: Keeper) -> Candidates | None:
     if (outer.free & ~outer.integer).any() or not outer.free.any():
         return None
     lower, upper = tight_box(program, keeper.run.clock)
-    return (
-        Candidates(program, lower, upper) if (lower <= upper).all() and (upper - lower).sum() <= _MOST_MOVES else None
-    )
+    if (lower <= upper).all() and (upper - lower).sum() <= _MOST_MOVES:
+        return Candidates(program, lower, upper)
+    return None

@@ -1,21 +1,23 @@
-"""Find the points of a batch that pass a threshold: screen them, screen the rest around a nearer base, then solve."""
+"""Examine a batch of points of an LP game, by clearing most of them with certificates and solving the rest.
+
+1. Screen the points around a base, at first the corner. Solve the most suspect of those left, and a sample.
+2. If that has raised the threshold, screen again.
+3. If many of the points that are left share a move, add it to the base, and settle those points in the same way.
+4. Solve the others.
+"""
 
 import itertools
 from collections.abc import Generator
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_maximin._oracle.oracle import Oracle
-from pyomo_maximin._program.arrays import Array
-from pyomo_maximin._program.point import Point, State
-from pyomo_maximin._program.tolerances import ROUNDING
-from pyomo_maximin._proofs.integer.clearing import Clearing
+from pyomo_maximin._program.arrays import Array, Sparse
 from pyomo_maximin._proofs.screening.bands import with_bands_as_equations
+from pyomo_maximin._proofs.screening.batch import BatchSearch, Findings, Progress
 from pyomo_maximin._proofs.screening.candidates import Candidates
 from pyomo_maximin._proofs.screening.certificates import Certificates
-from pyomo_maximin._proofs.screening.cover import Cover
 from pyomo_maximin._proofs.screening.rows import ParametricRows
 from pyomo_maximin._run.clock import Clock
 
@@ -28,137 +30,60 @@ _SUSPECTS, _SPREAD = 8, 16
 _FIRST_SLICE, _LARGEST_SLICE, _SLICE_WORK = 300, 8000, 5e6
 #: A threshold is poor if screening would leave more than this share and so many points, or else most of them.
 _POOR, _MANY = 0.02, 1000
-#: For an integer follower, so many points that LPs have not cleared are worth a MILP at the worst of them.
-_PATIENCE = 8
-#: Values this close, relative to their terms, are tied.
-_TIE = 10 * ROUNDING
+#: The solves between two pauses, and the least share of the points left that is solved before the next screen.
+_SOLVES_PER_PAUSE, _SOLVED_SHARE = 20, 0.05
 
 
-@dataclass
-class Findings:
-    """What a batch holds."""
-
-    #: The points above the threshold, as their value and x, best first. Of tied ones, the earliest comes first.
-    points: list[tuple[float, Array]] = field(default_factory=list)
-    #: The states of the points that were solved, and one whose inner problem is infeasible.
-    states: set[State] = field(default_factory=set)
-    infeasible_x: Array | None = None
-    #: How many points certificates have cleared, and how many were solved.
-    cleared: int = 0
-    solved: int = 0
-    #: An upper bound on every point that was discarded. The threshold includes a gap, so this may exceed the incumbent.
-    bound: float = -np.inf
-
-    def discard(self, bound: float, cleared: int = 0) -> None:
-        """Record that points of at most this value are left out, of which ``cleared`` were not solved."""
-        self.bound = max(self.bound, bound)
-        self.cleared += cleared
-
-
-class Sieve:
-    """Examines batches of one problem, keeping the oracle and the certificates at the corner between them."""
+class Sieve(BatchSearch):
+    """Keeps its oracle, and the certificates at the corner, from one batch to the next."""
 
     def __init__(self, candidates: Candidates, keep: int, clock: Clock) -> None:
-        self._candidates, self._keep, self._clock = candidates, keep, clock
-        self._program = program = candidates.program
-        self._oracle = Oracle(program.terms, program.inner, clock)
-        self._corner: tuple[float, Certificates | None] = -np.inf, None
-        self._threshold, self._found, self._failures = -np.inf, Findings(), 0
-        self._patience = _PATIENCE
-        self._best: list[tuple[float, int, Point]] = []
+        super().__init__(candidates, keep)
+        self._program, self._clock = candidates.program, clock
+        self._oracle = Oracle(self._program.terms, self._program.inner, clock)
+        #: The certificates at the corner, and the threshold for which they were sought.
+        self._at_corner: Certificates | None = None
+        self._corner_threshold = -np.inf
+        #: The bases in a row that have had no certificates.
+        self._failures = 0
 
     @cached_property
     def _rows(self) -> ParametricRows:
         return ParametricRows(with_bands_as_equations(self._program))
 
-    @cached_property
-    def _clearing(self) -> Clearing:
-        return Clearing(self._program, self._clock)
+    def _settle(self, moves: Array, numbers: Array, changes: Sparse) -> Progress:
+        return self._settle_around(np.zeros(0, int), moves, numbers)
 
-    def sift(self, moves: Array, threshold: float) -> Generator[Findings, None, None]:
-        """Examine a batch. It yields the findings so far wherever it can be paused, and the last are complete."""
-        self._threshold, self._found, self._best, base = threshold, Findings(), [], np.zeros(0, int)
-        if len(moves):
-            changes, inside = self._candidates.changes(moves, base)
-            if self._program.inner.integer is None:
-                yield from self._sift(moves, np.flatnonzero(inside), base)
-            else:
-                yield from self._sift_by_replies(moves, Cover(self._candidates, moves, np.flatnonzero(inside), changes))
-        yield self._found
-
-    def raise_threshold(self, threshold: float) -> None:
-        """Take a better value that was found elsewhere during a pause."""
-        self._threshold = max(self._threshold, threshold)
-
-    def _sift(self, moves: Array, left: Array, base: Array) -> Generator[Findings, None, None]:
-        """Settle the points ``left``, all of which hold the moves ``base``."""
+    def _settle_around(self, base: Array, moves: Array, left: Array) -> Progress:
+        """Settle the points numbered ``left``, all of which hold the moves ``base``."""
+        # The thresholds of the last screen that took in every point, and of the last that was begun.
         screened_at = tried_at = -np.inf
         while len(left):
-            if not screened_at >= self._threshold > -np.inf and self._worth_a_base(len(left), base):
+            is_due = self._threshold > screened_at or self._threshold == -np.inf  # then only the sample is solved
+            if is_due and self._worth_a_base(len(left), base):
                 # Screening under a poor threshold is slow and clears little, so a sample gets a chance to raise it.
-                pilot, tried_at = tried_at < self._threshold, self._threshold
-                left, screened = yield from self._screen(moves, left, base, pilot)
-                screened_at = tried_at if screened == len(left) else screened_at
-                chosen, spread = np.zeros(len(left), bool), _SPREAD // 4 + 1 if screened == len(left) else _SPREAD
-                chosen[:_SUSPECTS] = chosen[: screened : max(screened // spread, 1)] = True
+                is_pilot = tried_at < self._threshold
+                tried_at = self._threshold
+                left, screened = yield from self._screen(moves, left, base, is_pilot)
+                if screened == len(left):
+                    screened_at = tried_at
+                chosen = _suspects(len(left), screened)
                 yield from self._solve(moves, left[chosen])
             elif (nearer := self._nearer_base(moves[left], base)) is not None:
                 chosen = (moves[left] == nearer[-1]).any(axis=1)
-                yield from self._sift(moves, left[chosen], nearer)
+                yield from self._settle_around(nearer, moves, left[chosen])
             else:
                 left = np.sort(left)  # neighbours share most of a basis
-                chosen = np.arange(len(left)) < max(_SOLVES_PER_BASE, len(left) // 20)
+                chosen = np.arange(len(left)) < max(_SOLVES_PER_BASE, int(_SOLVED_SHARE * len(left)))
                 yield from self._solve(moves, left[chosen])
             left = left[~chosen]
 
-    def _sift_by_replies(self, moves: Array, cover: Cover) -> Generator[Findings, None, None]:
-        """For an integer follower, bound every point by a cheap y from an LP. Only the highest bounds get a MILP.
-
-        A MILP comes early too, after a number of failed LPs. That number grows while it leaves the threshold alone.
-        """
-        failures = 0
-        while len(cover.left):
-            if self._threshold == -np.inf or cover.tried.all() or (failures >= self._patience and cover.tried.any()):
-                before, failures = self._threshold, 0
-                self._settle_highest(moves, cover)
-                self._patience = _PATIENCE if self._threshold > before else 2 * min(self._patience, len(moves))
-            else:
-                failures += not self._try_next(cover)
-            kept = cover.bounds > self._threshold
-            if len(self._best) == self._keep:  # a point that can at most tie with an earlier one is not needed
-                value, number, last = self._best[-1]
-                kept &= (cover.bounds > value + _TIE * last.size) | (cover.left < number)
-            self._found.discard(cover.bounds[~kept].max(initial=-np.inf), cleared=int((~kept).sum()))
-            cover.keep(kept)
-            yield self._found
-
-    def _settle_highest(self, moves: Array, cover: Cover) -> None:
-        chosen = int(np.where(cover.tried, cover.bounds, -np.inf).argmax())
-        number = int(cover.left[chosen])
-        reply = self._clearing.at(self._candidates.x(moves[number]), self._threshold)
-        if reply.solved and reply.value <= self._threshold:
-            self._found.discard(reply.value, cleared=1)
-        else:
-            self._take(reply, number)
-        cover.keep(cover.left != number)
-        if reply.solved:
-            cover.add(reply.y)
-
-    def _try_next(self, cover: Cover) -> bool:
-        """Solve one LP for the first untried point, or for a group that holds it. False if its own LP has failed."""
-        chosen = int(cover.tried.argmin())
-        group = cover.group(chosen)
-        if (reply := self._clearing.by_lps(self._candidates.x(group), self._threshold, tries=1)) is not None:
-            cover.add(reply.y)
-        cover.note(chosen, group, cleared := bool(cover.bounds[chosen] <= self._threshold))
-        return cleared or not cover.tried[chosen]
-
     def _screen(
-        self, moves: Array, left: Array, base: Array, pilot: bool
+        self, moves: Array, left: Array, base: Array, is_pilot: bool
     ) -> Generator[Findings, None, tuple[Array, int]]:
-        """The points that are not cleared, the most suspect first, and how many of them were screened.
+        """Returns the points that are not cleared, the most suspect first, and how many of them were screened.
 
-        A ``pilot`` stops after its first slice if that leaves too many.
+        A pilot stops after its first slice if that leaves too many. The points that it has not screened come last.
         """
         if (certificates := self._certificates(base)) is None:
             return left, len(left)
@@ -170,7 +95,7 @@ class Sieve:
             if cleared := int((part == 0).sum()):
                 self._found.discard(threshold, cleared)
             yield self._found
-            if pilot and not start and (part > 0).mean() > np.clip(_MANY / len(left), _POOR, 0.5):
+            if is_pilot and start == 0 and (part > 0).mean() > np.clip(_MANY / len(left), _POOR, 0.5):
                 break
         order = np.argsort(-excess, kind="stable")
         return left[order[excess[order] != 0]], int((excess > 0).sum())
@@ -181,62 +106,50 @@ class Sieve:
         The first is a random sample. Then points with the same last move come together, since they share its steps.
         """
         sample, rest = np.split(np.random.default_rng(0).permutation(left), [_FIRST_SLICE])
-        last = np.where(moves[rest] == self._candidates.none, -1, moves[rest]).max(axis=1)
-        order = np.argsort(last, kind="stable")
-        starts = np.flatnonzero(np.diff(last[order], prepend=-2))[:: int(_SLICE_WORK / self._program.inner.size) + 1]
-        starts = np.union1d(starts, np.arange(0, len(rest), _LARGEST_SLICE))
+        last_move = np.where(moves[rest] == self._candidates.none, -1, moves[rest]).max(axis=1)
+        order = np.argsort(last_move, kind="stable")
+        run_starts = np.flatnonzero(np.diff(last_move[order], prepend=-2))
+        runs_per_slice = int(_SLICE_WORK / self._program.inner.size) + 1
+        starts = np.union1d(run_starts[::runs_per_slice], np.arange(0, len(rest), _LARGEST_SLICE))
         return np.append(sample, rest[order]), [*(len(sample) + starts).tolist(), len(left)]
 
     def _nearer_base(self, moves: Array, base: Array) -> Array | None:
-        """The base with the commonest other move added, if enough points hold that."""
+        """The base with the commonest other move added, if enough points hold that move."""
         counts = np.bincount(moves.ravel(), minlength=self._candidates.none + 1)
-        counts[base] = counts[-1] = 0
+        counts[base] = counts[self._candidates.none] = 0
         nearer = np.append(base, counts.argmax())
         # Each base that has failed makes another less likely to pay.
-        return nearer if self._worth_a_base(counts.max() / 2 ** min(self._failures, 20), nearer) else None
+        return nearer if self._worth_a_base(counts.max() * 0.5**self._failures, nearer) else None
 
     def _worth_a_base(self, count: float, base: Array) -> bool:
-        if not len(base) and self._corner[1] is not None and self._corner[0] == self._threshold:
+        """Whether certificates around this base would take less time than solving so many points."""
+        if not len(base) and self._at_corner is not None and self._corner_threshold == self._threshold:
             return True
-        return count > _SOLVES_PER_BASE + 2 * count / _VECTORS_PER_SOLVE and self._rows.fits
+        return count > _SOLVES_PER_BASE + 2 * count / _VECTORS_PER_SOLVE
 
     def _certificates(self, base: Array) -> Certificates | None:
-        if not len(base) and self._corner[0] == self._threshold:
-            return self._corner[1]
+        """The certificates around a base for the present threshold, if there are any."""
+        if not len(base) and self._corner_threshold == self._threshold:
+            return self._at_corner
         terms = self._program.terms.at(self._candidates.x(base))
         usable = terms.defined and np.isfinite(self._threshold)
         built = Certificates.around(self._rows, terms.t, self._threshold, self._clock) if usable else None
         self._failures = self._failures + 1 if built is None and usable and len(base) else 0
         if not len(base):
-            self._corner = self._threshold, built
+            self._at_corner, self._corner_threshold = built, self._threshold
         return built
 
-    def _solve(self, moves: Array, chosen: Array) -> Generator[Findings, None, None]:
-        found = self._found
-        for number in chosen.tolist():
+    def _solve(self, moves: Array, numbers: Array) -> Progress:
+        for number in numbers.tolist():
             self._take(self._oracle.at(self._candidates.x(moves[number])), number)
-            if not found.solved % 20:
-                yield found
-        yield found
+            if self._found.solved % _SOLVES_PER_PAUSE == 0:
+                yield self._found
+        yield self._found
 
-    def _take(self, point: Point, number: int) -> None:
-        """Record the follower's outcome at a point. Its y must be optimal if its value is above the threshold."""
-        found = self._found
-        found.solved += 1
-        found.states.add(point.state)
-        if point.state is State.INFEASIBLE and found.infeasible_x is None:
-            found.infeasible_x = point.x
-        if point.value > self._threshold:
-            self._rank(point, number)
-        else:
-            found.discard(point.value)
 
-    def _rank(self, point: Point, number: int) -> None:
-        """Keep the best points. The threshold stays just below them, so that the order of the work breaks no tie."""
-        tie = _TIE * point.size + 1e-300
-        value = next((other for other, _, _ in self._best if abs(other - point.value) <= tie), point.value)
-        self._best = sorted([*self._best, (value, number, point)], key=lambda kept: (-kept[0], kept[1]))[: self._keep]
-        self._found.points = [(kept.value, kept.x) for _, _, kept in self._best]
-        if len(self._best) == self._keep:
-            value, _, last = self._best[-1]
-            self._threshold = max(self._threshold, value - 2 * _TIE * last.size)
+def _suspects(count: int, screened: int) -> Array:
+    """Which of so many points to solve after a screen: the first few, and a spread of the ``screened`` that lead."""
+    spread = _SPREAD // 4 + 1 if screened == count else _SPREAD
+    chosen = np.zeros(count, bool)
+    chosen[:_SUSPECTS] = chosen[: screened : max(screened // spread, 1)] = True
+    return chosen
