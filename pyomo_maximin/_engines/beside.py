@@ -16,13 +16,14 @@ def beside(clock: Clock, work: Callable[[Clock], _Result]) -> Generator[None, No
     It must use the clock that it is given, and nothing that another plugin may change or solve meanwhile: so neither
     the keeper nor its evaluator.
     """
-    own, results = clock.spawn(clock.remaining), list[_Result]()
+    own = clock.spawn(clock.remaining)
+    results: list[_Result] = []
 
     def call() -> None:
         with own_workers(own):
             results.append(work(own))
 
-    job = Job(clock, call, lambda: setattr(own, "time_limit", 0.0))
+    job = Job(clock, call, halt=lambda: setattr(own, "time_limit", 0.0))
     try:
         job.wait(min(TURN, clock.remaining))
         while not job.done:

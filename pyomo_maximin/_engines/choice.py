@@ -39,7 +39,7 @@ def for_links(terms: Terms, clock: Clock) -> str | None:
 
 
 def for_form(form: Formulation, clock: Clock) -> str | None:
-    """The engine that solves a form exactly, or None as above."""
+    """The engine that solves a form exactly. None if that would be SCIP, which is missing."""
     return for_milps(clock) if form.linear else for_links(form.terms, clock)
 
 

@@ -30,7 +30,8 @@ class Formulation:
     - Each row (p, k, j) of ``products`` makes column p the product of columns k and j, where k is in t.
     - Of the two columns in each row of ``pairs``, at least one is 0.
 
-    Without the links it is a MILP, and a relaxation. Adding to a shallow copy leaves the original as it was.
+    Without the links it is a MILP, and a relaxation. Adding to a shallow copy leaves the original as it was. To
+    change bounds or the objective in place, use `copy`.
     """
 
     def __init__(self, terms: Terms, unit: Array, objective_scale: float) -> None:
@@ -38,8 +39,10 @@ class Formulation:
         self.terms, self.unit = terms, unit
         #: The objective and the multipliers are measured in this unit.
         self.objective_scale = objective_scale
+        #: For each column, its bounds and its coefficient in the objective.
         self.lower, self.upper, self.gain = np.zeros((3, 0))
         self.integer = np.zeros(0, bool)
+        #: The numbers of the columns in each named group.
         self.columns: dict[str, Array] = {}
         self.rows: tuple[Rows, ...] = ()
         self.products = np.zeros((0, 3), int)
@@ -50,13 +53,21 @@ class Formulation:
         cls, *, gain: Array, bounds: tuple[Array, Array], matrix: Sparse, sides: tuple[Array, Array], integer: Array
     ) -> "Formulation":
         """A MILP with no x. Its columns follow the constant one."""
-        form, entries = cls(Terms(0, ()), np.ones(1), 1.0), matrix.tocoo()
+        form = cls(Terms(0, ()), unit=np.ones(1), objective_scale=1.0)
+        entries = matrix.tocoo()
         form.add_columns("one", np.ones(1), np.ones(1))
         for group in "x", "term":
             form.add_columns(group, np.zeros(0), np.zeros(0))
         columns = form.add_columns("y", *bounds, integer)
         form.gain[columns] = gain
         form.add_rows("feasibility", *sides, (entries.row, columns[entries.col], entries.data))
+        return form
+
+    def copy(self, name: str | None = None) -> "Formulation":
+        """A copy whose bounds and objective may be changed in place, perhaps under another name."""
+        form = copy(self)
+        form.name = name or self.name
+        form.lower, form.upper, form.gain = self.lower.copy(), self.upper.copy(), self.gain.copy()
         return form
 
     def without_links(self) -> "Formulation":
@@ -76,6 +87,16 @@ class Formulation:
     def only_pairs(self) -> bool:
         """Whether it has no nonlinear term and no product, so that branching on LPs solves it."""
         return not (self.terms.levels or len(self.products))
+
+    @property
+    def height(self) -> int:
+        """The number of rows."""
+        return sum(len(rows.lower) for rows in self.rows)
+
+    @property
+    def integer_x(self) -> Array:
+        """The columns of the outer variables that are integers. Column j is x[j - 1]."""
+        return self.columns["x"][self.integer[self.columns["x"]]]
 
     def x(self, values: Array) -> Array:
         """The outer variables in a solution."""
@@ -110,15 +131,21 @@ class Formulation:
         return entries.row, entries.col, entries.data * self.unit[entries.col]
 
     def multiply(self, terms: Array, columns: Array) -> Array:
-        """The columns that hold these products, each made only once. Term 0 is the constant 1."""
-        result, moving, width = columns.copy(), terms > 0, len(self.lower)
+        """For each i, the column that holds term ``terms[i]`` times column ``columns[i]``.
+
+        A product gets a new column only the first time that it is asked for. Term 0 is the constant 1, and needs none.
+        """
+        moving, width = terms > 0, len(self.lower)
+        # The product of k and j has the key k * width + j.
         keys = terms[moving].astype(np.int64) * width + columns[moving]
         known = self.products[:, 1] * width + self.products[:, 2]
         fresh = np.setdiff1d(keys, known)
         made = self.add_columns("product", np.full(len(fresh), -np.inf), np.full(len(fresh), np.inf))
         self.products = np.vstack([self.products, np.column_stack([made, fresh // width, fresh % width])])
+
         known = np.append(known, fresh)
         order = np.argsort(known)
+        result = columns.copy()
         result[moving] = self.products[order[np.searchsorted(known[order], keys)], 0]
         return result
 
@@ -132,7 +159,11 @@ class Formulation:
         return sparse.vstack(blocks, format="csr").tocsc(), sides
 
     def symbolic(self, x: Sequence[Any], variable: Callable[[int], Any], apply: Callable[..., Any]) -> list[Any]:
-        """Every column in a modelling library's terms. ``variable(j)`` gives one that is not in t or a product."""
+        """Every column as an expression of a modelling library, given its x.
+
+        ``apply`` builds the nonlinear terms, as in `Terms.symbolic`. ``variable(j)`` gives a column j that is neither
+        in t nor a product.
+        """
         t = self.terms.symbolic(x, apply)
         items = [term if unit == 1 else term / unit for term, unit in zip(t, self.unit.tolist(), strict=True)]
         factors = {p: (k, j) for p, k, j in self.products.tolist()}

@@ -18,8 +18,10 @@ from time import perf_counter
 from pyomo_maximin._run.clock import Clock, OutOfTime
 
 THREAD_NAME = "maximin engine"
-#: In seconds: the longest single wait, the wait for an engine that was asked to stop, and that at the process's exit.
-TURN, _TO_STOP, _AT_EXIT = 0.2, 0.2, 0.5
+#: The seconds of an engine's turn, which is the longest single wait.
+TURN = 0.2
+#: The seconds to wait for an engine that was asked to stop: during a solve, and at the process's exit.
+_TO_STOP, _AT_EXIT = 0.2, 0.5
 
 _running: set["Job"] = set()
 #: The inboxes of the lasting threads that have nothing to do.
@@ -56,6 +58,7 @@ class Job:
             threading.Thread(target=self._run, args=(call,), name=THREAD_NAME, daemon=True).start()
 
     def _run(self, call: Callable[[], object], then: Callable[[], None] = lambda: None) -> None:
+        """The job's thread. ``then`` comes before the job counts as done."""
         confinement = self._clock.cores.confinement
         try:
             confinement.join()
@@ -124,6 +127,7 @@ class Job:
 
 
 def _lasting_thread() -> SimpleQueue[Callable[[], None]]:
+    """The inbox of an idle thread that runs whatever is put there. One is started if none is idle."""
     with suppress(IndexError):
         return _idle.pop()
     inbox: SimpleQueue[Callable[[], None]] = SimpleQueue()
@@ -138,8 +142,9 @@ def _lasting_thread() -> SimpleQueue[Callable[[], None]]:
 
 @atexit.register
 def _stop_all() -> None:
-    """An engine should not return into an interpreter that is being torn down. But the exit waits only so long."""
-    deadline, jobs = perf_counter() + _AT_EXIT, _running.copy()
+    """At the exit, stop every engine and wait a moment. None should return into an interpreter being torn down."""
+    deadline = perf_counter() + _AT_EXIT
+    jobs = _running.copy()
     for job in jobs:
         job.halt()
     for job in jobs:

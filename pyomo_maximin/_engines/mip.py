@@ -26,7 +26,7 @@ def engine_for(form: Formulation, clock: Clock) -> str | None:
 
 
 def tree_for(form: Formulation, tolerance: float, clock: Clock) -> Search:
-    """That engine's search of the form, with all of its links."""
+    """A search of the form with all of its links. Raises an ImportError if that needs SCIP, which is missing."""
     if (engine := for_form(form, clock)) is None:
         raise missing_extra("pyscipopt", "global", "A problem that is not linear")
     return adapter(engine)(form, tolerance, clock)
@@ -39,7 +39,7 @@ def solve_milp(form: Formulation, tolerance: float, request: Request, clock: Clo
 
 
 def grow_milp(form: Formulation, tolerance: float, request: Request, clock: Clock) -> Generator[Report, None, None]:
-    """The same in turns, each but the last of which reports ITERATION_LIMIT. Close the generator to give up."""
+    """`solve_milp` in turns, each but the last of which reports ITERATION_LIMIT. Close the generator to give up."""
     request = replace(request, nodes=_MANY_NODES)
     with closing(adapter(for_milps(clock))(form.without_links(), tolerance, clock)) as search:
         while (report := search.grow(request)).status is Status.ITERATION_LIMIT:
@@ -48,7 +48,7 @@ def grow_milp(form: Formulation, tolerance: float, request: Request, clock: Cloc
 
 
 def _checked(report: Report, form: Formulation, clock: Clock) -> Report:
-    """A claim that the relaxation is unbounded needs a ray. Without one, it is infeasible or the engine has erred."""
+    """The report, unless it claims UNBOUNDED without a ray. The form is then infeasible, or the engine has erred."""
     if report.status is not Status.UNBOUNDED or has_ray(form, clock):
         return report
     empty = load(form, 0 * form.gain, clock, relaxed=True).solve().state is State.INFEASIBLE

@@ -18,7 +18,7 @@ class Gap:
     absolute: float
 
     def at(self, value: float) -> float:
-        """The distance that is allowed."""
+        """The distance that is allowed between this value and a bound."""
         return max(self.relative * abs(value), self.absolute) if np.isfinite(value) else 0.0
 
 
@@ -56,6 +56,13 @@ class Report:
     nodes: int = 0
     #: The same solutions, with every column.
     solutions: list[Array] = field(default_factory=list)
+
+    @classmethod
+    def of_solutions(
+        cls, form: Formulation, status: Status, bound: float, solutions: list[Array], nodes: int
+    ) -> "Report":
+        """A report of these solutions of a form, best first."""
+        return cls(status, bound, points=[form.x(values) for values in solutions], nodes=nodes, solutions=solutions)
 
 
 def objective(form: Formulation) -> tuple[Array, float]:

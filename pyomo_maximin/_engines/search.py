@@ -24,6 +24,7 @@ class Search(ABC):
     def __init__(self, form: Formulation, tolerance: float, clock: Clock) -> None:
         clock.check()
         self.form, self.tolerance, self._clock = form, tolerance, clock
+        #: The seconds for which the calling thread has waited in turns.
         self._waited = 0.0
 
     @staticmethod
@@ -40,10 +41,14 @@ class Search(ABC):
         if self._job is None:
             self._clock.check()
             self._job = self._start(request)
-        job, status = self._job, None
+        job = self._job
+        status = None  # set where the time limit or Ctrl-C overrides the engine's own
         try:
             self._resume()
-            job.finish(self._look_in) if request.nodes is None else self._take_turn(job)
+            if request.nodes is None:
+                job.finish(self._look_in)
+            else:
+                self._take_turn(job)
         except (OutOfTime, KeyboardInterrupt) as error:
             status = Status.TIME_LIMIT if isinstance(error, OutOfTime) else Status.INTERRUPTED
             if request.nodes is not None:
@@ -55,7 +60,10 @@ class Search(ABC):
         return report if status is None else replace(report, status=status)
 
     def _take_turn(self, job: Job) -> None:
-        """A search that ends within its first turn is simply waited for, so small problems take the same path."""
+        """Wait for the engine for one turn, and then pause it, unless it has a spare core.
+
+        On a spare core only the first turn is waited for. A small problem ends within it, and takes the same path.
+        """
         clock = self._clock
         if not job.done and not (self._waited >= TURN and clock.cores.leave(job)):
             start = clock.elapsed

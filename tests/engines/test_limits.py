@@ -17,7 +17,7 @@ from scipy import sparse
 from leaders import Linear
 from pyomo_maximin._core.plugin import Plan
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._engines.highs import lp
+from pyomo_maximin._engines.highs import instance
 from pyomo_maximin._engines.job import Job
 from pyomo_maximin._engines.mip import grow_milp
 from pyomo_maximin._engines.report import Gap, Request
@@ -64,7 +64,7 @@ def ctrl_c(monkeypatch):
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(Job, "wait", waiting)
-    monkeypatch.setattr(lp, "_BRIEF", 0.05)
+    monkeypatch.setattr(instance, "_BRIEF", 0.05)
     return armed.append
 
 

@@ -11,6 +11,7 @@ from gurobipy import GRB
 _WAY_OUT = "Leave out mip_solver, or pass mip_solver='highs' or 'scip'."
 
 _lock = threading.Lock()
+#: The environments that no search is using, and the number of solves under way.
 _free: list[Any] = []
 _solves = 0
 
@@ -48,8 +49,11 @@ def borrow() -> Any:
 
 
 def give_back(environment: Any) -> None:
-    """Keep it for the next search, while a solve is under way. It takes no lock, since a finalizer calls it."""
-    _free.append(environment) if _solves else environment.dispose()
+    """Keep an environment for the next search, if a solve is under way. A finalizer calls this, so it takes no lock."""
+    if _solves:
+        _free.append(environment)
+    else:
+        environment.dispose()
 
 
 def refusal(error: BaseException, model: Any) -> BaseException | None:

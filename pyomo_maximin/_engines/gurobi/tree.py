@@ -15,7 +15,7 @@ from pyomo_maximin._engines.gurobi import licence
 from pyomo_maximin._engines.job import Job
 from pyomo_maximin._engines.report import Report, Request, objective
 from pyomo_maximin._engines.search import Search
-from pyomo_maximin._program.arrays import Array, scaled
+from pyomo_maximin._program.arrays import Array, Bounds, scaled
 from pyomo_maximin._program.tolerances import NEGLIGIBLE
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
@@ -31,6 +31,8 @@ _STATUSES = {
 }
 #: On a spare core, a turn is ended after so many seconds, because the progress is read only between turns.
 _LONGEST_TURN = 2.0
+#: The seconds for which a turn is safe from a pause, as long as the turns get nodes done.
+_SHORTEST_TURN = 0.1
 
 
 class _Model:
@@ -47,6 +49,7 @@ class _Model:
         licence.give_back(environment)
 
     def optimize(self) -> None:
+        """Run Gurobi, and again without dual reductions if they leave infeasible and unbounded undecided."""
         self.model.optimize()
         if self.model.Status == GRB.INF_OR_UNBD and self.model.Params.DualReductions:
             self.model.Params.DualReductions = 0
@@ -57,7 +60,7 @@ class _Model:
 
 
 class Tree(Search):
-    """Gurobi goes on where it was stopped, but for presolve and the root, which it may have to start again."""
+    """A form on Gurobi, which resumes where it was stopped. Only presolve and the root may have to start again."""
 
     name = "Gurobi"
 
@@ -68,12 +71,16 @@ class Tree(Search):
         gain, self._scale = objective(form)
         self._variables, self._signs = _build(model, form, gain, clock)
         model.Params.FeasibilityTol = model.Params.IntFeasTol = tolerance
-        model.Params.OptimalityTol, model.Params.NonConvex = NEGLIGIBLE, 2
+        model.Params.OptimalityTol = NEGLIGIBLE
+        model.Params.NonConvex = 2
         if clock.cores.threads is not None:
             model.Params.Threads = max(clock.cores.spare, 1)
-        self._best, self._bound, self._nodes = -math.inf, math.inf, 0
+        #: The best objective that has been reported, in Gurobi's units, and the bound, in Phi's.
+        self._best, self._bound = -math.inf, math.inf
+        self._nodes = 0
         #: When the turn began, and for how long it is safe from a pause. That doubles while no node gets done.
-        self._started_at, self._safe_for, self._in_turns = 0.0, 0.1, False
+        self._started_at, self._safe_for = 0.0, _SHORTEST_TURN
+        self._in_turns = False
 
     @staticmethod
     def licensed() -> AbstractContextManager[None]:
@@ -89,10 +96,11 @@ class Tree(Search):
         if np.isfinite(request.enough):
             settings.BestObjStop = request.enough / scale
         if request.start is not None and not self._started_at:
-            whole = form.columns["x"][form.integer[form.columns["x"]]]
+            whole = form.integer_x
             start = self._signs[whole] * request.start[whole - 1]
             self._model.setAttr("Start", [self._variables[j] for j in whole], start.tolist())
-        self._started_at, self._in_turns = self._clock.elapsed, request.nodes is not None
+        self._started_at = self._clock.elapsed
+        self._in_turns = request.nodes is not None
         return Job(self._clock, self._owner.optimize, self._owner.halt)
 
     def _pause(self) -> None:
@@ -116,16 +124,25 @@ class Tree(Search):
         if status is Status.ITERATION_LIMIT and not self._clock.remaining:
             status = Status.TIME_LIMIT
         done, self._nodes = self._nodes, int(self._read("NodeCount", 0))
-        self._safe_for = 0.1 if self._nodes > max(done, 1) else 2 * (self._clock.elapsed - self._started_at)
+        past_the_root = self._nodes > max(done, 1)
+        self._safe_for = _SHORTEST_TURN if past_the_root else 2 * (self._clock.elapsed - self._started_at)
+        self._bound = self._bound_at(status)
+        solutions = []
+        if model.SolCount and model.ObjVal > self._best:
+            self._best = model.ObjVal
+            solutions.append(self._signs * model.getAttr("X", self._variables))
+        return Report.of_solutions(self.form, status, self._bound, solutions, nodes=max(self._nodes - done, 0))
+
+    def _bound_at(self, status: Status) -> float:
+        """The bound on Phi of a run that has ended so. An LP has one only at its optimum."""
+        model = self._model
+        if status is Status.INFEASIBLE:
+            return -math.inf
         bound = self._read("ObjBound", math.inf) if model.IsMIP or model.NumQConstrs else math.inf
         if model.Status == GRB.OPTIMAL and not math.isfinite(bound):
             bound = model.ObjVal
         known = abs(bound) < GRB.INFINITY and status not in (Status.UNBOUNDED, Status.FAILED)
-        self._bound = -math.inf if status is Status.INFEASIBLE else self._scale * bound if known else math.inf
-        solutions = []
-        if model.SolCount and model.ObjVal > self._best:
-            self._best, solutions = model.ObjVal, [self._signs * model.getAttr("X", self._variables)]
-        return Report(status, self._bound, list(map(self.form.x, solutions)), max(self._nodes - done, 0), solutions)
+        return self._scale * bound if known else math.inf
 
     def _read(self, attribute: str, otherwise: float) -> float:
         try:
@@ -138,7 +155,7 @@ def _build(model: Any, form: Formulation, gain: Array, clock: Clock) -> tuple[li
     """Fill the model. Returns a variable and a sign for each column, whose product the column is.
 
     Gurobi can lose the optimum where a member of an SOS constraint may be negative. So one that is never positive is
-    negated, and one of either sign is split into two parts, of which at most one is used.
+    negated here, and `_add_pairs` splits one of either sign.
     """
     signs = np.ones(len(gain))
     signs[form.pairs] = np.where(form.upper[form.pairs] <= 0, -1.0, 1.0)
@@ -147,20 +164,21 @@ def _build(model: Any, form: Formulation, gain: Array, clock: Clock) -> tuple[li
     every = model.addMVar(len(gain), lb=low, ub=high, obj=signs * gain, vtype=kinds)
     model.ModelSense = GRB.MAXIMIZE
     matrix, (lower, upper) = form.stacked()
-    matrix, equal = scaled(matrix.tocsr(), columns=signs), lower == upper
+    matrix = scaled(matrix.tocsr(), columns=signs)
+    equal = lower == upper
     for sense, side, rows in ("=", lower, equal), (">", lower, ~equal), ("<", upper, ~equal):
         if (rows := np.flatnonzero(rows & np.isfinite(side))).size:
             model.addMConstr(matrix[rows], every, sense, side[rows])
     variables = every.tolist()
     columns = [variable if sign > 0 else -variable for variable, sign in zip(variables, signs.tolist(), strict=True)]
+    _add_products(model, form, columns, clock)
+    _add_pairs(model, form.pairs, variables, (low, high))
+    model.update()
+    return variables, signs
 
-    @cache
-    def parts(j: int) -> list[Any]:
-        if low[j] >= 0:
-            return [variables[j]]
-        above, below = model.addVar(ub=high[j]), model.addVar(ub=-low[j])
-        model.addConstr(variables[j] == above - below)
-        return [above, below]
+
+def _add_products(model: Any, form: Formulation, columns: list[Any], clock: Clock) -> None:
+    """Define the columns of the terms and the products by bilinear rows."""
 
     def variable_for(expression: Any) -> Any:
         variable = model.addVar(lb=-GRB.INFINITY)
@@ -182,7 +200,19 @@ def _build(model: Any, form: Formulation, gain: Array, clock: Clock) -> tuple[li
     for p, k, j in form.products.tolist():
         clock.check()
         model.addConstr(columns[p] == columns[k] * columns[j])
-    for first, second in form.pairs.tolist():
+
+
+def _add_pairs(model: Any, pairs: Array, variables: list[Any], bounds: Bounds) -> None:
+    """Add an SOS1 constraint for each pair. A variable of either sign enters as its positive and its negative part."""
+    low, high = bounds
+
+    @cache
+    def parts(j: int) -> list[Any]:
+        if low[j] >= 0:
+            return [variables[j]]
+        above, below = model.addVar(ub=high[j]), model.addVar(ub=-low[j])
+        model.addConstr(variables[j] == above - below)
+        return [above, below]
+
+    for first, second in pairs.tolist():
         model.addSOS(GRB.SOS_TYPE1, parts(first) + parts(second))
-    model.update()
-    return variables, signs

@@ -1,4 +1,4 @@
-"""One HiGHS instance, fed in arrays, with every return status checked."""
+"""Solve an LP or a small MILP on HiGHS, and settle the statuses that it leaves in doubt."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,28 +8,25 @@ import numpy as np
 
 from pyomo_maximin._engines.choice import adapter
 from pyomo_maximin._engines.highs.export import as_form
-from pyomo_maximin._engines.highs.workers import own_workers
-from pyomo_maximin._engines.job import Job
+from pyomo_maximin._engines.highs.instance import LARGEST_SCALE, Instance
 from pyomo_maximin._engines.report import Gap, Request
-from pyomo_maximin._program.arrays import Array, Sparse
+from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.tolerances import FEASIBLE, NEGLIGIBLE
-from pyomo_maximin._run.clock import Clock, OutOfTime
+from pyomo_maximin._run.clock import OutOfTime
 from pyomo_maximin._run.status import Status
 
 _Model = highspy.HighsModelStatus
+#: Values of HiGHS's option simplex_strategy.
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
-_CHOOSE, _DEVEX = -1, 1
-#: HiGHS may see costs up to 2 to this power, when that is what it takes for those in use to be of size 1.
-_LARGEST_COST = 45
-#: HiGHS rejects a matrix with an entry of this size.
-_LARGEST_ENTRY = 1e15
+#: Costs that span more than this factor may hide the small ones from HiGHS's test of optimality.
+_WIDE = 1e3
+#: As powers of two: the size that a second solve gives the costs in use, and the largest cost that it may have.
+_COST_IN_USE, _LARGEST_COST = 4, 45
+#: A second solve must raise the scale by more than this factor.
+_WORTH_RESCALING = 16
 #: With at most so many columns, a MILP is solved sooner by branching alone.
 _SMALL_MILP = 300
-#: Ctrl-C cannot reach a run on the calling thread, so one that takes more seconds than this goes on as a job.
-_BRIEF = 0.6
-#: A run is a job from its start if the last took more seconds than this, or if it has no basis and so many nonzeros.
-_SLOW, _LARGE = 0.1, 20_000
 
 _STATES = {
     _Model.kOptimal: State.OPTIMAL,
@@ -49,191 +46,8 @@ class Solution:
     duals: Array = field(default_factory=lambda: np.zeros(0))
 
 
-class Highs:
-    """min cost @ y subject to row bounds on matrix @ y and bounds on y. Each solve starts from the last basis."""
-
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
-        self._open()
-        self._cost = np.zeros(0)
-        self._row_bounds = np.zeros(0), np.zeros(0)
-        self._prefer_primal = self._integer = self._wide = self._slow = False
-        #: HiGHS sees the costs times this.
-        self.cost_scale = 1.0
-
-    def _open(self) -> None:
-        self.engine = highspy.Highs()
-        self.set(output_flag=False, small_matrix_value=1e-12)
-        self._tolerate(FEASIBLE)
-        self._accepted = self._warm = False
-
-    def set(self, **options: Any) -> None:
-        """Set HiGHS options."""
-        for name, setting in options.items():
-            if self.engine.setOptionValue(name, setting) != highspy.HighsStatus.kOk:
-                raise RuntimeError(f"HiGHS rejected the option {name}={setting!r}.")
-
-    def _tolerate(self, tolerance: float) -> None:
-        self.set(primal_feasibility_tolerance=tolerance, dual_feasibility_tolerance=tolerance)
-
-    def load(
-        self,
-        cost: Array,
-        bounds: tuple[Array, Array],
-        matrix: Sparse,
-        row_bounds: tuple[Array, Array],
-        integer: Array | None = None,
-    ) -> None:
-        """Replace the whole problem, keeping the basis if the shape is the same. ``matrix`` is CSC."""
-        rows, columns = matrix.shape
-        same = (self.engine.getNumRow(), self.engine.getNumCol()) == (rows, columns)
-        basis = self.engine.getBasis() if same else None
-        self._row_bounds, self._prefer_primal = row_bounds, False
-        self.set(simplex_dual_edge_weight_strategy=_CHOOSE)
-        # HiGHS accepts NaN, and after a rejected change it solves the stale model.
-        self._accepted = bool(np.isfinite(cost).all() and np.isfinite(matrix.data).all())
-        self._accepted &= not any(np.isnan(side).any() for side in (*bounds, *row_bounds))
-        if not self._accepted:
-            return
-        kinds = np.zeros(columns, np.int32) if integer is None else integer.astype(np.int32)
-        self._integer = bool(kinds.any())
-        structure = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
-        by_column, minimise, offset = 1, 1, 0.0
-        self._check(
-            self.engine.passModel(
-                *(columns, rows, matrix.nnz, by_column, minimise, offset, self._scale(cost)),
-                *(*bounds, *row_bounds, *structure, kinds),
-            )
-        )
-        self._warm = self._accepted and basis is not None and basis.valid
-        if self._warm:
-            self.engine.setBasis(basis)
-
-    @property
-    def loaded(self) -> bool:
-        """Whether HiGHS holds the problem last given to it."""
-        return self._accepted
-
-    def change_costs(self, cost: Array, *, stay_feasible: bool = False) -> None:
-        """Replace the costs. With ``stay_feasible``, the primal simplex method goes on from the last solution."""
-        if np.array_equal(cost, self._cost):
-            return
-        self._accepted &= bool(np.isfinite(cost).all())
-        if self._accepted:
-            # The primal simplex method is the faster only while the old basis is nearly optimal.
-            self._prefer_primal &= stay_feasible or bool(np.abs(cost - self._cost).sum() <= 0.1 * np.abs(cost).sum())
-            every = np.arange(len(cost), dtype=np.int32)
-            self._check(self.engine.changeColsCost(len(cost), every, self._scale(cost)))
-
-    def change_row_bounds(self, lower: Array, upper: Array) -> None:
-        """Replace the row bounds."""
-        moved = np.flatnonzero((lower != self._row_bounds[0]) | (upper != self._row_bounds[1])).astype(np.int32)
-        if len(moved):
-            self._row_bounds, self._prefer_primal = (lower, upper), False
-            self._check(self.engine.changeRowsBounds(len(moved), moved, lower[moved], upper[moved]))
-
-    def change_entries(self, rows: Array, columns: Array, values: Array) -> None:
-        """Replace a few entries of the matrix. For many, `load` is faster."""
-        self._accepted &= bool((np.abs(values) < _LARGEST_ENTRY).all())
-        if len(values):
-            # HiGHS would compute its steepest-edge weights afresh, which takes longer than the few pivots ahead.
-            self._prefer_primal = False
-            self.set(simplex_dual_edge_weight_strategy=_DEVEX)
-        for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True) if self._accepted else ():
-            self._check(self.engine.changeCoeff(*entry))
-
-    def change_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
-        """Replace the bounds of some columns."""
-        if len(columns):
-            self._prefer_primal = False
-            self._check(self.engine.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper))
-
-    def add_rows(self, matrix: Sparse, lower: Array, upper: Array) -> None:
-        """Append rows. ``matrix`` is CSR."""
-        if len(lower):
-            self._row_bounds = np.append(self._row_bounds[0], lower), np.append(self._row_bounds[1], upper)
-            self._prefer_primal = False
-            structure = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data
-            self._accepted &= bool(np.isfinite(matrix.data).all())
-            self._check(self.engine.addRows(len(lower), lower, upper, matrix.nnz, *structure))
-
-    def add_dense_rows(self, matrix: Array, limits: Array) -> None:
-        """Append a few rows ``matrix @ y <= limits``, without the cost of building a sparse matrix."""
-        self._row_bounds = np.append(self._row_bounds[0], limits - np.inf), np.append(self._row_bounds[1], limits)
-        self._prefer_primal = False
-        for row, limit in zip(matrix, limits.tolist(), strict=True):
-            columns = np.flatnonzero(row).astype(np.int32)
-            self._check(self.engine.addRow(-np.inf, limit, len(columns), columns, row[columns]))
-
-    def delete_rows(self, rows: Array) -> None:
-        """Remove rows. The later ones move up."""
-        self._row_bounds = np.delete(self._row_bounds[0], rows), np.delete(self._row_bounds[1], rows)
-        self._check(self.engine.deleteRows(len(rows), rows.astype(np.int32)))
-
-    def fix(self, column: int, value: float) -> None:
-        """Set both bounds of a column."""
-        self._prefer_primal = False
-        self._check(self.engine.changeColBounds(column, value, value))
-
-    def _check(self, status: Any) -> None:
-        self._accepted &= status != highspy.HighsStatus.kError
-
-    def _scale(self, cost: Array) -> Array:
-        """HiGHS's tolerances are absolute, so tiny costs would let any vertex pass as optimal.
-
-        The largest cost goes to about 100, or up to 1e6 where that would leave the typical one below 1.
-        """
-        self._cost = cost
-        sizes = np.abs(cost[cost != 0])
-        self.cost_scale = 1.0
-        self._wide = bool(len(sizes)) and sizes.max() > 1e3 * sizes.min()
-        if len(sizes):
-            top, typical, room = np.log2(sizes.max()), np.log2(sizes).mean(), 20
-            if self._integer:  # a MILP is not solved again on the scale of the costs in use, so the least must count
-                typical, room = np.log2(sizes.min()), 30
-            self.cost_scale = 2.0 ** min(round(np.clip(-typical, 7 - top, room - top)), 900)
-        return cost * self.cost_scale
-
-    def run(self, seconds: float = np.inf) -> Any:
-        """Run HiGHS within those seconds and the time that is left, and return its model status."""
-        clock, engine = self._clock, self.engine
-        clock.check()
-        start = clock.elapsed
-        seconds = min(seconds, clock.time_limit - start)
-        as_job = self._slow or (not self._warm and engine.getNumNz() > _LARGE)
-        if not as_job:
-            self._allow(min(seconds, _BRIEF))
-            with clock.timing("lp"):
-                engine.run()
-            # An LP goes on from its basis, but a MILP has to start again.
-            as_job = engine.getModelStatus() == _Model.kTimeLimit and seconds > _BRIEF
-        if as_job:
-            clock.check()
-            self._allow(start + seconds - clock.elapsed)
-            self._run_as_job()
-        self._warm = not self._integer
-        self._slow = clock.elapsed - start > _SLOW or (self._slow and self._integer)
-        return engine.getModelStatus()
-
-    def _allow(self, seconds: float) -> None:
-        """HiGHS's limit counts all the LP runs of an instance together, but each MILP run starts its own clock."""
-        self.set(time_limit=max(seconds, 0.0) + (0.0 if self._integer else self.engine.getRunTime()))
-
-    def _run_as_job(self) -> None:
-        clock, engine = self._clock, self.engine
-
-        def call() -> None:
-            with own_workers(clock):
-                engine.run()
-
-        job = Job(clock, call, lambda: engine.setOptionValue("time_limit", 0.0))
-        try:
-            job.finish()
-        finally:
-            if not job.done:  # the instance stays with the job
-                self._open()
-        if job.error is not None:
-            raise job.error
+class Highs(Instance):
+    """An instance that is solved again and again, each time from the last basis."""
 
     def solve(self, target: float = -np.inf) -> Solution:
         """Solve the LP or MILP. Raise OutOfTime if the time limit passes first.
@@ -265,6 +79,7 @@ class Highs:
         """Make one try at an LP that can be done without. Its state is UNDEFINED unless that ends at an optimum.
 
         The interior-point method soon sees that an LP is infeasible, where the simplex method can wander for minutes.
+        The instance keeps that method and these limits.
         """
         if not self._accepted:
             return Solution(State.UNDEFINED)
@@ -298,23 +113,18 @@ class Highs:
         if (status := self.run()) not in (_Model.kOptimal, _Model.kObjectiveTarget, _Model.kTimeLimit):
             self.set(objective_target=-np.inf)
             status = self._second_opinion()
-        if status == _Model.kUnboundedOrInfeasible and self._cost.any():
+        if status == _Model.kUnboundedOrInfeasible and self._cost.any():  # it is unbounded if it has any solution
             cost = self._cost
             self.change_costs(0 * cost)
-            status = _Model.kUnbounded if (status := self.run()) == _Model.kOptimal else status
+            if (status := self.run()) == _Model.kOptimal:
+                status = _Model.kUnbounded
             self.change_costs(cost)
         if status == _Model.kTimeLimit:
             raise OutOfTime
         if status not in (_Model.kOptimal, _Model.kObjectiveTarget):
             return Solution(_STATES.get(status, State.UNDEFINED))
-        return Solution(
-            State.OPTIMAL, np.array(self.engine.getSolution().col_value), np.zeros(len(self._row_bounds[0]))
-        )
-
-    def use_sub_mips(self, wanted: bool) -> None:
-        """Switch the heuristics that take most of the time of a short MILP run."""
-        for name in "rins", "rens", "root_reduced_cost", "feasibility_jump":
-            self.engine.setOptionValue(f"mip_heuristic_run_{name}", wanted)  # an older HiGHS lacks some
+        values = np.array(self.engine.getSolution().col_value)
+        return Solution(State.OPTIMAL, values, duals=np.zeros(self.engine.getNumRow()))
 
     def _solution(self) -> Solution:
         solution = self.engine.getSolution()
@@ -322,12 +132,15 @@ class Highs:
 
     def _refined(self, solution: Solution) -> Solution:
         """Solve again on the scale of the costs in use, if far larger ones that are not have blunted the test."""
-        if not self._wide or not self.engine.getInfoValue("max_dual_infeasibility")[1] > 0:
+        if not self.engine.getInfoValue("max_dual_infeasibility")[1] > 0:
             return solution
         sizes = np.abs(self._cost)
-        used = max(sizes[solution.values != 0].max(initial=0.0), sizes[sizes > 0].min())
-        scale = 2.0 ** np.floor(min(4 - np.log2(used), _LARGEST_COST - np.log2(sizes.max()), 900))
-        if scale <= 16 * self.cost_scale:
+        least = sizes[sizes > 0].min(initial=np.inf)
+        if sizes.max() <= _WIDE * least:
+            return solution
+        in_use = max(sizes[solution.values != 0].max(initial=0.0), least)
+        power = min(_COST_IN_USE - np.log2(in_use), _LARGEST_COST - np.log2(sizes.max()), LARGEST_SCALE)
+        if (scale := 2.0 ** np.floor(power)) <= _WORTH_RESCALING * self.cost_scale:
             return solution
         self.cost_scale = scale
         self.engine.changeColsCost(len(sizes), np.arange(len(sizes), dtype=np.int32), self._cost * scale)
@@ -359,6 +172,10 @@ class Highs:
     def pivots(self) -> int:
         """The simplex iterations of the last solve."""
         return int(self.engine.getInfoValue("simplex_iteration_count")[1])
+
+    def reduced_costs(self) -> Array:
+        """After an optimal solve of an LP, each column's reduced cost."""
+        return np.array(self.engine.getSolution().col_dual) / self.cost_scale
 
     def primal_ray(self) -> Array | None:
         """After an unbounded solve, a direction of unbounded descent."""

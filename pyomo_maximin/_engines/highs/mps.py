@@ -8,6 +8,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._engines.highs.export import integers_of, matrix_of
 from pyomo_maximin._program.arrays import Array, Sparse
 
 
@@ -41,11 +42,6 @@ def parse_mps(text: str) -> tuple[Table | None, list[str]]:
     if status == highspy.HighsStatus.kError:
         return None, complaints
     lp = engine.getLp()
-    entries = (
-        np.array(lp.a_matrix_.value_, float),
-        np.array(lp.a_matrix_.index_, int),
-        np.array(lp.a_matrix_.start_, int),
-    )
     table = Table(
         columns=list(lp.col_names_),
         rows=list(lp.row_names_),
@@ -54,10 +50,8 @@ def parse_mps(text: str) -> tuple[Table | None, list[str]]:
         maximise=lp.sense_ == highspy.ObjSense.kMaximize,
         lower=np.array(lp.col_lower_),
         upper=np.array(lp.col_upper_),
-        integer=np.array(
-            [kind == highspy.HighsVarType.kInteger for kind in lp.integrality_] or [False] * lp.num_col_, bool
-        ),
-        matrix=sparse.csc_array(entries, shape=(lp.num_row_, lp.num_col_)),
+        integer=integers_of(lp),
+        matrix=matrix_of(lp),
         row_lower=np.array(lp.row_lower_),
         row_upper=np.array(lp.row_upper_),
     )
@@ -66,17 +60,14 @@ def parse_mps(text: str) -> tuple[Table | None, list[str]]:
 
 def format_mps(table: Table, name: str) -> str | None:
     """The text of the problem's MPS file, or None if its numbers are beyond HiGHS's range."""
-    lp, matrix, kinds = highspy.HighsLp(), sparse.csc_array(table.matrix), highspy.HighsVarType
+    matrix, kinds = sparse.csc_array(table.matrix), highspy.HighsVarType
+    lp = highspy.HighsLp()
     lp.model_name_, lp.col_names_, lp.row_names_ = name, table.columns, table.rows
     lp.num_row_, lp.num_col_ = matrix.shape
     lp.col_cost_, lp.offset_ = table.cost, table.constant
     lp.sense_ = highspy.ObjSense.kMaximize if table.maximise else highspy.ObjSense.kMinimize
-    lp.col_lower_, lp.col_upper_, lp.row_lower_, lp.row_upper_ = (
-        table.lower,
-        table.upper,
-        table.row_lower,
-        table.row_upper,
-    )
+    lp.col_lower_, lp.col_upper_ = table.lower, table.upper
+    lp.row_lower_, lp.row_upper_ = table.row_lower, table.row_upper
     lp.integrality_ = [kinds.kInteger if whole else kinds.kContinuous for whole in table.integer]
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
     engine = _engine()

@@ -1,4 +1,9 @@
-"""A warm LP for a tree of many nodes, where the time goes to starting each solve and not to the pivots."""
+"""A warm LP for a tree of many nodes, where the time goes to starting each solve and not to the pivots.
+
+Most solves call HiGHS directly, without the checks of `Highs.solve`. A large LP is also solved on a working set of its
+rows, to which violated rows are added until there are none. That optimum is the whole LP's, and so is a verdict of
+infeasibility. Any other verdict is reached again with every row.
+"""
 
 import highspy
 import numpy as np
@@ -19,6 +24,8 @@ _BETWEEN_CHECKS = 64
 _SMALL = 1500
 #: The most violated rows that are added at once, and the nodes for which a row may be slack before it is dropped.
 _AT_ONCE, _OLDEST = 8, 12
+#: Old rows are dropped once they are more than this share of those held.
+_OLD_SHARE = 0.25
 
 
 class NodeLP:
@@ -26,18 +33,24 @@ class NodeLP:
 
     def __init__(self, gain: Array, matrix: Array, lower: Array, upper: Array, clock: Clock) -> None:
         n = self._width = len(gain)
-        self._clock, self._matrix, self._sparse = clock, matrix, sparse.csr_array(matrix)
-        self._lazy, self._peaks = self._sparse.nnz > _SMALL, np.maximum(row_peaks(matrix), FEASIBLE)
-        #: The positions in v of HiGHS's columns and rows, their bounds there, and when each was last nonbasic.
-        self._held = np.flatnonzero(
-            (np.arange(len(lower)) < n) | (lower > -np.inf) | (upper < np.inf) | (not self._lazy)
-        )
-        self._bounds, self._active_at = (lower[self._held], upper[self._held]), np.zeros(len(lower))
+        self._clock = clock
+        self._matrix, self._sparse = matrix, sparse.csr_array(matrix)
+        self._peaks = np.maximum(row_peaks(matrix), FEASIBLE)
+        #: Whether HiGHS holds only a working set of rows. That starts without the free rows.
+        self._lazy = self._sparse.nnz > _SMALL
+        wanted = np.isfinite(lower) | np.isfinite(upper) | (not self._lazy)
+        wanted[:n] = True
+        #: The positions in v of HiGHS's columns and rows, and their bounds there.
+        self._held = np.flatnonzero(wanted)
+        self._bounds = lower[self._held], upper[self._held]
+        #: For each entry of v, the last node at which it was added or nonbasic.
+        self._active_at = np.zeros(len(lower))
         rows = self._held[n:]
         self._highs = Highs(clock)
         self._highs.load(-gain, (lower[:n], upper[:n]), self._sparse[rows - n].tocsc(), (lower[rows], upper[rows]))
-        self._highs.set(presolve="off", simplex_dual_edge_weight_strategy=1)
+        self._highs.for_many_short_solves()
         self._runs = self._nodes = 0
+        #: The optimal v of the last node. The rows that it violates at the next are likely to matter there.
         self._last: Array | None = None
 
     def solve(self, lower: Array, upper: Array) -> tuple[State, Array]:
@@ -68,10 +81,11 @@ class NodeLP:
             return None
         nonbasic = np.zeros(len(self._active_at), bool)
         nonbasic[self._held] = True
-        nonbasic[self._held[np.where(basic < 0, self._width - 1 - basic, basic)]] = False
+        nonbasic[self._held[np.where(basic < 0, self._width - 1 - basic, basic)]] = False  # HiGHS gives row i as -1 - i
         return nonbasic
 
     def _run(self) -> tuple[State, Array]:
+        """Solve the LP that HiGHS holds. Returns its state and z."""
         engine = self._highs.engine
         self._runs += 1
         if self._runs % _BETWEEN_CHECKS != 1:
@@ -87,12 +101,16 @@ class NodeLP:
         return solution.state, solution.values
 
     def _move(self, lower: Array, upper: Array) -> None:
+        """Give HiGHS these bounds on the columns and the rows that it holds."""
         engine, n = self._highs.engine, self._width
         moved = ((lower != self._bounds[0]) | (upper != self._bounds[1])).nonzero()[0]
         self._bounds = lower, upper
         if len(moved) <= _FEW:
             for k in moved.tolist():
-                (engine.changeColBounds if k < n else engine.changeRowBounds)(k - n * (k >= n), lower[k], upper[k])
+                if k < n:
+                    engine.changeColBounds(k, lower[k], upper[k])
+                else:
+                    engine.changeRowBounds(k - n, lower[k], upper[k])
             return
         split = moved.searchsorted(n)
         if len(columns := moved[:split]):
@@ -102,25 +120,30 @@ class NodeLP:
 
     def _add_violated_rows(self, v: Array, lower: Array, upper: Array) -> bool:
         """Give HiGHS the rows that v violates most. Returns whether there are any."""
-        n, excess = self._width, np.maximum(lower - v, v - upper)
+        excess = np.maximum(lower - v, v - upper)
         excess[self._held] = 0.0
         rows = (excess > FEASIBLE).nonzero()[0]
         if len(rows):
-            self._add(rows[(-excess[rows] / self._peaks[rows - n]).argsort()[:_AT_ONCE]], lower, upper)
+            depth = excess[rows] / self._peaks[rows - self._width]
+            self._add(rows[(-depth).argsort()[:_AT_ONCE]], lower, upper)
         return bool(len(rows))
 
     def _add(self, rows: Array, lower: Array, upper: Array) -> None:
+        """Give HiGHS the rows at these positions in v."""
         self._highs.add_rows(self._sparse[rows - self._width], lower[rows], upper[rows])
-        self._held, self._active_at[rows] = np.append(self._held, rows), self._nodes
+        self._held = np.append(self._held, rows)
+        self._active_at[rows] = self._nodes
         self._bounds = np.append(self._bounds[0], lower[rows]), np.append(self._bounds[1], upper[rows])
 
     def _drop_slack_rows(self) -> None:
-        """Only basic rows are dropped, so the basis stays valid."""
+        """Take the rows that have long been slack out of HiGHS. They are basic, so the basis stays valid."""
         if (nonbasic := self.nonbasic()) is None:
             return
-        n, self._active_at[nonbasic] = self._width, self._nodes
+        n = self._width
+        self._active_at[nonbasic] = self._nodes
         old = self._active_at[self._held] < self._nodes - _OLDEST
         old[:n] = False
-        if old.sum() > (len(old) - n) / 4:
+        if old.sum() > _OLD_SHARE * (len(old) - n):
             self._highs.delete_rows(old.nonzero()[0] - n)
-            self._held, self._bounds = self._held[~old], (self._bounds[0][~old], self._bounds[1][~old])
+            self._held = self._held[~old]
+            self._bounds = self._bounds[0][~old], self._bounds[1][~old]

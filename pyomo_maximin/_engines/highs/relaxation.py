@@ -11,8 +11,14 @@ from pyomo_maximin._program.point import State
 from pyomo_maximin._program.tolerances import FEASIBLE, INTEGRAL, NEGLIGIBLE
 from pyomo_maximin._run.clock import Clock
 
-#: In failed bounds times the form's columns.
+#: `supply_bounds` gives up once the failures in a row, times the form's columns, pass this.
 _WASTED_WORK = 20_000
+#: A ray's gain must be so many times what its errors could have bought.
+_SAFETY = 1e3
+#: Of a row's terms: the rounding error of its body.
+_BODY_ERROR = 1e-15
+#: Of a ray's largest entry: a smaller one may be noise.
+_RAY_NOISE = 1e-6
 
 
 def load(form: Formulation, gain: Array, clock: Clock, *, relaxed: bool = False) -> Highs:
@@ -26,7 +32,8 @@ def load(form: Formulation, gain: Array, clock: Clock, *, relaxed: bool = False)
 def has_ray(form: Formulation, clock: Clock) -> bool:
     """Whether the objective clearly grows along a ray of the rows and bounds.
 
-    HiGHS can call an ill-conditioned LP unbounded when it is not. This LP is boxed, so its value can be judged.
+    HiGHS can call an ill-conditioned LP unbounded when it is not. So this maximises ``gain @ d`` over the rays d with
+    entries in [-1, 1]. That LP has an optimum, whose value can be held against the errors of its rows.
     """
     matrix, (low, high) = form.stacked()
     box = -1.0 * np.isinf(form.lower), 1.0 * np.isinf(form.upper)
@@ -36,11 +43,9 @@ def has_ray(form: Formulation, clock: Clock) -> bool:
     if ray.state is not State.OPTIMAL:
         return False
     body, size = matrix @ ray.values, abs(matrix) @ np.abs(ray.values)
-    excess = np.maximum(-body * np.isfinite(low), body * np.isfinite(high)) + 1e-15 * size
-    # The multipliers say how much of the gain the rows' rounding errors could have bought.
-    return bool(
-        form.gain @ ray.values > 1e3 * np.abs(ray.duals) @ excess + FEASIBLE * np.abs(form.gain) @ np.abs(ray.values)
-    )
+    excess = np.maximum(-body * np.isfinite(low), body * np.isfinite(high)) + _BODY_ERROR * size
+    bought = np.abs(ray.duals) @ excess  # the gain that those errors could account for
+    return bool(form.gain @ ray.values > _SAFETY * bought + FEASIBLE * np.abs(form.gain) @ np.abs(ray.values))
 
 
 def supply_bounds(form: Formulation, columns: Array, clock: Clock) -> None:
@@ -56,16 +61,20 @@ def supply_bounds(form: Formulation, columns: Array, clock: Clock) -> None:
 
 
 def narrow_bounds(form: Formulation, columns: Array, clock: Clock, *, every: bool = False) -> Iterator[int]:
-    """The same, yielding each column once it is done. With ``every``, bounds that it has are narrowed too."""
-    columns = columns[(np.isinf(form.upper - form.lower) | (every & (form.lower < form.upper)))[columns]]
-    if not len(columns):
+    """Minimise and maximise these columns over the LP relaxation, and write the results into the form's bounds.
+
+    It yields each column once that is done, and ends early if the LP is infeasible. Only missing bounds are sought,
+    unless ``every`` asks for all. Each is moved outward by a margin for the LP's error.
+    """
+    wanted = form.lower < form.upper if every else np.isinf(form.upper - form.lower)
+    if not len(columns := columns[wanted[columns]]):
         return
     highs, width = load(form, 0 * form.gain, clock, relaxed=True), len(form.gain)
-    # A ray settles every column that grows along it, and a solution every column that it puts on a bound.
+    # Which lower and upper bounds cannot be improved: those that a solution has reached, and those that a ray passes.
     settled = np.zeros((2, width), bool)
     for j in columns.tolist():
-        for sign, side in (-1, form.lower), (1, form.upper):
-            if settled[int(sign > 0), j] or not (every or np.isinf(side[j])):
+        for end, sign, bounds in (0, -1, form.lower), (1, 1, form.upper):
+            if settled[end, j] or not (every or np.isinf(bounds[j])):
                 continue
             highs.change_costs(-sign * np.eye(1, width, j)[0], stay_feasible=True)
             solution = highs.solve()
@@ -75,7 +84,8 @@ def narrow_bounds(form: Formulation, columns: Array, clock: Clock, *, every: boo
                 settled |= np.array([solution.values <= form.lower, solution.values >= form.upper])
                 reach = sign * solution.values[j]
                 margin = NEGLIGIBLE * (1 + abs(reach)) if every else FEASIBLE * abs(reach)
-                side[j] = sign * min(np.floor(reach + INTEGRAL) if form.integer[j] else reach + margin, sign * side[j])
+                limit = np.floor(reach + INTEGRAL) if form.integer[j] else reach + margin
+                bounds[j] = sign * min(limit, sign * bounds[j])
             elif solution.state is State.UNBOUNDED and (ray := highs.primal_ray()) is not None:
-                settled |= np.array([-ray, ray]) > 1e-6 * np.abs(ray).max()
+                settled |= np.array([-ray, ray]) > _RAY_NOISE * np.abs(ray).max()
         yield j

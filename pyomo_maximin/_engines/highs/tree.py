@@ -35,7 +35,7 @@ _START_NODES, _START_SHARE = 500, 0.2
 
 
 class Tree(Search):
-    """HiGHS cannot resume a run. So between its turns it waits inside a callback.
+    """A MILP on HiGHS. It cannot resume a run, so between its turns it waits inside a callback.
 
     Each callback takes Python's lock, which is slow while the calling thread is busy. So it is switched on only when
     there is something to say, and switches itself off. HiGHS makes none in a root LP or a sub-MIP.
@@ -52,16 +52,26 @@ class Tree(Search):
             primal_feasibility_tolerance=tolerance,
             dual_feasibility_tolerance=NEGLIGIBLE,
         )
+        #: The value in Phi of one unit of HiGHS's objective, which is minimised.
         self._scale = scale / self._highs.cost_scale
-        self._status, self._bound, self._nodes, self._reported = Status.FAILED, np.inf, 0, 0
+        self._status = Status.FAILED
+        self._bound = np.inf
+        #: The nodes so far, and those of them that have been reported.
+        self._nodes = self._reported = 0
+        #: The solutions that have not been reported, the best last.
         self._solutions: list[Array] = []
-        self._heuristics_from, self._awake = np.inf, threading.Event()
-        self._halted = self._on_whole_problem = False
+        #: When HiGHS's own heuristics are switched back on.
+        self._heuristics_from = np.inf
+        #: Cleared to make the next callback wait.
+        self._awake = threading.Event()
+        self._halted = False
+        #: False while a start is being completed, for that search's bound is not the problem's.
+        self._on_whole_problem = False
 
     def _start(self, request: Request) -> Job:
         highs, gap = self._highs, request.gap
         highs.set(mip_rel_gap=gap.relative / 2, mip_abs_gap=gap.absolute / 2 / self._scale)
-        columns = self.form.columns["x"][self.form.integer[self.form.columns["x"]]]
+        columns = self.form.integer_x
         start = None if request.start is None or not len(columns) else request.start[columns - 1]
         if start is not None:  # sub-MIPs take most of a short run, and are wasted on one that starts from the optimum
             highs.use_sub_mips(False)
@@ -80,6 +90,7 @@ class Tree(Search):
         return Job(self._clock, lambda: self._run(columns, start), self._halt)
 
     def _run(self, columns: Array, start: Array | None) -> None:
+        """The job: solve the MILP, from these values of these columns if there are any."""
         highs, engine = self._highs, self._highs.engine
         if not highs.loaded:
             return
@@ -100,7 +111,7 @@ class Tree(Search):
 
     def _run_for(self, seconds: float) -> None:
         self._highs.set(time_limit=seconds)
-        if self._halted:
+        if self._halted:  # the line above has undone that
             self._halt()
         self._highs.engine.run()
 
@@ -127,7 +138,7 @@ class Tree(Search):
             engine.setSolution(solution)
 
     def _answer(self, event: Any) -> None:
-        """The callback."""
+        """The callback, on the engine's thread: note the progress, and wait here if a pause was asked for."""
         self._highs.engine.stopCallback(_LOOK_IN)  # before the flags are read, so that no request is missed
         if self._on_whole_problem:
             self._nodes, self._bound = event.data_out.mip_node_count, -self._scale * event.data_out.mip_dual_bound
@@ -152,8 +163,9 @@ class Tree(Search):
         self._awake.set()
 
     def _halt(self) -> None:
-        """HiGHS reads its time limit as it goes. It makes no more callbacks, since Python may be gone by then."""
-        self._halted, engine = True, self._highs.engine
+        """End the run by a time limit of 0. It makes no more callbacks, since Python may be gone by then."""
+        self._halted = True
+        engine = self._highs.engine
         engine.setOptionValue("time_limit", 0.0)
         for callback in _LOOK_IN, _SOLUTION:
             engine.stopCallback(callback)
@@ -166,11 +178,12 @@ class Tree(Search):
 
     def _so_far(self) -> Report:
         """What is new since the last report."""
+        # The engine's thread may be adding solutions and nodes meanwhile.
         solutions = [self._solutions.pop(0) for _ in range(len(self._solutions))][::-1]
-        seen = self._nodes
-        nodes, self._reported = max(seen - self._reported, 0), max(seen, self._reported)
+        nodes = max(self._nodes - self._reported, 0)
+        self._reported += nodes
         bound = self._bound if self._bound > -np.inf else np.inf
-        return Report(Status.ITERATION_LIMIT, bound, [self.form.x(values) for values in solutions], nodes, solutions)
+        return Report.of_solutions(self.form, Status.ITERATION_LIMIT, bound, solutions, nodes)
 
     def _collect(self, job: Job) -> Report:
         if job.error is not None:
@@ -179,7 +192,8 @@ class Tree(Search):
         info = engine.getInfo()
         if self._has_solution():
             self._solutions[-1:] = [np.array(engine.getSolution().col_value)]
-        self._bound, self._nodes = np.inf, info.mip_node_count
+        self._nodes = info.mip_node_count
+        self._bound = np.inf
         if not self.form.integer.any():
             self._bound = -self._scale * info.objective_function_value if status is Status.OPTIMAL else np.inf
         elif status in (Status.OPTIMAL, Status.TIME_LIMIT) and info.valid and self._nodes >= 0:

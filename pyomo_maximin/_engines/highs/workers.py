@@ -15,7 +15,11 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def own_workers(clock: Clock) -> Iterator[None]:
-    """HiGHS starts its workers at a thread's first run, and later runs share them. Under a cap there are none."""
+    """A context whose HiGHS runs obey the cap on threads, and whose workers end with it.
+
+    HiGHS starts its workers at a thread's first run, and later runs share them. So under a cap, a trivial run with one
+    thread comes first.
+    """
     if clock.cores.threads is not None:
         highspy.Highs.resetGlobalScheduler(True)
         first = highspy.Highs()

@@ -12,10 +12,11 @@ from pyomo_maximin._engines.interrupts import Watch
 from pyomo_maximin._engines.job import TURN
 from pyomo_maximin._engines.report import Gap, Referee, Report, Request
 from pyomo_maximin._engines.scip.tree import Tree
+from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.status import Status
 
-#: In nodes.
+#: The most nodes between two pauses.
 _TURN = 500
 
 
@@ -53,15 +54,13 @@ class LazyTree(Tree):
             if report.status in (Status.OPTIMAL, Status.INFEASIBLE):
                 yield Report(Status.OPTIMAL, self._handler.unresolved, nodes=report.nodes)
                 return
-            yield Report(
-                report.status,
-                max(report.bound, self._handler.unresolved, self._handler.referee.cutoff),
-                nodes=report.nodes,
-            )
+            bound = max(report.bound, self._handler.unresolved, self._handler.referee.cutoff)
+            yield Report(report.status, bound, nodes=report.nodes)
             if report.status is not Status.ITERATION_LIMIT:
                 return
 
     def _grow_here(self) -> Report:
+        """Run one turn on the calling thread."""
         handler, clock = self._handler, self._clock
         clock.check()
         handler.pass_cutoff()
@@ -77,16 +76,20 @@ class LazyTree(Tree):
 
 
 class _Handler(Conshdlr):
-    """Accepts no solution. Each is cut off, or falls to the cutoff that it has raised."""
+    """A constraint handler that accepts no solution. Each is cut off, or falls to the cutoff that it has raised."""
 
     def __init__(self, items: list[Any], referee: Referee, scale: float, clock: Clock) -> None:
         self._items, self.referee, self._scale, self._clock = items, referee, scale, clock
-        self._passed = self.unresolved = -np.inf
+        #: The cutoff that SCIP has been given.
+        self._passed = -np.inf
+        #: The best bound of the nodes that were dropped with neither a cut nor a cutoff above them.
+        self.unresolved = -np.inf
         #: An exception cannot cross SCIP, so it waits here.
         self.watch = Watch(clock)
         self.pause_at = np.inf
 
     def pass_cutoff(self) -> None:
+        """Give SCIP the referee's cutoff, if that has risen."""
         if self.referee.cutoff > self._passed:
             self._passed = self.referee.cutoff
             self.model.setObjlimit(self._passed / self._scale)
@@ -95,7 +98,7 @@ class _Handler(Conshdlr):
     def _variables(self) -> list[Any]:
         return [self.model.getTransformedVar(item) for item in self._items]
 
-    def _separate(self, complete: bool) -> bool:
+    def _separate(self, *, complete: bool) -> bool:
         """Add the referee's cuts. Returns whether there were any."""
         model, variables = self.model, self._variables
         cuts = None
@@ -108,23 +111,26 @@ class _Handler(Conshdlr):
             model.setParam("limits/totalnodes", 1)
         self.pass_cutoff()
         for coefficients, limit in zip(*cuts, strict=True) if cuts else ():
-            row, columns = (
-                model.createEmptyRowUnspec(lhs=None, rhs=float(limit - coefficients[0]), local=False),
-                np.flatnonzero(coefficients[1:]),
-            )
-            model.cacheRowExtensions(row)
-            for j, value in zip(columns.tolist(), coefficients[columns + 1].tolist(), strict=True):
-                model.addVarToRow(row, variables[j], value)
-            model.flushRowExtensions(row)
-            model.addCut(row, forcecut=True)
-            model.releaseRow(row)
+            self._add_cut(coefficients[1:], float(limit - coefficients[0]))
         return cuts is not None
 
+    def _add_cut(self, coefficients: Array, limit: float) -> None:
+        model, columns = self.model, np.flatnonzero(coefficients)
+        row = model.createEmptyRowUnspec(lhs=None, rhs=limit, local=False)
+        model.cacheRowExtensions(row)
+        for j, value in zip(columns.tolist(), coefficients[columns].tolist(), strict=True):
+            model.addVarToRow(row, self._variables[j], value)
+        model.flushRowExtensions(row)
+        model.addCut(row, forcecut=True)
+        model.releaseRow(row)
+
+    # SCIP calls the methods below, whose names are its own.
+
     def conssepalp(self, *_: Any) -> dict[str, Any]:
-        return {"result": SCIP_RESULT.SEPARATED if self._separate(False) else SCIP_RESULT.DIDNOTFIND}
+        return {"result": SCIP_RESULT.SEPARATED if self._separate(complete=False) else SCIP_RESULT.DIDNOTFIND}
 
     def consenfolp(self, *_: Any) -> dict[str, Any]:
-        if self._separate(True):
+        if self._separate(complete=True):
             return {"result": SCIP_RESULT.SEPARATED}
         bound = self._scale * self.model.getSolObjVal(None)
         if bound > self.referee.cutoff:

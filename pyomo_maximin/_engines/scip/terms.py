@@ -50,6 +50,7 @@ class TermBuilder:
         self._ranges = term_ranges(terms, form.x(form.lower), form.x(form.upper))
         #: Why SCIP may miss some x, if it may.
         self.doubt: str | None = None
+        #: For each term, whether its second argument is a whole combination of integer x.
         self._whole_exponent = np.zeros(terms.size, bool)
         whole = np.append(True, form.integer[1 : terms.size])
         for level in terms.levels:
@@ -80,17 +81,19 @@ class TermBuilder:
         return _FUNCTIONS[operation](u)
 
     def _defined_by(self, low: float, high: float, equation: Any) -> Any:
+        """A new variable w within these bounds, with ``equation(w) == 0``."""
         variable = self._model.addVar(lb=low if low > -math.inf else None, ub=high if high < math.inf else None)
         self._model.addCons(equation(variable) == 0)
         return buildGenExprObj(variable)
 
     def _log(self, u: Any, low: float, high: float) -> Any:
-        """Near 0 it is the w with exp(w) = u. SCIP's tolerance then admits more points, and never fewer."""
+        """log(u) for u in [low, high]. Near 0 it is the w with exp(w) = u, which admits more points, not fewer."""
         if low >= _NEAR_POLE or high <= 0:
             return log(u)
         return self._defined_by(math.log(low) if low > 0 else -math.inf, math.log(high), lambda w: exp(w) - u)
 
     def _power(self, u: Any, exponent: float, low: float, high: float) -> Any:
+        """u ** exponent for u in [low, high]. Near a pole it goes through `_log`."""
         if exponent > 0 or low >= _NEAR_POLE or high <= -_NEAR_POLE:
             return u**exponent
         if low >= 0 or exponent != round(exponent):
@@ -100,6 +103,7 @@ class TermBuilder:
         return u**exponent
 
     def _variable_power(self, k: int, u: Any, v: Any, low: float, high: float) -> Any:
+        """u ** v, as exp(v log u). Where u may be 0 or less, a whole v gets a binary for each of its values."""
         least, most = (float(side[k]) for side in self._ranges.second)
         if low <= 0 and self._whole_exponent[k] and least >= 0 and most - least < _MOST_EXPONENTS:
             chosen = {p: self._model.addVar(vtype="B") for p in range(round(least), round(most) + 1)}

@@ -3,6 +3,7 @@
 import math
 import signal
 import threading
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
@@ -39,6 +40,14 @@ _STATUSES = {
 }
 #: On a spare core, a turn is ended after so many seconds, because SCIP shows its progress only between turns.
 _LONGEST_TURN = 2.0
+#: The cutoff lies this share below the incumbent, so that a run that loses the incumbent in error shows as infeasible.
+_BELOW_INCUMBENT = 1e-3
+#: The most solutions in one report.
+_MOST_SOLUTIONS = 3
+#: SCIP's numerics treat a number from this size as huge, so such a bound is left out.
+_HUGE_BOUND = 1e15
+#: The variables that are made between two looks at the clock.
+_BETWEEN_CHECKS = 256
 
 
 class Tree(Search):
@@ -56,9 +65,13 @@ class Tree(Search):
         with suppress(KeyError):  # an older SCIP has no such check
             self._model.setParam("constraints/fixedvar/enabled", False)
         terms = TermBuilder(self._model, form)
-        self._items, self._scale = _build(self._model, form, terms, clock)
+        self._items = _build(self._model, form, terms, clock)
+        #: The value in Phi of one unit of SCIP's objective.
+        _, self._scale = objective(form)
         self.doubt = terms.doubt or overflow_doubt(form, clock)
-        self._best, self._bound, self._nodes, self._started_at = -math.inf, math.inf, 0, 0.0
+        #: The value, the bound and the nodes at the last report.
+        self._best, self._bound, self._nodes = -math.inf, math.inf, 0
+        self._started_at = 0.0
 
     def _set_limits(self, request: Request) -> None:
         model, scale = self._model, self._scale
@@ -66,16 +79,16 @@ class Tree(Search):
         model.setParam("limits/absgap", request.gap.absolute / 4 / scale)
         model.setParam("limits/totalnodes", -1 if request.nodes is None else self._nodes + request.nodes)
         if np.isfinite(request.incumbent):
-            # The cutoff lies below the incumbent, so that a run that loses it in error shows as infeasible.
             known = request.incumbent / scale
-            model.setObjlimit(known - 1e-3 * max(abs(known), 1.0))
+            model.setObjlimit(known - _BELOW_INCUMBENT * max(abs(known), 1.0))
             model.setParam("limits/dual", known + request.gap.at(request.incumbent) / 2 / scale)
         if np.isfinite(request.enough):
             model.setParam("limits/primal", request.enough / scale)
-        model.setParam("limits/time", min(model.getSolvingTime() + self._clock.remaining, 1e20))
+        model.setParam("limits/time", min(model.getSolvingTime() + self._clock.remaining, model.infinity()))
 
     def _start(self, request: Request) -> Job:
-        model, self._started_at = self._model, self._clock.elapsed
+        model = self._model
+        self._started_at = self._clock.elapsed
         self._set_limits(request)
         # SCIP's derivatives number each thread that they meet, and crash at the 64th.
         return Job(
@@ -99,34 +112,33 @@ class Tree(Search):
         return self._report() if job.error is None else Report(Status.FAILED)
 
     def _report(self) -> Report:
+        """The status, the bound, and the solutions and nodes since the last report."""
         model, done = self._model, self._nodes
         status = _STATUSES.get(model.getStatus(), Status.FAILED)
+        best = model.getSols()[:_MOST_SOLUTIONS]
+        solutions = [self._columns(found) for found in best if self._read(model.getSolObjVal(found)) > self._best]
+        self._best = self._value()
         bounds = {Status.INFEASIBLE: -math.inf, Status.UNBOUNDED: math.inf, Status.FAILED: math.inf}
-        fresh = [found for found in model.getSols()[:3] if self._read(model.getSolObjVal(found)) > self._best]
-        self._best, solutions = self._value(), [self._columns(found) for found in fresh]
-        self._bound, self._nodes = bounds.get(status, self._read(model.getDualbound())), int(model.getNTotalNodes())
-        return Report(status, self._bound, list(map(self.form.x, solutions)), self._nodes - done, solutions)
+        self._bound = bounds.get(status, self._read(model.getDualbound()))
+        self._nodes = int(model.getNTotalNodes())
+        return Report.of_solutions(self.form, status, self._bound, solutions, nodes=self._nodes - done)
 
     def _columns(self, solution: Any) -> Array:
         """A solution's columns. Those of terms and products, which have no variable, are left at 1."""
-        is_variable = (isinstance(item, pyscipopt.Variable) for item in self._items)
-        return np.array(
-            [
-                self._model.getSolVal(solution, item) if plain else 1.0
-                for item, plain in zip(self._items, is_variable, strict=True)
-            ]
-        )
+        value_of = self._model.getSolVal
+        return np.array([value_of(solution, v) if isinstance(v, pyscipopt.Variable) else 1.0 for v in self._items])
 
     def _value(self) -> float:
         model = self._model
         return self._read(model.getSolObjVal(model.getBestSol())) if model.getNSols() else -math.inf
 
     def _read(self, value: float) -> float:
+        """One of SCIP's objective values, on Phi's scale."""
         return self._scale * value if abs(value) < self._model.infinity() else math.copysign(math.inf, value)
 
 
 def _quiet() -> AbstractContextManager[Any]:
-    """SCIP and its LP solver write their numerical troubles to standard error, whatever the verbosity.
+    """A context that discards standard error, where SCIP and its LP solver write whatever the verbosity.
 
     The descriptor belongs to the whole process, so it is moved only while this thread waits for SCIP, and neither
     another thread nor a signal handler of the program's could write to it.
@@ -138,28 +150,15 @@ def _quiet() -> AbstractContextManager[Any]:
     return redirect_fd(2, synchronize=False)
 
 
-def _build(model: Any, form: Formulation, terms: TermBuilder, clock: Clock) -> tuple[list[Any], float]:
-    """Fill the model. Returns every column, and the value in Phi of a unit of its objective."""
-
-    def variable(j: int) -> Any:
-        if not j % 256:
-            clock.check()
-        low, high = (float(side[j]) if np.isfinite(side[j]) else None for side in (form.lower, form.upper))
-        return model.addVar(lb=low, ub=high, vtype="I" if form.integer[j] else "C")
-
-    def total(values: Any, columns: Any) -> Any:
-        terms = list(zip(values.tolist(), columns.tolist(), strict=True))
-        plain = quicksum(value * items[j] for value, j in terms if not general[j])
-        return _balanced_sum([plain, *(value * items[j] for value, j in terms if general[j])])
-
-    x = [variable(j) for j in form.columns["x"].tolist()]
-    # As general expressions, powers and products of sums are not multiplied out.
-    scaled = [unit * buildGenExprObj(v) for unit, v in zip(form.unit[1:].tolist(), x, strict=False)]
-    items = form.symbolic(scaled, variable, terms.build)
-    items[1 : len(x) + 1] = x
-    for p, k, j in form.products.tolist():
-        items[p] = items[k] * items[j]
+def _build(model: Any, form: Formulation, terms: TermBuilder, clock: Clock) -> list[Any]:
+    """Fill the model. Returns each column, as a variable or an expression."""
+    items = _add_columns(model, form, terms, clock)
     general = [isinstance(item, pyscipopt.scip.GenExpr) for item in items]
+
+    def total(values: Array, columns: Array) -> Any:
+        entries = list(zip(values.tolist(), columns.tolist(), strict=True))
+        polynomial = quicksum(value * items[j] for value, j in entries if not general[j])
+        return _balanced_sum([polynomial, *(value * items[j] for value, j in entries if general[j])])
 
     for _, matrix, lower, upper in form.rows:
         for i, (low, high) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True)):
@@ -171,24 +170,47 @@ def _build(model: Any, form: Formulation, terms: TermBuilder, clock: Clock) -> t
     for first, second in form.pairs.tolist():
         clock.check()
         model.addConsSOS1([items[first], items[second]])
+    _set_objective(model, form, total)
+    return items
 
-    gain, scale = objective(form)
-    curved = np.zeros(len(gain), bool)
-    curved[form.columns["term"]] = curved[form.products[:, 0]] = True
-    flat, bent = np.flatnonzero(gain * ~curved), np.flatnonzero(gain * curved)
-    value = total(gain[flat], flat)
-    if len(bent):  # SCIP's objective must be linear
-        most = product((gain[bent], gain[bent]), (form.lower[bent], form.upper[bent]))[1].sum()
-        rest = model.addVar(
-            lb=None, ub=float(most) if most < 1e15 else None
-        )  # without it, SCIP's first LP has no bound
-        model.addCons(total(gain[bent], bent) - rest >= 0)
+
+def _add_columns(model: Any, form: Formulation, terms: TermBuilder, clock: Clock) -> list[Any]:
+    """An expression for each term and product, and a new variable for each other column."""
+
+    def variable(j: int) -> Any:
+        if not j % _BETWEEN_CHECKS:
+            clock.check()
+        low, high = (float(side[j]) if np.isfinite(side[j]) else None for side in (form.lower, form.upper))
+        return model.addVar(lb=low, ub=high, vtype="I" if form.integer[j] else "C")
+
+    x = [variable(j) for j in form.columns["x"].tolist()]
+    # As general expressions, powers and products of sums are not multiplied out.
+    unscaled = [unit * buildGenExprObj(v) for unit, v in zip(form.unit[1:].tolist(), x, strict=False)]
+    items = form.symbolic(unscaled, variable, terms.build)
+    # Outside the terms, x is a plain variable again.
+    items[1 : len(x) + 1] = x
+    for p, k, j in form.products.tolist():
+        items[p] = items[k] * items[j]
+    return items
+
+
+def _set_objective(model: Any, form: Formulation, total: Callable[[Array, Array], Any]) -> None:
+    """SCIP's objective must be linear, so its nonlinear part is a variable that a row holds below that part."""
+    gain, _ = objective(form)
+    is_expression = np.zeros(len(gain), bool)
+    is_expression[form.columns["term"]] = is_expression[form.products[:, 0]] = True
+    linear, nonlinear = np.flatnonzero(gain * ~is_expression), np.flatnonzero(gain * is_expression)
+    value = total(gain[linear], linear)
+    if len(nonlinear):
+        # Without a bound on that variable, SCIP's first LP has none.
+        most = product((gain[nonlinear], gain[nonlinear]), (form.lower[nonlinear], form.upper[nonlinear]))[1].sum()
+        rest = model.addVar(lb=None, ub=float(most) if most < _HUGE_BOUND else None)
+        model.addCons(total(gain[nonlinear], nonlinear) - rest >= 0)
         value += rest
     model.setObjective(value, "maximize")
-    return items, scale
 
 
 def _balanced_sum(items: list[Any]) -> Any:
-    """Each addition of general expressions copies its operands, so adding in turn would take quadratic time."""
+    """The sum, by halves. Each addition copies its operands, so adding in turn would take quadratic time."""
     half = len(items) // 2
     return _balanced_sum(items[:half]) + _balanced_sum(items[half:]) if half else items[0]

@@ -16,7 +16,7 @@ from pyomo_maximin._engines.beside import beside
 from pyomo_maximin._engines.highs.relaxation import has_ray
 from pyomo_maximin._errors import missing_extra
 from pyomo_maximin._program.kinds import Kind
-from pyomo_maximin._proofs.leader_forms import check_report, kkt_form, kkt_seconds, pieces_of
+from pyomo_maximin._proofs.leader_forms import check_report, heed_rays, kkt_form, kkt_seconds, pieces_of
 from pyomo_maximin._proofs.scip_turns import linking_engine, take_turns, why_unproved
 
 #: How many times slower than plain branching SCIP is taken to be, where both apply.
@@ -34,6 +34,7 @@ def plan(keeper: Keeper) -> Plan | None:
 def _work(keeper: Keeper) -> Work:
     form, clock = keeper.shared(kkt_form), keeper.run.clock
     if (engine := linking_engine(keeper, form)) is None:
+        heed_rays(keeper)  # a ray that is already proved needs no engine
         if not form.only_pairs:  # pairs alone can be branched on with HiGHS
             purpose = "A proof for a bilevel model that is not linear (search='multistart' gives an answer without one)"
             keeper.missing = missing_extra("pyscipopt", "global", purpose)
