@@ -14,14 +14,18 @@ from pyomo_maximin._single_level.multiplier_bounds.derive import assumed_bounds
 
 
 def refute_dual_bound(program: Program, point: Point, dual_bound: float, clock: Clock) -> Stop | None:
-    """The failure to report if, at this x, it pays the inner player to violate rows at that price."""
+    """The failure to report if no optimal multipliers at this point lie within the bound. Otherwise None.
+
+    Some do exactly if the inner value stays the same when rows may be violated at that price.
+    """
     prices = assumed_bounds(program, dual_bound)
     if (np.abs(point.duals) <= prices).all():
         return None
     with clock.overtime():
         elastic = Oracle(program.terms, penalty_lp(program.inner, prices), clock).at(point.x)
     noise = VERIFIED * (abs(point.value) + np.abs(point.cost) @ (1 + np.abs(point.y)))
-    if elastic.state is not State.UNBOUNDED and not (elastic.solved and elastic.value < point.value - noise):
+    violating_pays = elastic.state is State.UNBOUNDED or (elastic.solved and elastic.value < point.value - noise)
+    if not violating_pays:
         return None
     held = np.isfinite(prices) & (program.row_weight != 0)
     seen = np.abs(point.duals[held] * program.row_scale[held] / program.row_weight[held]).max()

@@ -1,4 +1,8 @@
-"""The keeper of the incumbent and the bound: the only code that may say `optimal`."""
+"""The keeper of the incumbent and the bound: the only code that may say `optimal`.
+
+A point is kept only once the evaluator has solved the inner problem there. A bound is any plugin's claim, and is
+dropped if it lies below such a point. The search is `optimal` once the least bound is within `slack` of the `cutoff`.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -30,26 +34,33 @@ class Keeper:
     """
 
     def __init__(self, program: Program, run: Run, gap: Gap | None = None, evaluator: Evaluator | None = None) -> None:
-        self.program, self.run, self._gap = program, run, gap
+        self.program, self.run = program, run
+        #: A gap that replaces the user's.
+        self._gap = gap
         self.evaluator = evaluator or Evaluator(program, run.clock)
-        #: The incumbent, and a proved upper bound on every allowed x's value.
+        #: The incumbent.
         self.best: Point | None = None
+        #: A proved upper bound on every allowed x's value, and the reason that came with it.
         self.bound, self._grounds = np.inf, ""
         #: The best points with distinct integer values, as many as ``keep`` asks for, best first. Where there are
         #: several, a bound is one on the points that are not among them.
         self.ranking: list[Point] = []
         #: A bound on the points that have a ranked point's integer values, but other continuous ones.
         self.ranked_bound = -np.inf
+        #: The verdict, once there is one.
         self.stop: Stop | None = None
         #: Why a plugin gave up: for want of an extra, or for another reason. These count if no other succeeds.
         self.missing: ImportError | None = None
         self.obstacle: Stop | None = None
-        self.nodes, self.derived = 0, False
+        self.nodes = 0
+        #: Whether this search is a step of another.
+        self.derived = False
         #: The user's bound on the multipliers, for as long as the verdict rests on it.
         self.dual_bound = run.options.dual_bound if program.inner.rows_vary else None
         #: Whether the inner problem has been shown to be feasible all over X.
         self.always_feasible = False
         self._infeasible_x: Array | None = None
+        #: What the gap is measured against near 0.
         self._unit = min(self.evaluator.objective_scale(None), 1.0)
         self._shared: dict[Any, Any] = {}
 
@@ -60,7 +71,7 @@ class Keeper:
 
     @property
     def cutoff(self) -> float:
-        """The value that a point must pass to be kept."""
+        """The value that a point must pass to be kept: that of the last in a full ranking."""
         return self.ranking[-1].value if len(self.ranking) == self.run.options.keep else -np.inf
 
     @property
@@ -78,7 +89,7 @@ class Keeper:
 
     @property
     def slack(self) -> float:
-        """How far a bound may lie above the incumbent and still prove it."""
+        """How far a bound may lie above the cutoff and still prove it: the gap, or else the values' rounding error."""
         return min((max(self.gap.at(point.value), ROUNDING * point.size) for point in self.ranking), default=0.0)
 
     @property
@@ -87,7 +98,7 @@ class Keeper:
         return self.evaluator.domain.infeasible_x if self._infeasible_x is None else self._infeasible_x
 
     def shared(self, build: Callable[["Keeper"], _Shared]) -> _Shared:
-        """Work that several plugins need, done when the first asks for it."""
+        """``build(self)``, for work that several plugins need. It is done when the first asks for it."""
         if build not in self._shared:
             self._shared[build] = build(self)
         return self._shared[build]
@@ -104,8 +115,9 @@ class Keeper:
         if point is not None:
             self.accept(Step(point, note=source))
             if polish and not self.stop:
-                follow = self.run.aside(lambda record: record.iteration > 0 and self.run.append(record))
-                self.adopt(self.evaluator.polish(point, follow))
+                # The ascent's start has just been recorded, so only its later steps join the history.
+                ascent = self.run.aside(watch=lambda record: record.iteration > 0 and self.run.append(record))
+                self.adopt(self.evaluator.polish(point, ascent))
         return point
 
     def accept(self, step: Step) -> None:
@@ -115,7 +127,7 @@ class Keeper:
             self.end(Stop(Status.INTERRUPTED, "The callback stopped the search."))
 
     def adopt(self, outcome: Outcome) -> None:
-        """Take what a local run has found. Its points come from the oracle."""
+        """Keep a local run's point, which the oracle has evaluated, and test the user's ``dual_bound`` there."""
         if self.stop:
             return
         point = outcome.point
@@ -127,16 +139,19 @@ class Keeper:
         elif point is not None and self.dual_bound is not None:
             stop = refute_dual_bound(self.program, point, self.dual_bound, self.run.clock)
             if stop:
-                self.dual_bound, self.bound = None, np.inf
+                self.dual_bound = None
+                self.bound = np.inf  # it may rest on the wrong dual_bound
                 self.end(stop)
 
     def _rank(self, point: Point) -> None:
+        """Put the point in the ranking, unless a better one there has the same integer values."""
         integer = self.evaluator.decisions.outer.integer
         same = [other for other in self.ranking if np.array_equal(other.x[integer], point.x[integer])]
         if not same or point.value > same[0].value:
             others = [other for other in self.ranking if other not in same]
             self.ranking = sorted([*others, point], key=lambda kept: -kept.value)[: self.run.options.keep]
-            self.best, self._unit = self.ranking[0], min(self.evaluator.objective_scale(self.ranking[0]), 1.0)
+            self.best = self.ranking[0]
+            self._unit = min(self.evaluator.objective_scale(self.best), 1.0)
 
     def note_infeasible(self, x: Array | None) -> None:
         """Remember an x in X that leaves the inner player no move."""
@@ -165,13 +180,15 @@ class Keeper:
     def exhaust(self, reason: str) -> None:
         """Take the claim that every allowed x has been offered, or is no better than the cutoff."""
         if self.ranking and not self.stop:
-            self.bound, self.stop = self.ranking[-1].value, Stop(Status.OPTIMAL, reason)
+            self.bound = self.ranking[-1].value
+            self.stop = Stop(Status.OPTIMAL, reason)
 
     def report(
         self, nodes: int = 0, value: float = -np.inf, bound: float = np.inf, *, remark: str = "", final: bool = False
     ) -> None:
         """Show the progress in the log, with what an engine has found but not yet offered."""
-        sign, value = self.program.sign, max(value, self.value)
+        sign = self.program.sign
+        value = max(value, self.value)
         bound = max(min(bound, self.bound), value)
         self.run.log.progress(
             self.nodes + nodes, sign * value + 0.0, sign * bound + 0.0, self.run.clock.elapsed, remark, final=final
@@ -194,11 +211,12 @@ class Keeper:
     def outcome(self) -> Outcome:
         """The search's result, once it has stopped."""
         assert self.stop is not None
-        bound = np.inf if self.bound < self.cutoff - self.slack else max(self.bound, self.value, self.ranked_bound)
+        refuted = self.bound < self.cutoff - self.slack or self.stop.status is Status.UNBOUNDED
+        bound = np.inf if refuted else max(self.bound, self.value, self.ranked_bound)
         return Outcome.of(
             self.stop,
             self.best,
-            np.inf if self.stop.status is Status.UNBOUNDED else bound,
+            bound,
             iterations=max(len(self.run.history) - 1, 0),
             infeasible_x=self.infeasible_x,
             exact=True,

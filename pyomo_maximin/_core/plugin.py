@@ -52,7 +52,7 @@ def serves(kinds: Kind) -> Callable[[_Planner], _Planner]:
 
 
 def solve_seconds(inner: Inner) -> float:
-    """A rough time for one warm solve of the inner problem."""
+    """A rough time for one warm solve of the inner problem: a fixed cost, and one in proportion to its size."""
     harder = (1 if inner.integer is None else 30) * (1 if inner.curvature is None else 5)
     return (1.5e-4 + 2.5e-7 * inner.size) * harder
 
@@ -66,6 +66,7 @@ def heed_limits(keeper: Keeper, report: Report) -> None:
 
 def announce(keeper: Keeper, engine: str, form: Formulation, tolerance: float) -> None:
     """Say in the log what an engine is about to solve."""
-    engine = (engine == "HiGHS" and ENGINES[for_milps(keeper.run.clock)]) or engine
-    size = f"{len(form.lower)} variables and {sum(len(rows.lower) for rows in form.rows)} rows"
+    if engine == "HiGHS":  # the user's engine for MILPs takes its place
+        engine = ENGINES[for_milps(keeper.run.clock)]
+    size = f"{len(form.lower)} variables and {form.height} rows"
     keeper.run.log.say(f"{engine} on the {form.name}: {size}, tolerance {tolerance:g}")

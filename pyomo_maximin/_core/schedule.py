@@ -43,16 +43,21 @@ _WIDE_GAP = 0.2
 _WARM_UP = 0.3
 #: With no proof left, the heuristics end once this many times the time to their last gain has passed, or `_YOUNG`.
 _PATIENCE = 4
+#: The most times the quickest estimate that count towards a method's own pessimism.
+_SLOWEST = 100
 
 _UNEXPLAINED = "it ended without a bound that meets a verified point"
 
 
 @dataclass(eq=False)
 class _Task:
+    """A plugin's work, and how it has fared."""
+
     plan: Plan
     #: Its seconds on any core, and what they were when its share last grew.
     spent: float = 0.0
     advanced: float = 0.0
+    #: What its work last yielded.
     share: float | None = None
     pessimism: float = _PESSIMISM
     started: bool = False
@@ -61,8 +66,17 @@ class _Task:
     stepped_at: float = 0.0
 
     @property
+    def is_proof(self) -> bool:
+        return self.plan.seconds is not None
+
+    @property
+    def is_announced(self) -> bool:
+        """Whether the log shows its turns. It leaves out heuristics, and proofs that are instant or cannot run."""
+        return 0 < (self.plan.seconds or 0) < np.inf
+
+    @property
     def left(self) -> float | None:
-        """The seconds that it needs yet, if its progress tells."""
+        """The seconds that it still needs at its rate so far. None if that cannot be told."""
         if not self.share or self.share == LAST or self.spent < _WARM_UP:
             return None
         return self.spent * (1 - self.share) / self.share
@@ -74,6 +88,7 @@ class _Task:
 
     @property
     def expected(self) -> float:
+        """The seconds that it is expected to need from now on. The proof with the fewest leads."""
         estimate = self.plan.seconds or 0.0
         if self.share == LAST:
             return np.inf
@@ -97,25 +112,34 @@ def schedule(keeper: Keeper, plugins: Iterable[Plugin]) -> Work:
 
 
 class _Schedule:
+    """The tasks of one search, and the accounts by which they share the time."""
+
     def __init__(self, keeper: Keeper, tasks: list[_Task]) -> None:
         self._keeper, self._clock = keeper, keeper.run.clock
-        self._heuristics = [task for task in tasks if task.plan.seconds is None]
-        self._proofs = [task for task in tasks if task.plan.seconds is not None]
+        self._heuristics = [task for task in tasks if not task.is_proof]
+        self._proofs = [task for task in tasks if task.is_proof]
+        #: The proof that the log last announced.
         self._last: _Task | None = None
         self._began = self._clock.elapsed
+        #: Why the last way to prove gave up.
         self._reason: str | None = None
         #: The seconds that the proofs have had, and those that the heuristics have earned and not yet spent.
         self._proving = self._credit = 0.0
         #: The seconds that an engine on a spare core has lost to other plugins, less those that they have earned.
         self._hindrance = 0.0
 
+    @property
+    def _leader(self) -> _Task | None:
+        """The way to prove that is expected to end first."""
+        return min(self._proofs, key=lambda task: task.expected, default=None)
+
     def turns(self) -> Work:
-        """Returns the reason of the last way to prove that gave up."""
+        """Give out steps, and yield the leader's share after each. Returns why the last way to prove gave up."""
         keeper = self._keeper
         yield from self._open()
         while self._proofs and not keeper.stop:
             self._advance()
-            leader = min(self._proofs, key=lambda task: task.expected, default=None)
+            leader = self._leader
             yield leader.share if leader and leader.share != LAST else None
         outermost = self._clock.cores.current is None and not keeper.derived
         if outermost and np.isfinite(self._clock.time_limit) and not keeper.missing:
@@ -123,36 +147,44 @@ class _Schedule:
         return self._reason
 
     def _open(self) -> Work:
-        """The heuristics' opening is counted in steps, so that a small problem always takes the same path."""
+        """Give each heuristic its first steps. They are counted, not timed, so a small problem takes one path."""
         keeper = self._keeper
         quickest = min((task.expected for task in self._proofs), default=0.0)
-        # So that two that both stall share the time unequally.
-        for task in self._proofs if 0 < quickest < np.inf else ():
-            task.pessimism *= min(task.expected / quickest, 100) ** 0.5
+        if not quickest:
+            return
+        if quickest < np.inf:
+            for task in self._proofs:  # so that two that both stall share the time unequally
+                task.pessimism *= min(task.expected / quickest, _SLOWEST) ** 0.5
         steps = min(_OPENING_SHARE * quickest, _LONGEST_OPENING) / solve_seconds(keeper.program.inner)
-        for task in [task for task in self._heuristics if quickest and not task.plan.after]:
+        for task in [task for task in self._heuristics if not task.plan.after]:
             for _ in range(1 + int(steps)):
-                if task in self._heuristics and not keeper.stop and task.spent < _WARM_UP and not task.awaits:
-                    self._step(task)
-                    yield None
+                if task not in self._heuristics or keeper.stop or task.spent >= _WARM_UP or task.awaits:
+                    break
+                self._step(task)
+                yield None
         if self._clock.remaining < quickest < np.inf:  # the proof's first step alone may take long
             self._credit = min(_OPENING_SHARE * self._clock.remaining, _YOUNG)
 
     def _search_on(self) -> Work:
+        """With no way to prove left, run the heuristics for as long as they gain."""
         keeper, clock = self._keeper, self._clock
-        value, gained_at = keeper.cutoff, clock.elapsed - self._began
+        to_beat = keeper.cutoff
+        gained_at = clock.elapsed - self._began
         if self._heuristics and not keeper.stop:
             keeper.run.log.say("No way to prove is left. The heuristics go on while they gain.")
         while self._heuristics and not keeper.stop and clock.elapsed - self._began < max(_PATIENCE * gained_at, _YOUNG):
             self._advance()
-            if keeper.cutoff > value:
-                value, gained_at = keeper.threshold, clock.elapsed - self._began
+            if keeper.cutoff > to_beat:
+                to_beat = keeper.threshold
+                gained_at = clock.elapsed - self._began
             yield None
 
     def _advance(self) -> None:
         """Give one plugin a step, or wait for an engine if that is all that there is to do."""
-        clock, beside = self._clock, next((task for task in self._proofs if task.awaits), None)
-        start, used = clock.elapsed, _seconds_elsewhere() if beside else 0.0
+        clock = self._clock
+        beside = next((task for task in self._proofs if task.awaits), None)
+        start = clock.elapsed
+        engine_seconds = _seconds_elsewhere() if beside else 0.0
         if task := self._next():
             self._step(task)
         else:
@@ -161,98 +193,127 @@ class _Schedule:
                 clock.check()
                 job.wait(min(TURN / 2, clock.remaining))
         if beside:
+            # During another plugin's step, the engine has lost whatever part of that time it did not run.
             passed = clock.elapsed - start
-            lost = passed - (_seconds_elsewhere() - used) if task and task is not beside else 0.0
+            lost = passed - (_seconds_elsewhere() - engine_seconds) if task and task is not beside else 0.0
             self._hindrance = max(self._hindrance + lost - self._rate(beside) * passed, -TURN)
 
     def _next(self) -> _Task | None:
-        clock = self._clock
-        now = clock.elapsed
+        """The task that has the next step. None means to wait for an engine."""
+        now = self._clock.elapsed
         for task in *self._proofs, *self._heuristics:
-            if task.awaits and (task.awaits.done or now > task.stepped_at + TURN):
+            if task.awaits and (task.awaits.done or now > task.stepped_at + TURN):  # its engine has a report
                 return task
-        wait = _OPENING_SHARE * clock.time_limit if self._proofs else 0.0
-        ready = [t for t in self._heuristics if not t.awaits and now - self._began >= min(t.plan.after, wait)]
+        longest_wait = _OPENING_SHARE * self._clock.time_limit if self._proofs else 0.0
+        ready = [t for t in self._heuristics if not t.awaits and now - self._began >= min(t.plan.after, longest_wait)]
         if due := next((task for task in ready if task.plan.after and not task.started), None):
             return due
         heuristic = min(ready, key=lambda task: task.spent, default=None)
-        if not self._proofs:
+        if (leader := self._leader) is None:
             return heuristic
-        leader = min(self._proofs, key=lambda task: task.expected)
-        if not leader.awaits:
-            return heuristic if heuristic and self._credit > 0 else leader
+        if leader.awaits:
+            return self._next_beside(leader, heuristic)
+        return heuristic if heuristic and self._credit > 0 else leader
+
+    def _next_beside(self, leader: _Task, heuristic: _Task | None) -> _Task | None:
+        """While the leader runs on a spare core, who has the calling thread: a heuristic, a second proof, or nobody."""
         if self._hindrance > 0:
             return None
         if leader.spent < _YOUNG:
             return heuristic
         # Two cores often share one processor, so once the gap is narrow the others take no more than a modest share.
         others = sum(task.spent for task in (*self._heuristics, *self._proofs) if task is not leader)
-        narrow = relative_gap(self._keeper.value, self._keeper.bound) <= _WIDE_GAP
-        if narrow and others > _YOUNG + _MODEST * leader.spent:
+        if not self._gap_is_wide and others > _YOUNG + _MODEST * leader.spent:
             return None
         idle = (task for task in self._proofs if not task.awaits and task.expected < np.inf)
         second = min(idle, key=lambda task: task.expected, default=None)
-        if second and second.expected < clock.remaining and second.spent < _SECOND_SHARE * leader.spent:
+        if second and second.expected < self._clock.remaining and second.spent < _SECOND_SHARE * leader.spent:
             return second
         return heuristic or second
 
+    @property
+    def _gap_is_wide(self) -> bool:
+        return relative_gap(self._keeper.value, self._keeper.bound) > _WIDE_GAP
+
     def _rate(self, task: _Task) -> float:
-        """While the proof may not end in time, a good point is what the user will get."""
-        keeper, remaining = self._keeper, self._clock.remaining
+        """The seconds that the heuristics earn for each second of this proof.
+
+        The less likely it is to end in time, the more they earn, for a good point is then all that the user will get.
+        """
+        remaining = self._clock.remaining
         young = self._proving < min(_YOUNG, self._clock.time_limit / 4)
         if task.share is not None and task.share != LAST and not task.stalled:
             needs = task.expected if task.left is None else task.left
-            if needs < min(_SOON, remaining / 2):
+            if self._is_soon(needs):
                 return 0.0 if young else _RESTING
-            return _AMPLE if needs > 2 * remaining else _EVEN if needs > remaining else _MODEST
-        if (task.plan.seconds or 0.0) > remaining:
-            return _EVEN
-        return _EVEN if not young and relative_gap(keeper.value, keeper.bound) > _WIDE_GAP else _MODEST
+            if needs > 2 * remaining:
+                return _AMPLE
+            return _EVEN if needs > remaining else _MODEST
+        far_off = (task.plan.seconds or 0.0) > remaining or (not young and self._gap_is_wide)
+        return _EVEN if far_off else _MODEST
+
+    def _is_soon(self, seconds: float) -> bool:
+        return seconds < min(_SOON, self._clock.remaining / 2)
 
     def _would_hinder(self, task: _Task) -> bool:
-        """Whether another proof is sure to end soon. An engine beside it would only slow it down."""
-        leader = min(self._proofs, key=lambda proof: proof.expected, default=task)
-        needs = np.inf if leader is task or leader.awaits or leader.stalled else leader.left
-        return needs is not None and needs < min(_SOON, self._clock.remaining / 2)
+        """Whether another proof is sure to end soon, so that this task's engine would only slow it down."""
+        leader = self._leader
+        if leader is None or leader is task or leader.awaits or leader.stalled:
+            return False
+        return leader.left is not None and self._is_soon(leader.left)
 
     def _step(self, task: _Task) -> None:
-        keeper, clock, log = self._keeper, self._clock, self._keeper.run.log
-        is_proof, reports = task.plan.seconds is not None, task.awaits is not None
-        if 0 < (task.plan.seconds or 0) < np.inf and task is not self._last and not reports:
-            estimate = ", resumed" if task.started else f", estimated at {task.plan.seconds:,.1f} s"
-            log.turn(task.plan.description + estimate, clock.elapsed, first=not task.started)
-            self._last = task
+        """Run a task to its next pause, and charge it the time."""
+        clock = self._clock
+        self._announce(task)
         clock.check()
-        start, share, task.started = clock.elapsed, task.share, True
+        start, share_before = clock.elapsed, task.share
+        running_since = task.stepped_at if task.awaits else start
+        task.started = True
         with clock.cores.turn(pauses=self._would_hinder(task)) as turn:
             try:
                 task.share = next(task.plan.work)
             except StopIteration as end:
                 self._drop(task, end.value)
-        keeper.reconsider()
-        now = clock.elapsed
-        task.spent += now - (task.stepped_at if reports else start)
-        task.awaits, task.stepped_at = turn.awaits, now
-        if task.share is not None and (share is None or task.share > share):
+        self._keeper.reconsider()
+        task.awaits = turn.awaits
+        task.stepped_at = clock.elapsed
+        task.spent += task.stepped_at - running_since
+        if task.share is not None and (share_before is None or task.share > share_before):
             task.advanced = task.spent
-        if is_proof:
-            self._proving += now - start
-            self._credit += self._rate(task) * min(now - start, max(self._proving - _WARM_UP, 0.0))
-        elif not (self._proofs and min(self._proofs, key=lambda proof: proof.expected).awaits):
-            self._credit -= now - start
-        if log.enabled and not keeper.derived and self._last is not None:
-            remark = f"{task.share:.1%} done, about {task.left:.0f} s left" if task.share and task.left else ""
-            keeper.report(remark=remark if is_proof else "")
+        self._account(task, task.stepped_at - start)
+        self._show_progress(task)
+
+    def _account(self, task: _Task, seconds: float) -> None:
+        """A proof's step earns the heuristics credit, after a warm-up. Theirs spends it, unless the leader ran too."""
+        if task.is_proof:
+            self._proving += seconds
+            self._credit += self._rate(task) * min(seconds, max(self._proving - _WARM_UP, 0.0))
+        elif (leader := self._leader) is None or not leader.awaits:
+            self._credit -= seconds
+
+    def _announce(self, task: _Task) -> None:
+        """Say in the log that the turn has passed to another way to prove."""
+        if task.is_announced and task is not self._last and not task.awaits:
+            estimate = ", resumed" if task.started else f", estimated at {task.plan.seconds:,.1f} s"
+            self._keeper.run.log.turn(task.plan.description + estimate, self._clock.elapsed, first=not task.started)
+            self._last = task
+
+    def _show_progress(self, task: _Task) -> None:
+        keeper = self._keeper
+        if keeper.run.log.enabled and not keeper.derived and self._last is not None:
+            tells = task.is_proof and task.share and task.left
+            keeper.report(remark=f"{task.share:.1%} done, about {task.left:.0f} s left" if tells else "")
 
     def _drop(self, task: _Task, reason: str | None) -> None:
-        keeper = self._keeper
-        if task.plan.seconds is None:
+        """Forget a task whose work has returned."""
+        if not task.is_proof:
             self._heuristics.remove(task)
             return
         self._proofs.remove(task)
         self._reason = reason or self._reason
-        if not keeper.stop and (reason or 0 < task.plan.seconds < np.inf):
-            keeper.run.log.dropped(task.plan.description, reason or _UNEXPLAINED)
+        if not self._keeper.stop and (reason or task.is_announced):
+            self._keeper.run.log.dropped(task.plan.description, reason or _UNEXPLAINED)
 
 
 def _seconds_elsewhere() -> float:
@@ -261,7 +322,10 @@ def _seconds_elsewhere() -> float:
 
 
 def delegate(keeper: Keeper, child: Keeper, back: Callable[[Array], Array], plugins: Iterable[Plugin]) -> Work:
-    """Search a derived problem, and offer each of its incumbents. Its bound and verdict are left to the caller."""
+    """Search a derived problem, and offer each of its incumbents, which ``back`` maps to the keeper's x.
+
+    The child's bound and verdict are left to the caller, so it yields once more after the search has ended.
+    """
     seen = None
     with closing(schedule(child, plugins)) as work:
         for share in itertools.chain(work, [None]):
