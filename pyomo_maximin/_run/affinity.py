@@ -11,7 +11,7 @@ from contextlib import suppress
 
 
 class Confinement:
-    """Make it on the thread that called `solve`. It works on Linux."""
+    """The threads of one solve, and their cores. Make it on the thread that called `solve`. It needs Linux."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

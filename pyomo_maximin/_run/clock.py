@@ -30,11 +30,14 @@ class Clock:
         self.lp_solves = 0
         #: The simplex iterations of the hardest LP so far.
         self.most_pivots = 0
+        #: Where the time has gone.
         self.seconds = {"reading": 0.0, "evaluating": 0.0, "lp": 0.0}
         self.cores = Cores()
         #: The engine that the user has chosen for MILPs, if any.
         self.mip_solver: str | None = None
+        #: When Ctrl-C was pressed, and when overtime was first asked for after the end.
         self._interrupted_at = self._noticed_at = math.inf
+        #: During overtime, the limit without it.
         self._regular_limit: float | None = None
 
     def spawn(self, time_limit: float | None = None) -> "Clock":
@@ -73,22 +76,31 @@ class Clock:
 
     @contextmanager
     def overtime(self, part: float = _FOR_POINTS) -> Iterator[None]:
-        """Allow a short grace past the limit or Ctrl-C, to evaluate a point in hand. Then OutOfTime is raised."""
+        """A context with a short grace past the limit or Ctrl-C, to evaluate a point in hand.
+
+        Graces do not add up: each counts from the regular limit, and one inside another takes the later end.
+        """
         limit, regular = self.time_limit, self._regular_limit
-        end = self._regular_limit = limit if regular is None else regular
-        overrun = max(_OVERRUN, _OVERRUN_SHARE * end)
-        if self._interrupted_at < end:
-            end, overrun = self._interrupted_at, _OVERRUN_ON_INTERRUPT
-        self.time_limit = end + part * overrun
-        if (now := self.elapsed) > end:
-            self._noticed_at = min(self._noticed_at, now)
-            self.time_limit = max(self.time_limit, self._noticed_at + part * _WHEN_LATE)
-        if regular is not None:
-            self.time_limit = max(self.time_limit, limit)
+        if regular is None:
+            self._regular_limit = limit
+            self.time_limit = self._end_of_grace(limit, part)
+        else:
+            self.time_limit = max(self._end_of_grace(regular, part), limit)
         try:
             yield
         finally:
             self.time_limit, self._regular_limit = limit, regular
+
+    def _end_of_grace(self, limit: float, part: float) -> float:
+        """When this part of the overrun is over. It counts from the limit, or from an earlier Ctrl-C."""
+        if self._interrupted_at < limit:
+            end, overrun = self._interrupted_at, _OVERRUN_ON_INTERRUPT
+        else:
+            end, overrun = limit, max(_OVERRUN, _OVERRUN_SHARE * limit)
+        if (now := self.elapsed) <= end:
+            return end + part * overrun
+        self._noticed_at = min(self._noticed_at, now)
+        return max(end + part * overrun, self._noticed_at + part * _WHEN_LATE)
 
     @contextmanager
     def last_steps(self) -> Iterator[None]:

@@ -51,7 +51,9 @@ class Cores:
         #: Whether a job that cannot be paused must share the calling thread's core. Under a higher cap that would
         #: cost more than the moment's excess does.
         self.strict = threads == 1
-        self.confinement, self._lock = Confinement(), threading.RLock()
+        self.confinement = Confinement()
+        self._lock = threading.RLock()
+        #: The jobs of this solve, and those of them that hold a spare core.
         self._jobs: list[Running] = []
         self._on_spare: list[Running] = []
         self._turns = threading.local()
@@ -59,7 +61,8 @@ class Cores:
     @property
     def spare(self) -> int:
         """How many jobs may run beside the calling thread."""
-        return min(available() - 1, available() if self.threads is None else self.threads - self.for_arrays)
+        others = available() - 1
+        return others if self.threads is None else min(others, self.threads - self.for_arrays)
 
     def enlist(self, job: Running) -> None:
         """Remember a job, so that it does not outlive the solve."""
@@ -74,15 +77,15 @@ class Cores:
         self.confinement.release()
 
     def keep_cap(self) -> bool:
-        """A job is running out of turn. Returns whether the calling thread may go on all the same.
+        """Enforce the cap while a job runs outside its turn. Returns whether the calling thread may go on.
 
-        With ``threads=1`` it may only if all can be held to one core.
+        With ``threads=1`` it may only if every thread can be held to one core.
         """
         with self._lock:
             return not (self.strict and self._crowded()) or self.confinement.hold()
 
     def relax(self) -> None:
-        """A job has come to rest, so the cap may no longer need to be enforced."""
+        """Give the threads their cores back, if every job has come to rest."""
         with self._lock:
             if not self._crowded():
                 self.confinement.release()
@@ -106,7 +109,7 @@ class Cores:
 
     @contextmanager
     def turn(self, *, pauses: bool = False) -> Iterator[Turn]:
-        """A step in which the plugin need not wait for its job, because the caller has other work."""
+        """A context for one step of a plugin, in which it may `leave` its job running."""
         enclosing = self.current
         self._turns.current = Turn(pauses=pauses or (enclosing is not None and enclosing.pauses))
         try:

@@ -38,7 +38,13 @@ class Record(NamedTuple):
     @classmethod
     def of(cls, iteration: int, step: Step, clock: Clock) -> "Record":
         """The line for a step that has just been taken."""
-        point = step.point
         return cls(
-            iteration, point.x, point.value, step.length, step.criterion, clock.lp_solves, clock.elapsed, step.note
+            iteration=iteration,
+            x=step.point.x,
+            value=step.point.value,
+            length=step.length,
+            criterion=step.criterion,
+            lp_solves=clock.lp_solves,
+            seconds=clock.elapsed,
+            note=step.note,
         )

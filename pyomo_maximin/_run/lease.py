@@ -47,7 +47,8 @@ def lease(clock: Clock) -> Iterator[Lease]:
         handle, path = tempfile.mkstemp(prefix="maximin-")
         os.close(handle)
     try:
-        yield Lease(time.time() + clock.remaining, clock.mip_solver, path, None if path is None else _folder_of(path))
+        folder = None if path is None else _folder_of(path)
+        yield Lease(deadline=time.time() + clock.remaining, mip_solver=clock.mip_solver, path=path, folder=folder)
     finally:
         if path is not None:
             with suppress(OSError):
@@ -55,9 +56,12 @@ def lease(clock: Clock) -> Iterator[Lease]:
 
 
 class _WatchingClock(Clock):
+    """A clock that also runs out once a file is gone."""
+
     def __init__(self, time_limit: float, path: str) -> None:
         super().__init__(time_limit)
-        self._path, self._next_look = path, 0.0
+        self._path = path
+        self._next_look = 0.0
 
     def check(self) -> None:
         if self.elapsed >= self._next_look:

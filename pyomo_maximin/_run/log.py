@@ -15,6 +15,10 @@ from pyomo_maximin._run.status import Outcome
 
 #: The name of the thread that speaks up once the log has been silent for so many seconds.
 HEARTBEAT, _LONGEST_SILENCE = "maximin log", 4.0
+#: The lines of a table between two headings.
+_PAGE = 25
+#: The least seconds between two lines of progress, and between two notes that a way to prove is resumed.
+_BETWEEN_PROGRESS, _BETWEEN_TURNS = 1.0, 5.0
 
 
 def describe_x(program: Program, x: Array, most: int = 8) -> str:
@@ -29,13 +33,27 @@ def relative_gap(value: float, bound: float) -> float:
     return abs(bound - value) / max(abs(value), 1.0) if math.isfinite(value) else math.inf
 
 
+def _class_of(program: Program) -> str:
+    if program.leader is not None:
+        return "bilevel"
+    if program.outer.first_stage is not None:
+        return "min-max-min" if program.sign > 0 else "max-min-max"
+    return "max-min" if program.sign > 0 else "min-max"
+
+
 class Log:
     """Prints nothing unless it is enabled: by ``tee``, or by a file to write to."""
 
     def __init__(self, tee: bool = False, path: str | None = None) -> None:
-        self.enabled, self._tee, self._path = tee or path is not None, tee, path
-        self._last_progress, self._last_turn, self._in_tree = 0.0, 0.0, False
-        self._lock, self._spoke_at = threading.RLock(), perf_counter()
+        self.enabled = tee or path is not None
+        self._tee, self._path = tee, path
+        self._lock = threading.RLock()
+        #: When anything was last printed.
+        self._spoke_at = perf_counter()
+        #: The solve's seconds at the last line of progress, and at the last note of a turn.
+        self._last_progress = self._last_turn = 0.0
+        #: Whether the table in print is a proof's.
+        self._in_tree = False
         #: The nodes, the value and the bound as they last stood.
         self._standing: tuple[int, float, float] | None = None
         if path is not None:
@@ -89,17 +107,12 @@ class Log:
         }
         entered = ", ".join(place for place, varies in places.items() if varies) or "no datum of the inner LP"
         whole = "" if inner.integer is None else f" ({inner.integer.sum()} integer)"
-        kind = "max-min" if program.sign > 0 else "min-max"
-        if outer.first_stage is not None:
-            kind = f"{kind[4:]}-{kind}"
-        self.say(f"pyomo-maximin {version}: {kind if program.leader is None else 'bilevel'} problem")
+        self.say(f"pyomo-maximin {version}: {_class_of(program)} problem")
         if outer.first_stage is not None:
             self.say(f"Plan:  {outer.first_stage.sum()} of the outer variables")
         if program.leader is not None:
-            self.say(
-                f"The leader uses {program.leader.dependent(program.terms.n).sum()} y and multipliers, which count as "
-                f"outer below"
-            )
+            used = program.leader.dependent(program.terms.n).sum()
+            self.say(f"The leader uses {used} y and multipliers, which count as outer below")
         named = sum(map(bool, outer.names))
         self.say(f"Outer: {named} variables ({outer.integer.sum()} integer), {len(outer.row_names)} rows")
         self.say(
@@ -109,26 +122,30 @@ class Log:
         self.say(f"Method: {method}; search: {search}")
 
     def iteration(self, record: Record, sign: float) -> None:
-        """Print one line of the iteration table, under a heading every 25 lines."""
+        """Print a record, as a line of a two-stage search's table, a proof's or a local run's."""
         if not self.enabled:
             return
+        value = sign * record.value + 0.0
         if record.bound is not None:
-            if record.iteration % 25 == 0:
-                self.say(
-                    f"\n{'round':>5} {'worst case found':>17} {'bound':>17} {'LPs':>7} {'seconds':>8}  scenarios from"
-                )
-            line = f"{record.iteration:5} {sign * record.value + 0.0:17.9e} {sign * record.bound + 0.0:17.9e}"
-            self.say(f"{line} {record.lp_solves:7} {record.seconds:8.2f}  {record.note}")
+            self._round(record, value, sign * record.bound + 0.0)
             return
         self._in_tree &= record.note != "start"
         if self._in_tree:
-            value, note = sign * record.value + 0.0, record.note or "polished"
-            self.say(f"{'point':>9} {value:17.9e} {'':27} {record.seconds:8.2f}  {note}")
-            return
-        if record.iteration % 25 == 0:
+            self.say(f"{'point':>9} {value:17.9e} {'':27} {record.seconds:8.2f}  {record.note or 'polished'}")
+        else:
+            self._local_step(record, value)
+
+    def _round(self, record: Record, value: float, bound: float) -> None:
+        if record.iteration % _PAGE == 0:
+            self.say(f"\n{'round':>5} {'worst case found':>17} {'bound':>17} {'LPs':>7} {'seconds':>8}  scenarios from")
+        line = f"{record.iteration:5} {value:17.9e} {bound:17.9e}"
+        self.say(f"{line} {record.lp_solves:7} {record.seconds:8.2f}  {record.note}")
+
+    def _local_step(self, record: Record, value: float) -> None:
+        if record.iteration % _PAGE == 0:
             self.say(f"\n{'iter':>5} {'value':>17} {'step':>9} {'criterion':>10} {'LPs':>6} {'seconds':>8}  note")
         step, criterion = ("-" if math.isnan(v) else f"{v:.2e}" for v in (record.length, record.criterion))
-        line = f"{record.iteration:5} {sign * record.value + 0.0:17.9e} {step:>9} {criterion:>10}"
+        line = f"{record.iteration:5} {value:17.9e} {step:>9} {criterion:>10}"
         self.say(f"{line} {record.lp_solves:6} {record.seconds:8.2f}  {record.note}".rstrip())
 
     def turn(self, description: str, seconds: float, *, first: bool) -> None:
@@ -136,7 +153,7 @@ class Log:
         if first:
             self._in_tree = True
             self.say(f"\nProving by {description}\n{'nodes':>9} {'value':>17} {'bound':>17} {'gap':>9} {'seconds':>8}")
-        elif seconds >= self._last_turn + 5:
+        elif seconds >= self._last_turn + _BETWEEN_TURNS:
             self._last_turn = seconds
             self.say(f"Proving by {description}")
 
@@ -149,7 +166,7 @@ class Log:
     ) -> None:
         """Print a line of the proof's table, at most once a second. The value and the bound have the user's sign."""
         self._standing = nodes, value, bound
-        if final or seconds >= self._last_progress + 1:
+        if final or seconds >= self._last_progress + _BETWEEN_PROGRESS:
             self._last_progress = seconds
             line = f"{nodes:9} {value:17.9e} {bound:17.9e} {relative_gap(value, bound):9.2e} {seconds:8.2f}"
             self.say(f"{line}  {remark}".rstrip())
