@@ -27,7 +27,7 @@ class Evaluator:
         #: The problem whose X holds the outer player's own variables and the rows in them alone.
         self.decisions = program
         #: Whether one of those variables is continuous and free.
-        self.mixed = bool((~outer.integer & (outer.lower < outer.upper)).any())
+        self.mixed = bool((~outer.integer & outer.free).any())
         #: Whether `solve` gives the true value at x, so that enumeration is a proof.
         self.exact = True
 

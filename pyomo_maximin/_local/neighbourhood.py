@@ -25,6 +25,9 @@ from pyomo_maximin._run.status import (
 
 #: Beyond this, floats no longer hold whole steps safely.
 _RUNAWAY = 1e13
+#: Of the objective's terms: the least gain that counts. It is larger where continuous variables are climbed, because
+#: the method ends only near an optimum, and a second run to the same one may seem to gain.
+_GAIN, _GAIN_IF_MIXED = 1e-11, 1e-7
 
 
 def ascend(program: Program, run: Run, start: Array) -> Outcome:
@@ -87,11 +90,9 @@ class _Walk:
             return False
         outcome = self.evaluator.polish(point, self.run.aside())
         point, last = outcome.point or point, self.point
-        # The method ends only near an optimum, so a second run to the same one may seem to gain.
-        noise = 1e-7 if self.evaluator.mixed else 1e-11
-        gained = last is None or point.value > last.value + noise * (
-            abs(last.value) + np.abs(last.cost) @ np.abs(last.y)
-        )
+        share = _GAIN_IF_MIXED if self.evaluator.mixed else _GAIN
+        noise = 0.0 if last is None else share * (abs(last.value) + np.abs(last.cost) @ np.abs(last.y))
+        gained = last is None or point.value > last.value + noise
         if gained:
             self.point, self.ending = point, outcome.stop
         if outcome.status is Status.INTERRUPTED:

@@ -92,7 +92,11 @@ class Multipliers:
         return bool(np.linalg.matrix_rank(self._point.matrix[:, free][self.rows].toarray()) == len(self.rows))
 
     def vertices(self) -> list[Array]:
-        """The duals at the vertices of Lambda, one for each gradient. Empty if there are too many to list."""
+        """The duals at the vertices of Lambda, one for each gradient. Empty if there are too many to list.
+
+        Lambda is written as ``faces @ w <= limits``, in coordinates w of the space that its equations leave. Each
+        choice of as many independent faces as there are coordinates gives a corner, which is a vertex if feasible.
+        """
         from scipy.linalg import null_space, orth
 
         bounds, matrix, sides = self._polyhedron

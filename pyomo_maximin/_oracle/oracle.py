@@ -19,6 +19,8 @@ _FEW_ENTRIES = 40
 #: A MILP is dear, and several plugins ask about the same x. So the oracles on one clock share its last optima.
 _KNOWN: WeakKeyDictionary[Clock, dict[tuple[int, int, bytes], Point]] = WeakKeyDictionary()
 _MOST_KNOWN = 200
+#: A larger value counts as undefined, because derivatives are squared and must not overflow.
+_LARGEST_VALUE = 1e150
 
 
 class Oracle:
@@ -66,7 +68,7 @@ class Oracle:
             y = np.where(inner.integer, np.round(y), y)
         with np.errstate(all="ignore"):
             value = float(inner.offset @ terms.t + cost @ y) + inner.convex_cost(terms.t, y)
-        if not abs(value) < 1e150:  # derivatives are squared, and must not overflow
+        if not abs(value) < _LARGEST_VALUE:
             return Point(inner, x, State.UNDEFINED, terms)
         has_basis = inner.rows_vary and inner.integer is None and self._convex is None
         basis = self._highs.basic_variables() if has_basis else None
@@ -87,6 +89,7 @@ class Oracle:
         return solution.state, solution.values if solution.state is State.OPTIMAL else None
 
     def _solve(self, terms: TermValues, cost: Array, target: float = -np.inf) -> Solution:
+        """Give the engine the data at these terms, with these linear costs, and solve."""
         inner, highs = self.inner, self._highs
         with self.clock.timing("evaluating"), np.errstate(all="ignore"):
             shift = inner.shift @ terms.t

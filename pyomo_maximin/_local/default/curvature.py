@@ -9,6 +9,7 @@ from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._oracle.basis import Basis
 from pyomo_maximin._oracle.newton_system import newton_system
 from pyomo_maximin._program.arrays import Array, Matrix, dense, scaled
+from pyomo_maximin._program.graphs import components
 from pyomo_maximin._program.point import Point
 
 #: Larger coupled groups of x are made diagonally dominant instead of being factorised.
@@ -76,7 +77,7 @@ def _response(point: Point, y: Array) -> Array | None:
 
 
 def _convex_response(point: Point) -> Array | None:
-    """The same for a convex follower: G'Y + Y'HY / 2, where the move Y = dy/dx meets the active rows at least cost."""
+    """`_response` for a convex follower: G'Y + Y'HY / 2, where Y = dy/dx meets the active rows at least cost."""
     inner, n = point.inner, len(point.x)
     rows = np.flatnonzero(
         (np.minimum(*point.row_slacks) == 0) & ((point.duals != 0) | (inner.row_lower == inner.row_upper))
@@ -94,6 +95,7 @@ def _convex_response(point: Point) -> Array | None:
 
 
 def _clip_dense(bend: Array) -> tuple[Array, list[Array]]:
+    """The matrix with its negative eigenvalues set to 0, and the eigenvector of the least if that is negative."""
     if not bend.any():
         return bend, []
     values, vectors = np.linalg.eigh(bend)
@@ -105,16 +107,15 @@ def _clip_dense(bend: Array) -> tuple[Array, list[Array]]:
 
 def _clip_sparse(bend: Matrix) -> tuple[Matrix, list[Array]]:
     """Clip each group of coupled variables on its own, so that nothing fills in between groups."""
-    from scipy.sparse.csgraph import connected_components
-
     bend.eliminate_zeros()
     n = bend.shape[0]
-    _, group = connected_components(bend, directed=False)
+    entries = bend.tocoo()
+    _, group = components(entries.row, entries.col, n)
     size = np.bincount(group)[group]
     order = np.lexsort((group, size))
-    entries = bend.tocoo()
     parts, upward = [], np.zeros(n)
     for width in np.unique(size).tolist():
+        # All the groups of one width are clipped together. Each is a row of `members`.
         members = order[size[order] == width].reshape(-1, width)
         inside = size[entries.row] == width
         i, j, data = entries.row[inside], entries.col[inside], entries.data[inside]

@@ -200,7 +200,15 @@ class RidgeModel:
         return columns, blocks, np.minimum(np.concatenate(slacks), _Y_REACH), np.concatenate(floors)
 
     def maximise(self, radius: Array, error: Array | None = None) -> Proposal | None:
-        """Solve the QP. ``error`` is the observed second-order error in t, for a corrected step."""
+        """Solve the QP. ``error`` is the observed second-order error in t, for a corrected step.
+
+        With the step d = radius * u, the changes z of `_dual_block`'s multipliers, and its matrix N, the QP is
+
+            min  -gradient'u + u'(bend)u / 2 + slacks'z + s's / 2
+            s.t. -tilt u + N z + sqrt(H) s = offsets,   z >= floors,   |u| <= 1,   and X's rows and bounds,
+
+        divided by `scale`. The multipliers of its equations are the changes in y.
+        """
         point, outer, n = self.point, self._domain.program.outer, len(radius)
         self._domain.clock.check()
         self._block = self._block or self._dual_block()
