@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._oracle.oracle import Oracle
-from pyomo_maximin._program.arrays import Array, Bounds, as_upper_limits, rounded_inward
-from pyomo_maximin._program.point import Point
+from pyomo_maximin._program.arrays import Array, Bounds, as_upper_limits, constant_map, rounded_inward
+from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Inner, Program
-from pyomo_maximin._program.terms import Terms
-from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING
+from pyomo_maximin._program.terms import Terms, widened
+from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._run.clock import Clock
 
 #: The most sets of integer values that are kept, and the most that are tried at one x.
@@ -53,6 +53,7 @@ class Clearing:
         #: The known integer values. The first are the bounds, since "everything on" often serves.
         ends = inner.upper[self._whole], inner.lower[self._whole]
         self._known = [(values, _Record()) for values in ends if np.isfinite(values).all()]
+        #: How often the first try at an x has succeeded, the second, and so on.
         self._depths = [_Record() for _ in range(_TRIED)]
 
     def at(self, x: Array, threshold: float) -> Point:
@@ -60,9 +61,7 @@ class Clearing:
         point = self.by_lps(x, threshold) if threshold > -np.inf else None
         if point is not None and point.value <= threshold:
             return point
-        # The MILP's y is rounded and clipped afterwards. That must not lift a y that stopped it above the threshold.
-        margin = 2 * FEASIBLE * np.abs(self._inner.cost @ np.nan_to_num(self._terms.at(x).t)).sum()
-        point = self._milp.at(x, threshold - margin - ROUNDING * abs(threshold))
+        point = self._milp.at(x, threshold)
         if point.solved:
             self._learn(point)
         return point
@@ -78,7 +77,7 @@ class Clearing:
         lower, upper = (side[self._whole] for side in self._propagation.bounds(terms.t))
         self._known.sort(key=lambda known: -known[1].chance)
         for (values, record), depth in zip(self._known[:tries], self._depths, strict=False):
-            if tries > 1 and depth.chance * _LPS_PER_MILP < 1 and record.tries:
+            if tries > 1 and depth.chance * _LPS_PER_MILP < 1 and record.tries:  # new values are always tried once
                 continue
             whole = np.clip(values, lower, upper)
             found = self._lp.at(np.append(terms.t[1:], whole))
@@ -87,14 +86,15 @@ class Clearing:
             if tries > 1:
                 depth.note(won)
             if found.solved and (best is None or found.value < best.value):
-                found.y[self._whole], none = whole, np.zeros(len(self._inner.row_lower))
-                best = Point(self._inner, x, found.state, terms, found.value, found.y, none)
+                found.y[self._whole] = whole
+                duals = np.zeros(len(self._inner.row_lower))
+                best = Point(self._inner, x, State.OPTIMAL, terms, value=found.value, y=found.y, duals=duals)
             if won:
                 break
         return best
 
     def _learn(self, point: Point) -> None:
-        """Keep a reply's integer values. Those that its x has forced say nothing, and are taken from earlier ones."""
+        """Keep a reply's integer values. A value that x has forced says nothing, so the likeliest set's is kept."""
         lower, upper = (side[self._whole] for side in self._propagation.bounds(point.terms.t))
         values = point.y[self._whole]
         if self._known:
@@ -112,31 +112,40 @@ class _Propagation:
         self._shift = as_upper_limits(inner.shift, inner.row_lower, inner.row_upper)[0]
 
     def bounds(self, t: Array) -> Bounds:
-        """In a row a @ y <= b with room r = b - min a @ y, each y lies within r / |a| of its end in that minimum."""
-        inner = self._inner
+        """Pass bounds along the rows at t, for as long as that fixes more y."""
+        inner, width = self._inner, len(self._inner.lower)
         if self._sides is None or len(inner.varying):
             rows, limits = as_upper_limits(inner.matrix(t), inner.row_lower, inner.row_upper)
             rows.eliminate_zeros()
             self._sides = rows.tocoo(), limits
         entries, limits = self._sides[0], self._sides[1] - self._shift @ t
-        row, column, a, width = entries.row, entries.col, entries.data, len(inner.lower)
-        # The bounds are one array, of lower and of -upper. So a row raises the end opposite the one that it reads.
-        ends, fixed, sizes = np.append(inner.lower, -inner.upper), -1, np.abs(a)
-        read, raised = column + width * (a < 0), column + width * (a > 0)
+        lower, upper, fixed = inner.lower, inner.upper, -1
         for _ in range(_ROUNDS):
-            least = sizes * ends[read]
-            endless = np.isinf(least)
-            least[endless] = 0.0
-            others = np.bincount(row, least, len(limits))[row] - least
-            known = np.bincount(row, endless, len(limits))[row] == endless
-            implied = (others - limits[row]) / sizes
-            tighter = known & (implied > ends[raised] + FEASIBLE)
-            np.maximum.at(ends, raised[tighter], implied[tighter])
+            ends = _raised_ends(entries, limits, np.append(lower, -upper))
             lower, upper = rounded_inward(ends[:width], -ends[width:], inner.integer is not None and inner.integer)
-            ends, before, fixed = np.append(lower, -upper), fixed, int((lower + FEASIBLE >= upper).sum())
+            before, fixed = fixed, int((lower + FEASIBLE >= upper).sum())
             if fixed == before:
                 break
         return np.minimum(lower, inner.upper), np.maximum(upper, inner.lower)
+
+
+def _raised_ends(entries: sparse.coo_array, limits: Array, ends: Array) -> Array:
+    """Tighten the lower bounds on y and on -y, in place, by one pass over the rows  a @ y <= limit.
+
+    For each entry,  -a[j] y[j] >= (the least of the row's other terms) - limit.  So the least of a term is read from
+    one end of its y, and the row raises the opposite end.
+    """
+    row, sizes, width = entries.row, np.abs(entries.data), entries.shape[1]
+    read, raised = entries.col + width * (entries.data < 0), entries.col + width * (entries.data > 0)
+    least = sizes * ends[read]
+    endless = np.isinf(least)
+    least[endless] = 0.0
+    others = np.bincount(row, least, len(limits))[row] - least
+    others_finite = np.bincount(row, endless, len(limits))[row] == endless
+    implied = (others - limits[row]) / sizes
+    tighter = others_finite & (implied > ends[raised] + FEASIBLE)
+    np.maximum.at(ends, raised[tighter], implied[tighter])
+    return ends
 
 
 def _with_integers_given(inner: Inner) -> Inner:
@@ -145,21 +154,20 @@ def _with_integers_given(inner: Inner) -> Inner:
     whole, size = np.flatnonzero(inner.integer), len(inner.offset)
     count = len(whole)
 
-    def widened(matrix: sparse.csr_array) -> sparse.csr_array:
-        return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], size + count))
-
-    ones = sparse.csr_array((np.ones(count), (np.arange(count), np.zeros(count, int))), shape=(count, size + count))
+    longer = size + count
     columns = np.append(inner.entry_column, whole)
     order = np.argsort(columns, kind="stable")
     return replace(
         inner,
         integer=None,
         offset=np.pad(inner.offset, (0, count)),
-        cost=widened(inner.cost),
+        cost=widened(inner.cost, longer),
         entry_row=np.append(inner.entry_row, len(inner.row_lower) + np.arange(count))[order],
         entry_column=columns[order],
-        entries=sparse.vstack([widened(inner.entries), ones], format="csr")[order],
-        shift=sparse.vstack([widened(inner.shift), -sparse.eye_array(count, size + count, k=size)], format="csr"),
+        entries=sparse.vstack([widened(inner.entries, longer), constant_map(np.ones(count), longer)], format="csr")[
+            order
+        ],
+        shift=sparse.vstack([widened(inner.shift, longer), -sparse.eye_array(count, longer, k=size)], format="csr"),
         row_lower=np.pad(inner.row_lower, (0, count)),
         row_upper=np.pad(inner.row_upper, (0, count)),
     )

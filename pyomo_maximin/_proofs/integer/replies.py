@@ -1,11 +1,17 @@
-"""The master problem over the follower's known replies, for any bounded integer x in its rows.
+"""The master problem over an integer follower's known replies, where each free x in its rows is a binary digit.
 
-A reply's cost bounds Phi wherever the reply stays feasible. Each x in the rows is written in binary digits, and the
-bound is lifted out of the way once x escapes: by breaking one of the reply's rows, or by changing a digit that might.
+A solve of the follower at x0 gives one cut. Each holds at every x that does not *escape* it, by a change in one of
+the cut's digits, or by meeting one of its escape rows.
 
-Two more kinds of cut exclude an x at which the follower has no optimum. Where it is infeasible, it stays so until a
-digit changes that can give some row room. Where it has a ray d with c(x) @ d < 0, every allowed x that has the same
-matrix meets c(x) @ d >= 0. All three use the cost of y or d alone, never the multipliers that came with it.
+| outcome at x0         | cut                     | x escapes if                                      |
+|-----------------------|-------------------------|---------------------------------------------------|
+| an optimal y          | Phi(x) <= the cost of y | it may break a row at y                           |
+| no feasible y         | no x is allowed         | a digit changes that may give some row more room  |
+| a ray d, c(x0) d < 0  | c(x) @ d >= 0           | a digit changes, provided that x is in the matrix |
+
+The last holds because with the same matrix d is still a ray, so that a feasible follower would be unbounded. All three
+use the cost of y or d alone, never the multipliers that came with it. Where x only blocks the columns of a packing
+problem, the first is replaced by a plane from which no x escapes (packing.py).
 """
 
 from collections import Counter
@@ -21,6 +27,7 @@ from pyomo_maximin._program.derived import recession_lp
 from pyomo_maximin._program.intervals import image, term_ranges
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.pruning import with_arguments
 from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._proofs.integer.packing import Packing
 from pyomo_maximin._run.clock import Clock
@@ -32,143 +39,165 @@ _FEW_DIGITS = 3
 _RESOLUTION = 1e-4
 
 
-class Reply(NamedTuple):
-    """``value <= plane @ t``, unless a digit differs from x's or a row ``matrix @ x >= limits`` is broken into.
+class _Escapes(NamedTuple):
+    """An x escapes if one of the ``digits`` differs from the cut's own x, or if it meets a row matrix @ x >= limits."""
 
-    Without a plane, x has no feasible y, and one of those digits must differ.
-    """
-
-    x: Array
-    plane: Array | None
     digits: Array
     matrix: Array
     limits: Array
-    #: The weight of the value: 0 for a ray, whose cost must not be negative.
-    weight: float = 1.0
+
+    @classmethod
+    def by_digits(cls, digits: Array) -> "_Escapes":
+        return cls(digits, matrix=np.zeros((0, len(digits))), limits=np.zeros(0))
+
+
+class _Cut(NamedTuple):
+    """What a solve at x, which ended in this state, says of other x."""
+
+    x: Array
+    state: State
+    #: The cost of the y or of the ray, as weights on t. It is 0 where there is no feasible y.
+    plane: Array
+    escapes: _Escapes
 
 
 class Replies:
-    """The replies in hand, on a problem whose x in the rows are binary."""
+    """The cuts in hand, on a problem whose free x in the rows are binary."""
 
     def __init__(self, program: Program, clock: Clock) -> None:
-        self._program, self._clock, inner, outer = program, clock, program.inner, program.outer
+        self._program, self._clock = program, clock
+        inner, outer = program.inner, program.outer
         self._ranges = term_ranges(program.terms, outer.lower, outer.upper).values
-        self._entering = entering_rows(program) & outer.free
-        self._linear = max(inner.shift.indices.max(initial=0), inner.entries.indices.max(initial=0)) <= program.terms.n
+        self._digits = x_in_rows(program) & outer.free
+        self._rows_linear = bool((np.append(inner.shift.indices, inner.entries.indices) <= program.terms.n).all())
         self._packing = Packing.recognise(program)
-        self._replies: list[Reply] = []
+        self._cuts: list[_Cut] = []
         self._visits: Counter[bytes] = Counter()
 
     def add(self, point: Point) -> bool:
-        """Cut off the master's claim at this point. Returns False if nothing more can be learnt from it."""
-        inner, x, n = self._program.inner, point.x, len(point.x)
-        self._visits[x.tobytes()] += 1
-        visits, none = self._visits[x.tobytes()], (np.zeros((0, n)), np.zeros(0))
-        if visits > 2 or point.state is State.UNDEFINED:
-            return False
-        if point.state is State.INFEASIBLE:
-            digits = self._entering.copy()
-            if self._linear and not len(inner.varying):  # a change that only takes room cannot help
-                rows = as_upper_limits(inner.shift[:, 1 : n + 1], inner.row_lower, inner.row_upper)[0]
-                digits &= np.bincount(rows.indices, rows.data * (1 - 2 * x)[rows.indices] < 0, n) > 0
-            self._replies.append(Reply(x, None, digits, *none))
-        elif point.state is State.UNBOUNDED:
-            ray = Oracle(self._program.terms, recession_lp(inner), self._clock).at(x)
-            if not ray.value < 0 or not ray.solved:
-                return False
-            self._replies.append(Reply(x, ray.y @ inner.cost, self._entering & bool(len(inner.varying)), *none, 0.0))
-        elif self._packing is not None:
-            self._replies.append(Reply(x, self._packing.plane(point.y, x), np.zeros(n, bool), *none))
-        elif self._linear:
-            self._replies.append(
-                Reply(x, inner.offset + point.y @ inner.cost, *self._escapes(point, by_digits=visits > 1))
-            )
-        else:
-            self._replies.append(Reply(x, inner.offset + point.y @ inner.cost, self._entering, *none))
-        return True
+        """Cut off the master's claim at this point. Returns False if nothing more can be learnt from it.
 
-    def _escapes(self, point: Point, *, by_digits: bool) -> tuple[Array, Array, Array]:
-        """The digits whose change may break the reply, and the rows that say so exactly.
+        A master that returns to a point has escaped within its tolerances, so the second cut has no escape rows.
+        """
+        self._visits[point.x.tobytes()] += 1
+        visits = self._visits[point.x.tobytes()]
+        cut = None
+        if visits <= 2:
+            if point.state is State.OPTIMAL:
+                cut = self._reply_cut(point, by_digits=visits > 1)
+            elif point.state is State.INFEASIBLE:
+                cut = self._infeasibility_cut(point.x)
+            elif point.state is State.UNBOUNDED:
+                cut = self._ray_cut(point.x)
+        if cut is not None:
+            self._cuts.append(cut)
+        return cut is not None
 
-        A row breaks only if x takes more than its room. Digits that together take no more than that can be ignored.
-        Where the row's entries are multiples of a step, x must take the next multiple above the room.
+    def _reply_cut(self, point: Point, *, by_digits: bool) -> _Cut:
+        inner, x = self._program.inner, point.x
+        if self._packing is not None:
+            return _Cut(x, State.OPTIMAL, self._packing.plane(point.y, x), _Escapes.by_digits(np.zeros(len(x), bool)))
+        escapes = self._breaking(point, by_digits=by_digits) if self._rows_linear else _Escapes.by_digits(self._digits)
+        return _Cut(x, State.OPTIMAL, inner.offset + point.y @ inner.cost, escapes)
+
+    def _infeasibility_cut(self, x: Array) -> _Cut:
+        inner, n, digits = self._program.inner, len(x), self._digits
+        if self._rows_linear and not len(inner.varying):  # a change that only takes room cannot help
+            rows = as_upper_limits(inner.shift[:, 1 : n + 1], inner.row_lower, inner.row_upper)[0]
+            gives_room = rows.data * (1 - 2 * x)[rows.indices] < 0
+            digits = digits & (np.bincount(rows.indices, gives_room, n) > 0)
+        return _Cut(x, State.INFEASIBLE, np.zeros(len(inner.offset)), _Escapes.by_digits(digits))
+
+    def _ray_cut(self, x: Array) -> _Cut | None:
+        inner = self._program.inner
+        ray = Oracle(self._program.terms, recession_lp(inner), self._clock).at(x)
+        if not (ray.solved and ray.value < 0):
+            return None
+        return _Cut(x, State.UNBOUNDED, ray.y @ inner.cost, _Escapes.by_digits(self._digits & bool(len(inner.varying))))
+
+    def _breaking(self, point: Point, *, by_digits: bool) -> _Escapes:
+        """Escapes that include every x at which the point's y breaks a row.
+
+        With y held, a row reads  row @ (x - x0) <= room,  and a change of digit k takes  row[k] * (1 - 2 x0[k]).
+        - By digits: those that take least, and together no more than the room, cannot break it. Any other might.
+        - By a row:  row @ (x - x0) >= room, or the next multiple above the room if the entries share a step.
         """
         inner, x, n = point.inner, point.x, len(point.x)
         body = point.matrix @ point.y + inner.shift @ point.terms.t
-        rows, room = as_upper_limits(
-            inner.activity_map(point.y)[:, 1 : n + 1], inner.row_lower - body, inner.row_upper - body
-        )
-        takes, room = scaled(rows, columns=(1 - 2 * x) * self._entering).maximum(0), np.maximum(room, 0) + FEASIBLE
+        slopes = inner.activity_map(point.y)[:, 1 : n + 1]
+        rows, room = as_upper_limits(slopes, inner.row_lower - body, inner.row_upper - body)
+        room = np.maximum(room, 0) + FEASIBLE
+        takes = scaled(rows, columns=(1 - 2 * x) * self._digits).maximum(0)
         digits, matrix, limits = np.zeros(n, bool), [], []
         for i in np.flatnonzero(takes.sum(axis=1) > room).tolist():
-            row, taken = rows[[i]].toarray()[0] * self._entering, takes[[i]].toarray()[0]
+            row, taken = rows[[i]].toarray()[0] * self._digits, takes[[i]].toarray()[0]
             step = common_step(row[row != 0])
-            least = step * (np.floor(room[i] / step) + 1) if step else room[i]
-            if by_digits or np.count_nonzero(taken) <= _FEW_DIGITS or least < _RESOLUTION * np.abs(row).max():
+            breaks_at = step * (np.floor(room[i] / step) + 1) if step else room[i]
+            if by_digits or np.count_nonzero(taken) <= _FEW_DIGITS or breaks_at < _RESOLUTION * np.abs(row).max():
                 order = np.argsort(taken)
                 digits[order[np.cumsum(taken[order]) > room[i]]] = True
             else:
                 matrix.append(row)
-                limits.append(row @ x + least * (1 - FEASIBLE))
-        return digits, np.reshape(matrix, (len(limits), n)), np.array(limits)
+                limits.append(row @ x + breaks_at * (1 - FEASIBLE))
+        return _Escapes(digits, np.reshape(matrix, (len(limits), n)), np.array(limits))
 
     def master(self, ceiling: float, in_use: float) -> Formulation | None:
-        """Maximise the least plane that applies, up to a ceiling.
+        """Maximise a value under the cuts, up to a ceiling. None if a plane has no lower bound to be lifted from.
 
-        Each reply gives the row
+        With e the number of a cut's digits that differ from its x, plus its escape rows that are met, the rows are
 
-            weight * value <= plane @ t + lift * (the digits that differ from its x + its rows that are broken),
-
-        where lift is the ceiling less the plane's least value. None if a plane has no bound from which to be lifted.
+            value <= plane @ t + lift * e   for a reply, where lift is the ceiling less the plane's least value,
+            0     <= plane @ t + lift * e   for a ray, where lift is minus that least value,
+            1     <= e                      for an x without a feasible y.
         """
         form = outer_form(self._program, in_use=in_use)
-        form.name, scale, x = "master problem", form.objective_scale, form.columns["x"]
+        form.name, scale = "master problem", form.objective_scale
         value = form.add_columns("value", np.full(1, -np.inf), np.full(1, ceiling / scale))
         form.gain[value] = 1.0
-        replies = self._replies
-        if not replies:
+        cuts = self._cuts
+        if not cuts:
             return form
-        planes = sparse.csr_array(np.array([0 * form.unit if r.plane is None else r.plane for r in replies]))
-        weights = np.array([0.0 if r.plane is None else r.weight for r in replies])
-        forbids = np.array([r.plane is None for r in replies])
-        digits, points = np.array([r.digits for r in replies]), np.array([r.x for r in replies])
-        owner = np.repeat(np.arange(len(replies)), [len(r.limits) for r in replies])
-        escapes = digits.any(axis=1) | (np.bincount(owner, minlength=len(replies)) > 0)
-        lift = np.where(
-            forbids,
-            1.0,
-            np.where(escapes, np.maximum(weights * ceiling - image(planes, self._ranges)[0], 0) / scale, 0.0),
-        )
+        planes = sparse.csr_array(np.array([cut.plane for cut in cuts]))
+        is_reply = np.array([cut.state is State.OPTIMAL for cut in cuts], float)
+        forbids = np.array([cut.state is State.INFEASIBLE for cut in cuts])
+        escapable = np.array([cut.escapes.digits.any() or len(cut.escapes.limits) > 0 for cut in cuts])
+        depth = np.maximum(is_reply * ceiling - image(planes, self._ranges)[0], 0) / scale
+        lift = np.where(forbids, 1.0, np.where(escapable, depth, 0.0))
         if not np.isfinite(lift).all():
             return None
-        matrix, limits = (
-            sparse.csr_array(np.vstack([r.matrix for r in replies])),
-            np.concatenate([r.limits for r in replies]),
-        )
-        least, entries = image(matrix, (self._ranges[0][x], self._ranges[1][x]))[0], matrix.tocoo()
-        broken = form.add_columns("broken", 0 * limits, 0 * limits + 1, integer=True)
-        parts = (entries.row, x[entries.col], entries.data), (np.arange(len(limits)), broken, least - limits)
-        form.add_rows("broken", least, np.full(len(limits), np.inf), *parts)
+
+        broken, owner = self._add_escape_rows(form)
+        # Digit k differs from x0's by  x0[k] + (1 - 2 x0[k]) * x[k].
+        digits, points = np.array([cut.escapes.digits for cut in cuts]), np.array([cut.x for cut in cuts])
         i, k = np.nonzero(digits)
-        every = np.arange(len(replies))
+        every = np.arange(len(cuts))
         form.add_rows(
             "plane",
             forbids - lift * (digits * points).sum(axis=1),
-            np.full(len(replies), np.inf),
+            np.full(len(cuts), np.inf),
             form.on_terms(planes / scale),
-            (every, np.repeat(value, len(every)), -weights),
-            (i, x[k], lift[i] * (1 - 2 * points[i, k])),
+            (every, np.repeat(value, len(cuts)), -is_reply),
+            (i, form.columns["x"][k], lift[i] * (1 - 2 * points[i, k])),
             (owner, broken, lift[owner]),
         )
         return form
 
+    def _add_escape_rows(self, form: Formulation) -> tuple[Array, Array]:
+        """Give each escape row a binary b, with  row @ x >= least + (limit - least) * b. Returns each b and its cut."""
+        escapes, x = [cut.escapes for cut in self._cuts], form.columns["x"]
+        matrix = sparse.csr_array(np.vstack([escape.matrix for escape in escapes]))
+        limits = np.concatenate([escape.limits for escape in escapes])
+        least = image(matrix, (self._ranges[0][x], self._ranges[1][x]))[0]
+        count, entries = len(limits), matrix.tocoo()
+        broken = form.add_columns("broken", np.zeros(count), np.ones(count), integer=True)
+        parts = (entries.row, x[entries.col], entries.data), (np.arange(count), broken, least - limits)
+        form.add_rows("broken", least, np.full(count, np.inf), *parts)
+        return broken, np.repeat(np.arange(len(escapes)), [len(escape.limits) for escape in escapes])
 
-def entering_rows(program: Program) -> Array:
-    """Which x enter the inner rows."""
+
+def x_in_rows(program: Program) -> Array:
+    """Which x enter the inner rows, directly or through a term."""
     inner, terms = program.inner, program.terms
     used = np.zeros(terms.size, bool)
     used[inner.shift.indices] = used[inner.entries.indices] = True
-    for level in reversed(terms.levels):
-        held = used[level.start : level.stop]
-        used[level.first[held].indices] = used[level.second[held].indices] = True
-    return used[1 : terms.n + 1]
+    return with_arguments(terms, used)[1 : terms.n + 1]
