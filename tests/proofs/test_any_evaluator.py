@@ -5,6 +5,7 @@ import os
 import pickle
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyomo.environ as pyo
@@ -17,8 +18,9 @@ from attacks import Attack, close, dot, ring_grid
 from leaders import market, new_bilevel
 from pyomo_maximin._bilevel.evaluators import evaluator_for
 from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._core.plugin import Plan
 from pyomo_maximin._proofs import table
-from pyomo_maximin._proofs.methods import enumeration
+from pyomo_maximin._proofs.methods import enumeration, exclusion
 from pyomo_maximin._reading.model import read
 from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._run.lease import lease
@@ -174,3 +176,23 @@ def test_the_bound_covers_the_points_that_a_wide_gap_discards(follower):
     keeper.offer(np.zeros(2), "start")
     outcome = table.settle(keeper, [enumeration.plan])
     assert outcome.status is Status.OPTIMAL and outcome.bound >= 104 - 1e-6
+
+
+def test_the_bound_of_a_ranking_covers_the_continuous_x_that_the_gap_hides():
+    """Phi is 50 + 50 x[0] + 5 x[1]. Within a gap of 20%, each proof may leave the continuous x[1] at 0."""
+
+    def within_the_gap(keeper):
+        def work():
+            for first in 1.0, 0.0:
+                keeper.offer(np.array([first, 0.0]), "a test", polish=False)
+            keeper.claim(keeper.value + 5, "No x[1] gains more than 5.")
+            yield None
+
+        return Plan("a proof that uses its gap", work(), 1.0)
+
+    m = game(lambda x, y: y[0], lambda x, y: [y[0] >= 50 + 50 * x[0] + 5 * x[1]], start=[0, 0], x_bounds=(0, 1))
+    m.game.inner.y.setub(None)
+    m.game.x[0].domain = pyo.Binary
+    keeper = Keeper(read(m).program, Run(options=Options(gap=0.2, keep=2)))
+    outcome = table.settle(keeper, [partial(exclusion.plan, plugins=[within_the_gap])])
+    assert (outcome.status, outcome.point.value, outcome.bound) == (Status.OPTIMAL, close(100), close(105))

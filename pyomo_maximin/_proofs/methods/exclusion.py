@@ -61,6 +61,8 @@ def _work(keeper: Keeper, plugins: list[Plugin]) -> Work:
                 keeper.best, keeper.ranking = None, []
             keeper.end(child.stop)
             return
+        if keeper.evaluator.mixed:  # the gap may hide better continuous values beside these integers
+            keeper.ranked_bound = max(keeper.ranked_bound, child.bound)
         away = np.where(child.best.x > 0.5, -1.0, 1.0) * child.evaluator.decisions.outer.integer
         rest = with_rows(rest, away[None], np.full(1, 1 + away @ child.best.x), np.full(1, np.inf))
     keeper.claim(max(child.bound, keeper.cutoff), reason)
