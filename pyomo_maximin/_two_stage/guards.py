@@ -40,7 +40,7 @@ def ties_of(program: Program, box: Bounds) -> Ties:
     outer, is_plan = program.outer, program.outer.first_stage
     assert is_plan is not None
     expansion, height = monomials(program.terms, is_plan), len(outer.row_lower)
-    row, plan, chosen, value = expansion.entries(outer.rows)
+    row, plan, chosen, value = expansion.coefficients(outer.rows)
     guard, target = np.zeros((2, height), int)
     np.maximum.at(guard, row, plan)
     np.maximum.at(target, row, chosen)

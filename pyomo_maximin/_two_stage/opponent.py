@@ -26,7 +26,8 @@ from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Status
 from pyomo_maximin._search.feasibility import is_always_feasible
-from pyomo_maximin._two_stage.robust.uncertainty import NoFurthestPoint, Uncertainty
+from pyomo_maximin._two_stage.robust.furthest import NoFurthestPoint
+from pyomo_maximin._two_stage.robust.uncertainty import Uncertainty
 
 #: The most scenarios that one round adds, and the random starts that it tries.
 _PER_ROUND, _STARTS = 3, 6

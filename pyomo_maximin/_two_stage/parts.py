@@ -1,7 +1,13 @@
-"""Take a two-stage problem apart: its robust rows, and the games that share nothing but the plan.
+"""Take a two-stage problem apart: into robust rows, and games that share nothing but the plan.
 
-Where no x, y or row ties two games together, the worst case of their sum is the sum of their worst cases, and a plan
-is feasible if it is so in each. A guard would make one game's X depend on the plan, so a model with guards stays whole.
+A row that holds no y must hold at every x, whatever the follower does. If it is bilinear in the plan and x, and X's
+rows on those x are linear or ellipsoids, it becomes a *robust row* of the master and leaves the inner problem.
+
+Where no x, y or remaining row ties two games together, the worst case of their sum is the sum of their worst cases,
+and a plan is feasible if it is so in each. A component with no y and no row needs no game: if its share of the
+objective is bilinear in the same way, that is row 0 of the robust rows.
+
+A guard would make X depend on the plan, so a model with guards stays whole. So does one with a convex follower.
 """
 
 from dataclasses import replace
@@ -9,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, scaled
-from pyomo_maximin._program.parts import links_of
+from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, constant_map, scaled
+from pyomo_maximin._program.graphs import diagonal_blocks
+from pyomo_maximin._program.parts import Components, find_components
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.pruning import pruned
 from pyomo_maximin._program.restriction import restricted
@@ -20,8 +26,8 @@ from pyomo_maximin._program.substitution import fix
 from pyomo_maximin._program.terms import rows_using
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._two_stage.monomials import Monomials, monomials
-from pyomo_maximin._two_stage.robust.rows import Coefficients, RobustRows
-from pyomo_maximin._two_stage.robust.substitution import determine, freed
+from pyomo_maximin._two_stage.robust.rows import RobustRows
+from pyomo_maximin._two_stage.robust.substitution import Determined, determine, freed
 from pyomo_maximin._two_stage.robust.uncertainty import Uncertainty
 
 #: Each game costs a search in every round, so beyond this many they are put together again.
@@ -41,105 +47,113 @@ class Parts(NamedTuple):
 
 
 def take_apart(program: Program, clock: Clock, *, keep_multipliers: bool = False) -> Parts:
-    """The parts of a problem. One that has only one is returned as it is."""
-    outer, terms, is_plan = program.outer, program.terms, program.outer.first_stage
+    """The parts of a problem, without the planner's own rows. One that is a single game is returned whole.
+
+    ``keep_multipliers`` substitutes no y, so that a bound on the multipliers of the user's rows still holds.
+    """
+    terms, is_plan = program.terms, program.outer.first_stage
     assert is_plan is not None
-    of_x = rows_using(outer.rows, terms, ~is_plan)
-    chosen = replace(program, outer=outer.only(of_x))
-    whole = Parts([(pruned(chosen), np.ones((~is_plan).sum(), bool))], None, 0 * program.inner.offset, program.inner)
-    if is_plan.all() or program.inner.curvature is not None or rows_using(chosen.outer.rows, terms, is_plan).any():
+    program = replace(program, outer=program.outer.only(rows_using(program.outer.rows, terms, ~is_plan)))
+    every_x = np.ones((~is_plan).sum(), bool)
+    whole = Parts([(pruned(program), every_x)], robust=None, own=np.zeros(terms.size), loosened=program.inner)
+    if is_plan.all() or program.inner.curvature is not None or rows_using(program.outer.rows, terms, is_plan).any():
         return whole
-    x_alone = pruned(on_part(chosen, 0 * program.inner.offset))
-    uncertainty = Uncertainty(_held(x_alone, is_plan), clock)
-    expansion, unknown = monomials(terms, is_plan), np.zeros(terms.n, bool)
-    unknown[~is_plan] = ~uncertainty.known
-    expansion = expansion._replace(expanded=expansion.expanded & (terms.degrees(unknown) == 0))
-    rest, limits, loosened = _without_robust_rows(chosen, expansion, not keep_multipliers)
 
-    of_term, of_row, of_column, of_outer = _components(rest)
-    offset, moves = rest.inner.offset, terms.degrees(~is_plan) > 0
-    labels = of_term[1 : terms.n + 1][~is_plan]
-    # A component needs a game if it has a y or a row, or terms that the robust rows cannot hold.
-    hard = of_term[moves & (offset != 0) & ~expansion.expanded]
-    playing = np.unique(np.concatenate([of_column, of_row, labels[~uncertainty.known], hard]))
-    group = _groups(playing, np.isin(playing, labels))
-    static = ~np.isin(labels, playing)
-    if group.max(initial=-1) == 0 and not limits.shape[0]:
+    uncertainty = Uncertainty(without(pruned(without_follower(program, whole.own)), is_plan), clock)
+    expansion = _robust_terms(program, is_plan, uncertainty)
+    determined = determine(program.inner, substitute=not keep_multipliers)
+    is_robust = determined.static & expansion.covers(determined.bodies)
+    limits, loosened = _as_limits(determined, is_robust), freed(program.inner, is_robust)
+    rest = _remaining_problem(replace(program, inner=loosened), determined, is_robust)
+
+    holds_x = terms.degrees(~is_plan) > 0
+    own, offset = rest.inner.offset * ~holds_x, rest.inner.offset * holds_x
+    found = find_components(rest, connecting=holds_x)
+    of_x = found.of_term[1 : terms.n + 1][~is_plan]
+    # A component needs a game if it has a y or a row, or an x or a term that the robust rows cannot hold.
+    hard_terms = found.of_term[(offset != 0) & ~expansion.expanded]
+    playing = np.unique(np.concatenate([found.of_column, found.of_row, of_x[~uncertainty.known], hard_terms]))
+    groups = _groups(playing, of_x)
+    if len(groups) == 1 and not limits.shape[0]:
         return whole
-    games = []
-    for k in range(group.max(initial=-1) + 1):
-        clock.check()
-        own = playing[group == k]
-        game = on_part(rest, offset * moves * np.isin(of_term, own), np.isin(of_row, own), np.isin(of_column, own))
-        game = pruned(replace(game, outer=game.outer.only(np.isin(of_outer, own))))
-        held = np.zeros(terms.n, bool)
-        held[~is_plan] = ~np.isin(labels, own)
-        game = _held(game, held)
-        games.append((replace(game, outer=replace(game.outer, first_stage=is_plan[~held])), ~held[~is_plan]))
-    robust = None
-    if static.any() or limits.shape[0]:
-        objective = sparse.csr_array((offset * moves * ~np.isin(of_term, playing))[None])
-        rows = sparse.vstack([objective, limits], format="csr")
-        unit = np.where(outer.integer, 1.0, outer.unit)[is_plan]
-        robust = RobustRows(Coefficients(*expansion.entries(rows)), rows.shape[0], uncertainty, unit)
-    return Parts(games, robust, offset * ~moves, loosened)
+    games = [(_game(rest, offset, found, group, clock), np.isin(of_x, group)) for group in groups]
+    if np.isin(of_x, playing).all() and not limits.shape[0]:
+        return Parts(games, robust=None, own=own, loosened=loosened)
+
+    objective = sparse.csr_array((offset * ~np.isin(found.of_term, playing))[None])
+    rows = sparse.vstack([objective, limits], format="csr")
+    plan_unit = np.where(program.outer.integer, 1.0, program.outer.unit)[is_plan]
+    robust = RobustRows(expansion.coefficients(rows), rows.shape[0], uncertainty, plan_unit)
+    return Parts(games, robust=robust, own=own, loosened=loosened)
 
 
-def on_part(program: Program, offset: Array, rows: Array | bool = False, columns: Array | bool = False) -> Program:
-    """The problem with another y-free term, and with only these inner rows and columns."""
-    inner = replace(program.inner, offset=offset)
-    masks = np.broadcast_to(rows, len(inner.row_lower)), np.broadcast_to(columns, len(inner.lower))
-    return restricted(replace(program, inner=inner), *masks)
+def without_follower(program: Program, offset: Array) -> Program:
+    """The problem with no inner rows or columns, and with this y-free term."""
+    return restricted(_with_offset(program, offset), np.zeros(0, int), np.zeros(0, int))
 
 
-def _held(program: Program, unused: Array) -> Program:
+def without(program: Program, unused: Array) -> Program:
+    """The problem without these outer variables, which it does not use."""
     return fix(program, unused, np.zeros(len(unused))).program
 
 
-def _without_robust_rows(program: Program, expansion: Monomials, substitute: bool) -> tuple[Program, Sparse, Inner]:
-    """The problem that is left, the robust rows as ``limits @ t <= 0``, and the inner problem that frees them."""
-    inner, height = program.inner, len(program.inner.row_lower)
-    found = determine(inner, substitute=substitute)
-    static = found.static & expansion.covers(found.bodies)
-    limits, sides = as_upper_limits(found.bodies[static], found.lower[static], found.upper[static])
-    limits -= sparse.csr_array((sides, (np.arange(len(sides)), np.zeros(len(sides), int))), shape=limits.shape)
-    loosened = freed(inner, static)
+def _with_offset(program: Program, offset: Array) -> Program:
+    return replace(program, inner=replace(program.inner, offset=offset))
 
-    # The defining equations can always be met, so they stay only where a row that stays uses what they define.
-    stays = (np.isfinite(found.lower) | np.isfinite(found.upper)) & ~static & ~found.defining
-    rows, defining, width = stays[:height], found.defining[:height], len(inner.lower)
-    columns = found.defined & stays[height:]
-    columns[inner.entry_column[rows[inner.entry_row]]] = True
-    linking = defining[inner.entry_row]
-    block = _labels(inner.entry_row[linking], height + inner.entry_column[linking], height + width)
-    varying = scaled(inner.cost, columns=1.0 * (np.arange(len(inner.offset)) > 0))
-    cost = sparse.csr_array(sparse.csr_array(found.cost[:, None]) @ sparse.eye_array(1, len(inner.offset)) + varying)
+
+def _robust_terms(program: Program, is_plan: Array, uncertainty: Uncertainty) -> Monomials:
+    """The expansion of the terms that a robust row may hold: those that are bilinear, in x whose sets are known."""
+    expansion, unknown = monomials(program.terms, is_plan), np.zeros(len(is_plan), bool)
+    unknown[~is_plan] = ~uncertainty.known
+    return expansion._replace(expanded=expansion.expanded & (program.terms.degrees(unknown) == 0))
+
+
+def _as_limits(determined: Determined, chosen: Array) -> Sparse:
+    """The finite sides of the chosen static rows, as ``limits @ t <= 0``."""
+    bodies, sides = as_upper_limits(determined.bodies[chosen], determined.lower[chosen], determined.upper[chosen])
+    return bodies - constant_map(sides, bodies.shape[1])
+
+
+def _remaining_problem(program: Program, determined: Determined, is_robust: Array) -> Program:
+    """The problem with the substituted costs, and only the rows and columns that still matter.
+
+    The defining equations can always be met. So a connected block of them stays only if one of its columns still has
+    a cost, is in another row that stays, or is defined by them and has a bound that stays.
+    """
+    inner, height, size = program.inner, len(program.inner.row_lower), program.terms.size
+    varying_costs = scaled(inner.cost, columns=1.0 * (np.arange(size) > 0))
+    cost = sparse.csr_array(constant_map(determined.cost, size) + varying_costs)
     cost.eliminate_zeros()
-    needed = np.isin(block, block[height:][columns | (np.diff(cost.indptr) > 0)])
-    left = replace(program, inner=replace(loosened, cost=cost))
-    rows = rows | (defining & needed[:height])
-    rest = on_part(left, inner.offset + found.offset, rows, needed[height:])
-    return rest, limits, loosened
+
+    limited = np.isfinite(determined.lower) | np.isfinite(determined.upper)
+    row_stays, bound_stays = np.split(limited & ~is_robust & ~determined.defining, [height])
+    matters = (np.diff(cost.indptr) > 0) | (determined.defined & bound_stays)
+    matters[inner.entry_column[row_stays[inner.entry_row]]] = True
+
+    defining = determined.defining[:height]
+    k, shape = defining[inner.entry_row], (height, len(inner.lower))
+    _, block_of_row, block_of_column = diagonal_blocks(inner.entry_row[k], inner.entry_column[k], shape)
+    blocks = block_of_column[matters]
+    substituted = replace(program, inner=replace(inner, cost=cost, offset=inner.offset + determined.offset))
+    rows = row_stays | (defining & np.isin(block_of_row, blocks))
+    return restricted(substituted, rows, np.isin(block_of_column, blocks))
 
 
-def _components(program: Program) -> list[Array]:
-    """The connected component of each term, inner row, inner column and outer row. The plan connects nothing."""
-    terms, outer, inner = program.terms, program.outer, program.inner
-    assert outer.first_stage is not None
-    ends = np.cumsum([terms.size, len(inner.row_lower), len(inner.lower), len(outer.row_lower)])
-    row, term = outer.rows.nonzero()
-    links = np.hstack([links_of(program), [ends[2] + row, term]])
-    connects = np.ones(ends[3], bool)
-    connects[: terms.size] = terms.degrees(~outer.first_stage) > 0
-    tails, heads = links[:, connects[links].all(axis=0)]
-    return np.split(_labels(tails, heads, ends[3]), ends[:-1])
+def _groups(playing: Array, of_x: Array) -> list[Array]:
+    """The components of each game. Those without an x join the first."""
+    has_x = np.isin(playing, of_x)
+    game = np.where(has_x, (np.cumsum(has_x) - 1) % _MOST_GAMES, 0)
+    return [playing[game == k] for k in range(game.max(initial=-1) + 1)]
 
 
-def _labels(tails: Array, heads: Array, nodes: int) -> Array:
-    graph = sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), shape=(nodes, nodes))
-    return connected_components(graph, directed=False)[1]
-
-
-def _groups(labels: Array, has_x: Array) -> Array:
-    """The game of each component. Those without an x join the first."""
-    return np.where(has_x, (np.cumsum(has_x) - 1) % _MOST_GAMES, 0)
+def _game(program: Program, offset: Array, found: Components, group: Array, clock: Clock) -> Program:
+    """The problem on a group of components, in the whole plan and their own x, with their share of ``offset``."""
+    clock.check()
+    is_plan = program.outer.first_stage
+    assert is_plan is not None
+    terms, rows, columns, outer_rows = (np.isin(labels, group) for labels in found)
+    game = restricted(_with_offset(program, offset * terms), rows, columns)
+    game = pruned(replace(game, outer=game.outer.only(outer_rows)))
+    kept = is_plan | terms[1 : program.terms.n + 1]
+    game = without(game, ~kept)
+    return replace(game, outer=replace(game.outer, first_stage=is_plan[kept]))

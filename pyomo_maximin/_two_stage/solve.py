@@ -10,7 +10,7 @@ from pyomo_maximin._search.choose import check_options
 from pyomo_maximin._two_stage.generation import Rounds
 from pyomo_maximin._two_stage.guard_tree import GuardTree
 from pyomo_maximin._two_stage.ledger import Ledger
-from pyomo_maximin._two_stage.robust.uncertainty import NoFurthestPoint
+from pyomo_maximin._two_stage.robust.furthest import NoFurthestPoint
 from pyomo_maximin._two_stage.stages import Stages
 from pyomo_maximin._two_stage.worst_case import NO_LIMIT, NO_X
 

@@ -20,7 +20,7 @@ from pyomo_maximin._program.terms import rows_using
 from pyomo_maximin._program.tolerances import ROUNDING
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._two_stage.guards import Guards, with_plain_guards
-from pyomo_maximin._two_stage.parts import on_part, take_apart
+from pyomo_maximin._two_stage.parts import take_apart, without, without_follower
 from pyomo_maximin._two_stage.robust.counterpart import Counterpart
 from pyomo_maximin._two_stage.switches import with_switched_sides
 
@@ -102,9 +102,9 @@ class Stages:
         self.program = program = with_plain_guards(within_ellipsoids(program), clock)
         self._of_x = rows_using(program.outer.rows, program.terms, ~self.is_plan)
         parts = take_apart(program, clock, keep_multipliers=keep_multipliers)
-        planner = on_part(replace(program, outer=program.outer.only(~self._of_x)), parts.own)
+        planner = without_follower(replace(program, outer=program.outer.only(~self._of_x)), parts.own)
         #: The plan's own variables and rows. Its y-free term is the cost that no game holds.
-        self.alone = fix(pruned(planner), ~self.is_plan, np.zeros(program.terms.n)).program
+        self.alone = without(pruned(planner), ~self.is_plan)
         self.games = [Game(game, own, self.alone.outer, clock) for game, own in parts.games]
         self.has_guards = any(game.guards for game in self.games)
         self.robust = None if parts.robust is None else Counterpart(parts.robust)
@@ -120,7 +120,7 @@ class Stages:
         own, unplayed = self.alone.inner.offset @ self.alone.terms.at(plan).t, np.ones((~self.is_plan).sum(), bool)
         for game in self.games:
             unplayed &= ~game.own
-        worst, x = (0.0, 0.0 * unplayed) if self.robust is None else self.robust.rows.worst_x(plan, unplayed)
+        worst, x = (0.0, 0.0 * unplayed) if self.robust is None else self.robust.rows.worst_objective(plan, unplayed)
         return float(own + worst), x
 
     def whole_game(self, plan: Array) -> Program:

@@ -1,19 +1,33 @@
-"""Find the inner rows in which nothing is left to decide, once the y that equations determine are substituted."""
+"""Find the inner rows in which nothing is left to decide, once the y that equations determine are substituted.
+
+Call a y *plain* if it is continuous, and its cost and its matrix entries are constants. Take equations in plain y
+alone, and a regular square submatrix B of them. With N their other columns, every feasible y has
+
+    y[B] = B^-1 (sides - shift @ t - N @ y[N]),
+
+and those equations can be met whatever t and y[N] are. N is 0 unless the equations are dependent, as those of a
+network are that has no reference node. The bounds of y count as rows, so a row or bound that holds no y after the
+substitution is a condition on t alone.
+
+An epigraph row counts as an equation too, since every optimal y meets it as one.
+"""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
-from scipy.sparse.linalg import splu
+from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Sparse, row_peaks, scaled
+from pyomo_maximin._program.arrays import Array, Sparse, constant_map, row_peaks, scaled
 from pyomo_maximin._program.program import Inner
-from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING
+from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, ROUNDING
 
-#: The most entries of a dense array that a substitution may take.
-_LARGEST_DENSE = 30_000_000
+#: The most entries of a singular matrix that is searched for a regular part, and of the solution of the equations.
+_LARGEST_DENSE, _LARGEST_SOLUTION = 3_000_000, 300_000_000
+#: The right-hand sides that are solved for at a time.
+_BATCH = 256
+#: Of the sizes of the terms of a substituted coefficient: the rounding error that B^-1 may leave in it.
+_SOLVE_ERROR = 100 * ROUNDING
 
 
 class Determined(NamedTuple):
@@ -25,53 +39,51 @@ class Determined(NamedTuple):
     bodies: Sparse
     lower: Array
     upper: Array
-    #: Which rows define which columns, and what those columns cost, as weights on t and on the remaining y.
+    #: The masks of B's rows and of its columns.
     defining: Array
     defined: Array
+    #: The constant costs of all the y after the substitution, as weights on t and on the remaining y.
     offset: Array
     cost: Array
 
 
 def determine(inner: Inner, *, substitute: bool = True) -> Determined:
-    """Solve the equations for the continuous y that they determine, with coefficients and costs that are constant.
-
-    With B the square matrix of those equations and columns, ``y = B^-1 (sides - shift @ t - N @ others)``. N is 0
-    unless the equations are dependent, as those of a network are that has no reference node.
-    """
+    """Substitute the y that equations determine, or none at all, and find the rows that are then static."""
     width, size = len(inner.lower), len(inner.offset)
     one = np.eye(1, size)[0]
     matrix = sparse.vstack([inner.matrix(one), sparse.eye_array(width)], format="csr")
+    matrix.eliminate_zeros()
     shift = sparse.vstack([inner.shift, sparse.csr_array((width, size))], format="csr")
     lower, upper = np.append(inner.row_lower, inner.lower), np.append(inner.row_upper, inner.upper)
-    plain = np.diff(inner.cost[:, 1:].indptr) == 0
-    plain[inner.entry_column[inner.varying]] = False
-    plain &= True if inner.integer is None else ~inner.integer
-    held = sparse.csr_array(
-        (np.ones(len(inner.entry_row)), (inner.entry_row, inner.entry_column)), shape=(len(inner.row_lower), width)
-    )
-    has_other = np.append(held @ ~plain > 0, ~plain)
-    matrix.eliminate_zeros()
-    cost = inner.cost @ one
+    cost, plain = inner.cost @ one, _plain_columns(inner)
+    all_plain = np.append(np.bincount(inner.entry_row, ~plain[inner.entry_column], len(inner.row_lower)) == 0, plain)
 
     sides = _binding_sides(matrix, lower, upper, cost, plain)
-    rows, columns = _square_part(matrix, np.isfinite(sides) & ~has_other & substitute)
-    constants = sparse.csr_array((sides[rows], (np.arange(len(rows)), 0 * rows)), shape=(len(rows), size))
-    rows, columns, solution = _solved(matrix, rows, columns, constants - shift[rows])
+    rows, columns = _square_part(matrix, np.isfinite(sides) & all_plain & substitute)
+    rows, columns, solution = _solved(matrix, rows, columns, constant_map(sides[rows], size) - shift[rows])
     defining, defined = np.isin(np.arange(len(lower)), rows), np.isin(np.arange(width), columns)
 
-    # The columns of `both` are t and then y. The cost is one more row.
+    # The cost is substituted as one more row.
     with_cost = sparse.vstack([matrix, sparse.csr_array(cost[None])], format="csr")
     shift.resize((len(lower) + 1, size))
-    rest = sparse.hstack([shift, scaled(with_cost, columns=1.0 * ~defined)], format="csr")
-    both = _sum(rest + with_cost[:, columns] @ solution, abs(rest) + abs(with_cost[:, columns]) @ abs(solution))
+    untouched = sparse.hstack([shift, scaled(with_cost, columns=1.0 * ~defined)], format="csr")
+    on_t_and_y = _plus_product(untouched, with_cost[:, columns], solution)
+    on_t, on_y = on_t_and_y[:, :size], on_t_and_y[:, size:]
     limited = np.isfinite(lower) | np.isfinite(upper)
-    static = (np.diff(both[:-1, size:].indptr) == 0) & ~has_other & ~defining & limited
-    offset, cost = np.split(both[[len(lower)]].toarray()[0], [size])
-    return Determined(static, both[:-1, :size], lower, upper, defining, defined, offset, cost)
+    return Determined(
+        static=(np.diff(on_y[:-1].indptr) == 0) & all_plain & ~defining & limited,
+        bodies=on_t[:-1],
+        lower=lower,
+        upper=upper,
+        defining=defining,
+        defined=defined,
+        offset=on_t[[len(lower)]].toarray()[0],
+        cost=on_y[[len(lower)]].toarray()[0],
+    )
 
 
 def freed(inner: Inner, dropped: Array) -> Inner:
-    """The inner problem with no limits on some of its rows and then its columns."""
+    """The inner problem without the sides and bounds in ``dropped``, a mask of its rows and then its columns."""
     rows, columns = np.split(dropped, [len(inner.row_lower)])
     return replace(
         inner,
@@ -82,69 +94,82 @@ def freed(inner: Inner, dropped: Array) -> Inner:
     )
 
 
+def _plain_columns(inner: Inner) -> Array:
+    plain = np.diff(inner.cost[:, 1:].indptr) == 0
+    plain[inner.entry_column[inner.varying]] = False
+    return plain if inner.integer is None else plain & ~inner.integer
+
+
 def _binding_sides(matrix: Sparse, lower: Array, upper: Array, cost: Array, plain: Array) -> Array:
     """The side at which each row lies in every optimum, or NaN.
 
-    That is known of an equation, and of the one row that stops a column which its cost pushes, as in an epigraph.
+    That is known of an equation. It is also known of an epigraph row: the only row or bound that limits some plain
+    column, if that column's cost pushes it against a finite side.
     """
     entries = matrix.tocoo()
+    limited = (np.isfinite(lower) | np.isfinite(upper))[entries.row]
+    has_one_row = plain & (np.bincount(entries.col, limited, len(cost)) == 1)
+    is_bound = entries.row >= len(lower) - len(cost)
     push = -np.sign(cost)[entries.col] * entries.data
     side = np.where(push > 0, upper[entries.row], lower[entries.row])
-    limited = (np.isfinite(lower) | np.isfinite(upper))[entries.row] & (entries.row < len(lower) - len(cost))
-    stops = (push != 0) & np.isfinite(side)
-    alone = (
-        plain & (np.bincount(entries.col, stops, len(cost)) == 1) & (np.bincount(entries.col, limited, len(cost)) == 1)
-    )
-    # A bound behind it is no limit of the model's: the column could leave the row's side to meet it.
-    alone &= np.isinf(lower[-len(cost) :] if len(cost) else cost) & np.isinf(upper[-len(cost) :] if len(cost) else cost)
-    sides, chosen = np.where(lower == upper, lower, np.nan), stops & alone[entries.col]
-    sides[entries.row[chosen]] = side[chosen]
+    epigraph = has_one_row[entries.col] & ~is_bound & (push != 0) & np.isfinite(side)
+    sides = np.where(lower == upper, lower, np.nan)
+    sides[entries.row[epigraph]] = side[epigraph]
     return sides
 
 
 def _square_part(matrix: Sparse, equations: Array) -> tuple[Array, Array]:
-    """The columns that the equations' pattern determines, each with an equation (Dulmage and Mendelsohn, 1958).
+    """The columns that the equations' pattern determines (Dulmage and Mendelsohn, 1958). Returns rows and columns.
 
-    A column is left open if no equation is matched to it, or if its equation holds a column that is left open.
+    Columns are matched to equations. One is left open if it has none, or if its equation holds one that is left open.
     """
     numbers, width = np.flatnonzero(equations), matrix.shape[1]
     if not len(numbers):
         return numbers, numbers
+    from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching  # slow to import
+
     pattern = sparse.csr_matrix(matrix[numbers])
     pattern.indices, pattern.indptr = pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)
     row_of = maximum_bipartite_matching(pattern, perm_type="row")
     matched, unmatched = np.flatnonzero(row_of >= 0), np.flatnonzero(row_of < 0)
-    entries = pattern[row_of[matched]].tocoo()
-    tails, heads = np.append(entries.col, 0 * unmatched + width), np.append(matched[entries.row], unmatched)
+    # Arcs lead from one more node to each unmatched column, and from each column to those whose equations hold it.
+    source, entries = width, pattern[row_of[matched]].tocoo()
+    tails, heads = np.append(entries.col, np.full(len(unmatched), source)), np.append(matched[entries.row], unmatched)
     graph = sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), shape=(width + 1, width + 1))
-    columns = np.setdiff1d(matched, breadth_first_order(graph, width, return_predecessors=False))
+    columns = np.setdiff1d(matched, breadth_first_order(graph, source, return_predecessors=False))
     return numbers[row_of[columns]], columns
 
 
 def _solved(matrix: Sparse, rows: Array, columns: Array, sides: Sparse) -> tuple[Array, Array, Sparse]:
-    """The independent ones of these rows and columns, and those columns as a map from (t, y)."""
+    """B's rows and columns, chosen among these, and y[B] as a map from (t, y). ``sides`` is a map from t.
+
+    B is empty if the equations are too many to solve.
+    """
     width = sides.shape[1] + matrix.shape[1]
     square = matrix[rows][:, columns]
-    if len(rows) and (factors := _factorised(square)) is None and len(rows) ** 2 <= _LARGEST_DENSE / 10:
-        kept, basic = _independent(square.toarray())
+    factors = _factorised(square) if len(rows) else None
+    if factors is None and 0 < len(rows) ** 2 <= _LARGEST_DENSE:
+        kept, basic = _regular_part(square.toarray())
         rows, columns, sides = rows[kept], columns[basic], sides[kept]
         factors = _factorised(matrix[rows][:, columns])
-    others = scaled(matrix[rows], columns=-1.0 * ~np.isin(np.arange(matrix.shape[1]), columns))
-    right = sparse.hstack([sides, others], format="csc")
+    minus_n = scaled(matrix[rows], columns=-1.0 * ~np.isin(np.arange(matrix.shape[1]), columns))
+    right = sparse.hstack([sides, minus_n], format="csc")
     right.eliminate_zeros()
     used = np.flatnonzero(np.diff(right.indptr))
-    if not len(rows) or factors is None or len(rows) * len(used) > 10 * _LARGEST_DENSE:
+    if factors is None or len(rows) * len(used) > _LARGEST_SOLUTION:
         return rows[:0], columns[:0], sparse.csr_array((0, width))
     pieces = [sparse.csc_array((len(rows), 0))]
-    for start in range(0, len(used), 256):
-        piece = factors.solve(right[:, used[start : start + 256]].toarray())
-        piece[np.abs(piece) <= 0.01 * ROUNDING * np.abs(piece).max(axis=0)] = 0.0
+    for start in range(0, len(used), _BATCH):
+        piece = factors.solve(right[:, used[start : start + _BATCH]].toarray())
+        piece[np.abs(piece) <= CANCELLED * np.abs(piece).max(axis=0)] = 0.0
         pieces.append(sparse.csc_array(piece))
     return rows, columns, sparse.csr_array(sparse.hstack(pieces) @ sparse.eye_array(width, format="csr")[used])
 
 
-def _factorised(square: Sparse) -> Sparse | None:
-    """The LU factors, unless a pivot is so small beside its column that the matrix may be singular."""
+def _factorised(square: Sparse) -> Any:
+    """The LU factors, or None if a pivot is so small beside its column that the matrix may be singular."""
+    from scipy.sparse.linalg import splu  # slow to import
+
     try:
         factors = splu(sparse.csc_matrix(square))
     except RuntimeError:
@@ -153,15 +178,19 @@ def _factorised(square: Sparse) -> Sparse | None:
     return factors if (pivots > FEASIBLE * row_peaks(square.T)).all() else None
 
 
-def _independent(square: Array) -> tuple[Array, Array]:
-    """The rows and the columns of a largest regular submatrix."""
-    triangle, columns = linalg.qr(square, mode="r", pivoting=True)
+def _regular_part(square: Array) -> tuple[Array, Array]:
+    """The rows and the columns of a largest regular submatrix, by QR with pivoting."""
+    from scipy.linalg import qr  # slow to import
+
+    triangle, columns = qr(square, mode="r", pivoting=True)
     rank = int((np.abs(triangle.diagonal()) > FEASIBLE * abs(triangle[0, 0])).sum())
-    return np.sort(linalg.qr(square[:, columns[:rank]].T, mode="r", pivoting=True)[1][:rank]), np.sort(columns[:rank])
+    _, rows = qr(square[:, columns[:rank]].T, mode="r", pivoting=True)
+    return np.sort(rows[:rank]), np.sort(columns[:rank])
 
 
-def _sum(total: Sparse, sizes: Sparse) -> Sparse:
-    """A sum without the entries that are only the rounding errors of its terms."""
-    total = sparse.csr_array(total * (abs(total) > 100 * ROUNDING * sizes))
+def _plus_product(base: Sparse, left: Sparse, right: Sparse) -> Sparse:
+    """``base + left @ right``, without the entries that are only the rounding errors of their terms."""
+    total, sizes = base + left @ right, abs(base) + abs(left) @ abs(right)
+    total = sparse.csr_array(total * (abs(total) > _SOLVE_ERROR * sizes))
     total.eliminate_zeros()
     return total
