@@ -1,9 +1,16 @@
-"""Continuous x in rows of an integer follower that have no price, so that an integer choice may become infeasible.
+"""Prove a game whose continuous x enter hard rows of an integer follower, so that an integer choice may fail.
 
-Hold the integers as in a known reply, and ask for a y that meets the rows at a cost of no more than the incumbent's.
-The least violation of those rows is an LP that has an optimum at every x. If each x that has a reply leaves some known
-choice without a violation, no x is better. Otherwise the x whose least violation is greatest is a better incumbent or
-has a new reply. The conditions are that x enters only the sides and the y-free term, and does so linearly.
+A row is hard if no slack can always meet it. Call the integer part of a known reply a *choice*, and let
+
+    V(choice, x) = the least violation of the rows that x enters, and of  cost <= level,  over the continuous y,
+
+where the level is the incumbent's value. That LP has an optimum at every x, since the reply meets the other rows, and
+its multipliers on the violated rows are at most 1. The master problem holds its KKT conditions for each choice:
+
+    max  min over the choices of V(choice, x),   over the x in X at which the follower has some y.
+
+If that is 0, no x is better than the level. Otherwise the master's x is a better incumbent or has a new choice.
+The conditions are that x enters only X's rows, the inner sides and the y-free term, and all of them linearly.
 
 Phi is then lower semicontinuous, and its supremum may lie at a jump where no x reaches it. That is refused.
 """
@@ -18,6 +25,7 @@ from pyomo_maximin._core.plugin import Plan, Work, heed_limits, serves
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._oracle.oracle import Oracle
+from pyomo_maximin._program.added_rows import with_inner_rows
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.derived import violation_lp
 from pyomo_maximin._program.kinds import Kind
@@ -34,6 +42,10 @@ from pyomo_maximin._single_level.conditions import add_feasibility, add_kkt, out
 
 #: Any clear violation will do, but one near the greatest takes the longest step.
 _GAP = Gap(0.5, NEGLIGIBLE / 2)
+#: So many of a master's best x are evaluated.
+_POINTS = 3
+#: To find a jump, the rows give way by this much. The gain must be this many times what the same choice gains.
+_GIVE, _JUMP = 10 * INTEGRAL, 100
 
 
 @serves(Kind.INTEGER_GAME)
@@ -46,20 +58,21 @@ def plan(keeper: Keeper) -> Plan | None:
 
 
 def _work(keeper: Keeper) -> Work:
-    program, choices, first = keeper.program, dict[bytes, Array](), 0.0
+    program, first_size = keeper.program, 0.0
+    choices: dict[bytes, Array] = {}
     found = [] if keeper.best is None else [keeper.best]
     while not keeper.stop:
         choices |= {point.y[program.inner.integer].tobytes(): point.y for point in found if point.solved}
         level = keeper.threshold
-        first = first or (max(abs(level), 1.0) if keeper.best else 0.0)
-        if level > RUNAWAY * first > 0 and np.isinf(program.outer.upper - program.outer.lower).any():
+        first_size = first_size or (max(abs(level), 1.0) if keeper.best else 0.0)
+        if level > RUNAWAY * first_size > 0 and np.isinf(program.outer.upper - program.outer.lower).any():
             return keeper.end(SEEMS_UNBOUNDED)
         report = yield from solve_master(keeper, _master(keeper, list(choices.values())), TIGHT, _GAP)
-        found = [_offered(keeper, x) for x in report.points[:3]]
-        if keeper.best is None and (
-            report.status is Status.INFEASIBLE or any(p.state is State.UNBOUNDED for p in found)
-        ):
-            return conclude(keeper, {point.state for point in found} or {State.INFEASIBLE}, "")
+        found = [_offered(keeper, x) for x in report.points[:_POINTS]]
+        states = {point.state for point in found}
+        # x moves only the sides, so a follower that is unbounded at one x is so wherever it is feasible.
+        if keeper.best is None and (report.status is Status.INFEASIBLE or State.UNBOUNDED in states):
+            return conclude(keeper, states or {State.INFEASIBLE}, "")
         if choices and report.status is Status.OPTIMAL and report.bound <= NEGLIGIBLE:
             if _is_at_a_jump(keeper):
                 raise NoMaximum
@@ -73,6 +86,7 @@ def _work(keeper: Keeper) -> Work:
 
 
 def _offered(keeper: Keeper, x: Array) -> Point:
+    """The follower at a master's x, which is offered if it is better than the incumbent."""
     point = keeper.evaluator.exactly_at(x) or keeper.evaluator.solve(keeper.evaluator.whole(x))
     if point.value > keeper.value:
         keeper.offer(point.x, "master problem")
@@ -92,8 +106,10 @@ def _master(keeper: Keeper, choices: list[Array]) -> Formulation:
     for y in choices:
         keeper.run.clock.check()
         capped = _with_cost_row(with_integers_at(program.inner, y), keeper.threshold, unit)
-        prices = np.where(capped.entered | (np.arange(len(capped.entered)) == len(capped.entered) - 1), 1.0, np.inf)
-        add_kkt(form, violation_lp(capped, np.isfinite(prices)), (-prices, prices))
+        elastic = np.append(program.inner.entered, True)
+        prices = np.where(elastic, 1.0, np.inf)
+        add_kkt(form, violation_lp(capped, elastic), (-prices, prices))
+        # That has made this choice's violation the objective. The value is at most that.
         held = np.flatnonzero(form.gain)
         parts = (0 * held, held, form.gain[held]), (0 * value, value, -1.0)
         form.add_rows("value", np.zeros(1), np.full(1, np.inf), *parts)
@@ -103,19 +119,15 @@ def _master(keeper: Keeper, choices: list[Array]) -> Formulation:
 
 def _with_cost_row(inner: Inner, level: float, unit: float) -> Inner:
     """The inner problem with one more row: its objective, in this unit, is at most the level."""
-    paid, height = np.flatnonzero(np.diff(inner.cost.indptr)), len(inner.row_lower)
-    columns = np.append(inner.entry_column, paid)
-    order = np.argsort(columns, kind="stable")
-    return replace(
+    paid = np.flatnonzero(np.diff(inner.cost.indptr))
+    return with_inner_rows(
         inner,
-        entry_row=np.append(inner.entry_row, 0 * paid + height)[order],
-        entry_column=columns[order],
-        entries=sparse.vstack([inner.entries, inner.cost[paid] / unit], format="csr")[order],
-        shift=sparse.vstack(
-            [inner.shift, sparse.csr_array(np.append(0.0, inner.offset[1:])[None] / unit)], format="csr"
-        ),
-        row_lower=np.append(inner.row_lower, -np.inf),
-        row_upper=np.append(inner.row_upper, (level - inner.offset[0]) / unit),
+        row=0 * paid,
+        column=paid,
+        entries=inner.cost[paid] / unit,
+        shift=sparse.csr_array(np.append(0.0, inner.offset[1:])[None] / unit),
+        lower=np.full(1, -np.inf),
+        upper=np.full(1, (level - inner.offset[0]) / unit),
     )
 
 
@@ -123,9 +135,9 @@ def _is_at_a_jump(keeper: Keeper) -> bool:
     """Whether another integer choice would be clearly cheaper at the incumbent, if the rows gave way a little."""
     point, inner, terms = keeper.best, keeper.program.inner, keeper.program.terms
     assert point is not None
-    give = 10 * INTEGRAL * inner.entered
+    give = _GIVE * inner.entered
     loose = replace(inner, row_lower=inner.row_lower - give, row_upper=inner.row_upper + give)
     free, held = (
         Oracle(terms, each, keeper.run.clock).at(point.x) for each in (loose, with_integers_at(loose, point.y))
     )
-    return bool(free.solved and free.value < held.value - 100 * (keeper.slack + point.value - held.value))
+    return bool(free.solved and free.value < held.value - _JUMP * (keeper.slack + point.value - held.value))
