@@ -1,4 +1,14 @@
-"""The master problem's formulation: a value for each game, held above a copy of y for each of its scenarios."""
+"""The master problem's formulation: a value for each game, held above a copy of y for each of its scenarios.
+
+    min  total
+    s.t. total >= floor,   total >= own(p) + (the robust rows' worst objective) + sum of value[g],
+         p meets its own rows and the robust rows' counterpart,
+         and for each scenario x of each game g:
+             value[g] >= offset(p, x) + cost(p, x) @ y[x],   y[x] meets the inner rows at (p, x).
+
+It leaves out the other x, so its optimum is at most the larger of the floor and the best plan's worst case.
+A scenario with closers has no force once one of them changes. With guards there is one game, and the floor is finite.
+"""
 
 from dataclasses import replace
 
@@ -12,137 +22,152 @@ from pyomo_maximin._program.program import Inner
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import add_feasibility, outer_form, row_bodies
 from pyomo_maximin._single_level.forms import make_linear
+from pyomo_maximin._two_stage.robust.counterpart import Counterpart
 from pyomo_maximin._two_stage.stages import Scenario, Stages
 
 
 class MasterForm:
-    """Minimises the total, which is held above ``floor``. With guards there is one game, and the floor is finite."""
+    """Builds that `form` for the active scenarios. ``in_use`` is the size of the costs that are paid."""
 
     def __init__(self, stages: Stages, floor: float, in_use: float, clock: Clock) -> None:
         program, copies = stages.planner()
-        first = next((inner for held in copies for _, inner in held), program.inner)
-        self.form = form = outer_form(replace(program, inner=first), in_use=in_use)
-        form.name, own, robust = "master problem", program.inner.offset, stages.robust
+        robust, own = stages.robust, program.inner.offset
+        # The objective's scale comes from the costs of some copy of y, or else from the robust objective.
+        some_copy = next((inner for held in copies for _, inner in held), program.inner)
+        self.form = form = outer_form(replace(program, inner=some_copy), in_use=in_use)
+        form.name = "master problem"
         if robust is not None and not copies and (robust.rows.coefficients.row == 0).any():
             form.objective_scale = float(robust.rows.norms[0])
-        free = np.full(len(copies), np.inf)
-        self.total = form.add_columns("value", np.full(1, floor / form.objective_scale), np.full(1, np.inf))
+
+        #: The column of the total, and that of each game's value. They are the same where nothing else adds to it.
+        self.total = self.values = form.add_columns(
+            "value", np.full(1, floor / form.objective_scale), np.full(1, np.inf)
+        )
         form.gain[self.total] = -1.0
-        #: Each game's value.
-        self.values = self._value = self.total
         if len(copies) != 1 or robust is not None or own.any():
-            self.values = form.add_columns("value", -free, free)
-            parts: list[Entries] = [
-                form.on_terms(sparse.csr_array(own[None])),
-                (0 * self.values, self.values, form.objective_scale),
-            ]
-            if robust is not None:
-                multipliers = form.add_columns("multiplier", robust.lower, np.full(len(robust.lower), np.inf))
-                self._robust = np.append(np.arange(program.terms.n + 1), multipliers)
-                self._robust_unit = np.append(form.unit[: program.terms.n + 1], np.ones(len(multipliers)))
-                self.add_robust_rows(robust.matrix, robust.equal)
-                parts.append((np.zeros(1, int), multipliers[:1], float(robust.rows.norms[0])))
-            self._above(*parts)
+            self.values = form.add_columns("value", np.full(len(copies), -np.inf), np.full(len(copies), np.inf))
+            parts = [self._on_terms(own), (0 * self.values, self.values, form.objective_scale)]
+            self._hold_above(self.total, *parts, *([] if robust is None else [self._add_counterpart(robust)]))
+
         self._ranges = term_ranges(program.terms, program.outer.lower, program.outer.upper).values
         #: The rows of each scenario that has a copy of y.
         self.rows_of: dict[Scenario, slice] = {}
         for k, held in enumerate(copies):
-            self._value = self.values[k : k + 1]
-            self._add_scenarios(held, floor if stages.has_guards else -np.inf, clock)
+            self._add_scenarios(self.values[k : k + 1], held, floor if stages.has_guards else -np.inf, clock)
         if len(form.products):
             make_linear(form, self._ranges, clock)
 
-    def robust_values(self, values: Array) -> Array:
-        """The columns of the robust rows' counterpart in a solution."""
-        return values[self._robust] * self._robust_unit
-
-    def add_robust_rows(self, matrix: Sparse, equal: Array) -> None:
-        """Add rows on the columns of the counterpart."""
-        entries = matrix.tocoo()
-        placed = entries.row, self._robust[entries.col], entries.data * self._robust_unit[entries.col]
-        self.form.add_rows("robust", np.where(equal, 0.0, -np.inf), np.zeros(len(equal)), placed)
-
-    def _add_scenarios(self, held: list[tuple[Scenario, Inner]], floor: float, clock: Clock) -> None:
-        # Each plane is a linear function of the terms that the value is known to lie above.
-        one = np.eye(1, len(self.form.unit))[0]
-        planes = [inner.offset + scenario.recourse * one for scenario, inner in held]
-        below = [floor * one] if np.isfinite(floor) else []
-        below += [p for (s, _), p in zip(held, planes, strict=True) if not len(s.guards) and np.isfinite(p[0])]
-        for (scenario, inner), plane in zip(held, planes, strict=True):
-            clock.check()
-            start = self._height()
-            if not (np.isfinite(scenario.recourse) and self._add_plane(scenario, plane, below)):
-                self._add_guarded_copy(scenario, inner, floor) if len(scenario.guards) else self._add_copy(inner)
-                self.rows_of[scenario] = slice(start, self._height())
-
-    def _height(self) -> int:
+    @property
+    def height(self) -> int:
+        """The number of rows."""
         return sum(len(rows.lower) for rows in self.form.rows)
 
-    def _above(self, *parts: Entries, side: float = 0.0) -> None:
-        """value >= the parts + side, all in Phi's units."""
-        form = self.form
-        negated = ((0 * columns, columns, -values / form.objective_scale) for _, columns, values in parts)
-        form.add_rows(
-            "value",
-            np.full(1, side / form.objective_scale),
-            np.full(1, np.inf),
-            (np.zeros(1, int), self._value, 1.0),
-            *negated,
-        )
+    def robust_values(self, values: Array) -> Array:
+        """The counterpart's columns in a solution."""
+        return values[self._robust_columns] * self._robust_unit
 
-    def _changes(self, scenario: Scenario, weight: float) -> tuple[Entries, float]:
-        """The weight times the number of the scenario's guards that differ, as entries and a constant."""
-        columns = self.form.columns["x"][scenario.guards]
-        return (0 * columns, columns, weight * (1 - 2 * scenario.values)), weight * float(scenario.values.sum())
+    def add_robust_rows(self, matrix: Sparse, equal: Array) -> None:
+        """Add ``matrix @ columns <= 0`` on the counterpart's columns, with equality where ``equal``."""
+        entries = matrix.tocoo()
+        placed = entries.row, self._robust_columns[entries.col], entries.data * self._robust_unit[entries.col]
+        self.form.add_rows("robust", np.where(equal, 0.0, -np.inf), np.zeros(len(equal)), placed)
 
-    def _add_plane(self, scenario: Scenario, plane: Array, below: list[Array]) -> bool:
-        """A scenario whose recourse is a number. A guard lowers its row to one that always holds, if there is one."""
+    def _add_counterpart(self, robust: Counterpart) -> Entries:
+        """Add the counterpart's columns and rows, and return the worst value of its objective."""
+        form, width = self.form, robust.rows.width
+        added = form.add_columns("multiplier", robust.lower, np.full(len(robust.lower), np.inf))
+        self._robust_columns = np.append(np.arange(width), added)
+        self._robust_unit = np.append(form.unit[:width], np.ones(len(added)))
+        self.add_robust_rows(robust.matrix, robust.equal)
+        return np.zeros(1, int), added[:1], float(robust.rows.norms[0])
+
+    def _add_scenarios(self, value: Array, held: list[tuple[Scenario, Inner]], floor: float, clock: Clock) -> None:
+        """Hold one game's value above its scenarios. One whose recourse is a number is a *plane* in t, with no y."""
+        one = np.eye(1, len(self.form.unit))[0]
+        planes = {s: inner.offset + s.recourse * one for s, inner in held if np.isfinite(s.recourse)}
+        always_below = [floor * one] if np.isfinite(floor) else []
+        always_below += [plane for scenario, plane in planes.items() if not len(scenario.closers)]
+        for scenario, inner in held:
+            clock.check()
+            if scenario in planes and self._add_plane(value, scenario, planes[scenario], always_below):
+                continue
+            start = self.height
+            if len(scenario.closers):
+                self._add_guarded_copy(value, scenario, inner, floor)
+            else:
+                y = add_feasibility(self.form, inner)
+                self._hold_above(value, self._on_terms(inner.offset), self._costs(inner, y))
+            self.rows_of[scenario] = slice(start, self.height)
+
+    def _add_plane(self, value: Array, scenario: Scenario, plane: Array, always_below: list[Array]) -> bool:
+        """Add ``value >= plane @ t - drop * (the closers that have changed)``. Returns False if no drop is enough.
+
+        The drop lowers the plane, for every plan, to one that the value always lies above.
+        """
         drop = 0.0
-        if len(scenario.guards):
-            drop = (
-                max(image(sparse.csr_array(plane - np.array(below)), self._ranges)[1].min(), 0.0) if below else np.inf
-            )
+        if len(scenario.closers):
+            _, most_above = image(sparse.csr_array(plane - np.array(always_below)), self._ranges)
+            drop = max(most_above.min(), 0.0)
         if np.isfinite(drop):
             entries, constant = self._changes(scenario, -drop)
-            self._above(self.form.on_terms(sparse.csr_array(plane[None])), entries, side=constant)
+            self._hold_above(value, self._on_terms(plane), entries, constant=constant)
         return bool(np.isfinite(drop))
 
-    def _add_copy(self, inner: Inner) -> None:
-        y = add_feasibility(self.form, inner)
-        self._above(self.form.on_terms(sparse.csr_array(inner.offset[None])), self._costs(inner, y))
+    def _add_guarded_copy(self, value: Array, scenario: Scenario, inner: Inner, floor: float) -> None:
+        """Add a copy of y in which everything that holds no y is multiplied by a binary `open`::
 
-    def _add_guarded_copy(self, scenario: Scenario, inner: Inner, floor: float) -> None:
-        """A copy in which every constant is multiplied by a binary. That is 0, and y too, once a guard changes."""
+            open >= 1 - (the closers that have changed)
+            open * row_lower <= A(t) @ y + open * shift @ t <= open * row_upper,   open * lower <= y <= open * upper
+            value >= open * offset @ t + cost(t) @ y + (1 - open) * floor
+
+        Once a closer changes, open = 0 and y = 0 meet these for every value above the floor.
+        """
         form = self.form
         is_open = form.add_columns("open", np.zeros(1), np.ones(1), integer=True)
-        entries, constant = self._changes(scenario, 1.0)
-        form.add_rows("open", np.full(1, 1 - constant), np.full(1, np.inf), entries, (0 * is_open, is_open, 1.0))
+        changes, constant = self._changes(scenario, 1.0)
+        form.add_rows("open", np.full(1, 1 - constant), np.full(1, np.inf), changes, (0 * is_open, is_open, 1.0))
 
-        def when_open(rows: Array, terms: Array, values: Array) -> Entries:
-            columns = np.repeat(is_open, len(terms))
-            columns[terms > 0] = form.multiply(columns[terms > 0], terms[terms > 0].astype(int))
-            return rows, columns, values
+        integer = False if inner.integer is None else inner.integer
+        y = form.add_columns("y", np.minimum(inner.lower, 0), np.maximum(inner.upper, 0), integer)
+        matrix, shift = row_bodies(form, inner, y)
+        self._add_scaled_sides(is_open, inner.row_lower, inner.row_upper, matrix, self._times(is_open, shift))
+        self._add_scaled_sides(is_open, inner.lower, inner.upper, (np.arange(len(y)), y, 1.0))
+        offset = self._times(is_open, self._on_terms(inner.offset))
+        self._hold_above(value, offset, self._costs(inner, y), (0 * is_open, is_open, -floor), constant=floor)
 
-        y = form.add_columns(
-            "y",
-            np.minimum(inner.lower, 0),
-            np.maximum(inner.upper, 0),
-            False if inner.integer is None else inner.integer,
-        )
-        matrix = row_bodies(form, inner, y)[0]
-        shift, bounds = when_open(*form.on_terms(inner.shift)), (np.arange(len(y)), y, 1.0)
-        for parts, low, high in (
-            ((matrix, shift), inner.row_lower, inner.row_upper),
-            ((bounds,), inner.lower, inner.upper),
-        ):
-            for side, sign in (low, 1.0), (high, -1.0):
-                finite, row = np.isfinite(side), np.arange(len(side))
-                moved = row, np.repeat(is_open, len(row)), -np.where(finite, side, 0.0)
-                limit, free = np.where(finite, 0.0, -sign * np.inf), np.full(len(row), sign * np.inf)
-                form.add_rows("feasibility", *((limit, free) if sign > 0 else (free, limit)), *parts, moved)
-        offset = when_open(*form.on_terms(sparse.csr_array(inner.offset[None])))
-        self._above(offset, self._costs(inner, y), (0 * is_open, is_open, -floor), side=floor)
+    def _add_scaled_sides(self, binary: Array, lower: Array, upper: Array, *bodies: Entries) -> None:
+        """Add ``binary * lower <= bodies <= binary * upper``, where those sides are finite."""
+        row, free = np.arange(len(lower)), np.full(len(lower), np.inf)
+
+        def minus(side: Array) -> Entries:
+            return row, np.repeat(binary, len(row)), -np.where(np.isfinite(side), side, 0.0)
+
+        self.form.add_rows("feasibility", np.where(np.isfinite(lower), 0.0, -free), free, *bodies, minus(lower))
+        self.form.add_rows("feasibility", -free, np.where(np.isfinite(upper), 0.0, free), *bodies, minus(upper))
+
+    def _times(self, binary: Array, on_terms: Entries) -> Entries:
+        """Entries on the terms, multiplied by a binary column."""
+        rows, terms, values = on_terms
+        columns, varies = np.repeat(binary, len(terms)), terms > 0
+        columns[varies] = self.form.multiply(columns[varies], terms[varies].astype(int))
+        return rows, columns, values
+
+    def _hold_above(self, value: Array, *parts: Entries, constant: float = 0.0) -> None:
+        """Add ``value >= the parts + constant``. Those are in Phi's units, and the column in the objective's."""
+        scale = self.form.objective_scale
+        negated = ((0 * columns, columns, -values / scale) for _, columns, values in parts)
+        self.form.add_rows("value", np.full(1, constant / scale), np.full(1, np.inf), (0 * value, value, 1.0), *negated)
+
+    def _changes(self, scenario: Scenario, weight: float) -> tuple[Entries, float]:
+        """The weight times the number of the scenario's closers that have changed, as entries and a constant."""
+        columns, was = self.form.columns["x"][scenario.closers], scenario.closer_values
+        return (0 * columns, columns, weight * (1 - 2 * was)), weight * float(was.sum())
+
+    def _on_terms(self, weights: Array) -> Entries:
+        """``weights @ t``."""
+        return self.form.on_terms(sparse.csr_array(weights[None]))
 
     def _costs(self, inner: Inner, y: Array) -> Entries:
+        """``cost(t) @ y``."""
         column, term, cost = self.form.on_terms(inner.cost)
         return 0 * column, self.form.multiply(term, y[column]), cost

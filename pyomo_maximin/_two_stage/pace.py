@@ -23,6 +23,7 @@ _PATIENCE, _PATIENT_SHARE = 2.0, 0.25
 _SEARCH_SHARE = 0.3
 #: With this share of the time limit left, a better plan is taken up while there is time to bound its worst case.
 _LATE = 0.3
+#: The most dives in one search.
 _DIVES = 2
 
 
@@ -31,8 +32,12 @@ class Pace:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._clock = ledger, ledger.run.clock
-        self.is_hard, self._dives, self._relative = False, 0, np.inf
-        self._searching_since, self._gave_way = 0.0, False
+        #: Whether some master has given way, and whether the last one has.
+        self.is_hard = self._gave_way = False
+        #: The relative gap of the last master.
+        self._relative = np.inf
+        #: The dives so far, and when branch and bound last ran.
+        self._dives, self._searching_since = 0, 0.0
 
     @property
     def is_tight(self) -> bool:
@@ -40,17 +45,12 @@ class Pace:
         return self._relative <= GAP_SHARE * self._ledger.keeper.gap.relative
 
     @property
-    def patience(self) -> float:
-        """The seconds that a master has before it may give way."""
-        return max(_PATIENCE, _PATIENT_SHARE * self._clock.elapsed)
-
-    @property
     def has_dived(self) -> bool:
         """Whether plans now come from the search on the LP."""
         return self._dives > 0
 
-    def is_dive_due(self, learnt: bool) -> bool:
-        """Whether to look for a plan afresh: at once, and again when its scenarios are in. It counts the dive."""
+    def start_dive_if_due(self, learnt: bool) -> bool:
+        """Count a dive and return True, as soon as the master is hard, and again when a plan gives no new scenario."""
         due = self.is_hard and (not self._dives or (self._dives < _DIVES and not learnt and self.may_search()))
         self._dives += due
         return due
@@ -76,17 +76,18 @@ class Pace:
         """The test by which a master gives way, where the LP can take over. ``meanwhile`` sees each of its bounds."""
         if master.size < _LARGE or not master.is_lp_in_the_plan:
             return None
-        due = self._clock.elapsed + self.patience
+        due = self._clock.elapsed + max(_PATIENCE, _PATIENT_SHARE * self._clock.elapsed)
 
         def give_way(level: float, bound: float) -> bool:
             meanwhile(bound)
             self._ledger.report(f"the master's best plan has {self._ledger.program.sign * level + 0.0:.9g}")
-            far = not level - bound <= _LOOSEST * abs(bound) < np.inf
+            far = not (np.isfinite(bound) and level - bound <= _LOOSEST * abs(bound))
             better = best is None or level < best.value - _TIGHTEST_LOOSE * abs(best.value)
             late = self.is_hard and self._clock.remaining < _LATE * self._clock.time_limit
-            stop = self._clock.elapsed > due and (far or late) and (not self.is_hard or (better and level < np.inf))
-            self.is_hard, self._searching_since = self.is_hard or stop, self._clock.elapsed
-            self._gave_way = stop
-            return stop or self._ledger.keeper.stop is not None
+            has_news = not self.is_hard or (better and level < np.inf)
+            self._gave_way = self._clock.elapsed > due and (far or late) and has_news
+            self.is_hard |= self._gave_way
+            self._searching_since = self._clock.elapsed
+            return self._gave_way or self._ledger.keeper.stop is not None
 
         return give_way

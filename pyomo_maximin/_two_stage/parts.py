@@ -25,10 +25,10 @@ from pyomo_maximin._program.restriction import restricted
 from pyomo_maximin._program.substitution import fix
 from pyomo_maximin._program.terms import rows_using
 from pyomo_maximin._run.clock import Clock
-from pyomo_maximin._two_stage.monomials import Monomials, monomials
 from pyomo_maximin._two_stage.robust.rows import RobustRows
 from pyomo_maximin._two_stage.robust.substitution import Determined, determine, freed
 from pyomo_maximin._two_stage.robust.uncertainty import Uncertainty
+from pyomo_maximin._two_stage.variables import Monomials, monomials
 
 #: Each game costs a search in every round, so beyond this many they are put together again.
 _MOST_GAMES = 128

@@ -11,8 +11,9 @@ from pyomo_maximin._program.point import State
 from pyomo_maximin._program.tolerances import INTEGRAL
 from pyomo_maximin._run.clock import Clock
 
-#: A step must gain this share of the value. One search takes at most so many LPs for each integer.
-_LEAST_GAIN, _LPS_PER_INTEGER = 1e-5, 1
+#: A step must gain this share of the value. In a dive, rounding down is tried once rounding up costs this share.
+_LEAST_GAIN, _DEAR = 1e-5, 1e-4
+#: HiGHS's number for it.
 _DUAL_SIMPLEX = 1
 
 
@@ -44,20 +45,24 @@ class PlanSearch:
             if not fractions.any():
                 return self.descend(solved.values)
             at, before = np.arange(len(values)) == (fractions * weights).argmax(), solved.cost
-            up, down = (np.where(at, np.ceil(values), lower), upper), (lower, np.where(at, np.floor(values), upper))
+            up = np.where(at, np.ceil(values), lower), upper
+            down = lower, np.where(at, np.floor(values), upper)
             (lower, upper), solved = up, self._solve(*up)
-            dearer = solved.cost > before + 10 * _LEAST_GAIN * abs(before)
+            dearer = solved.cost > before + _DEAR * abs(before)
             if dearer and (other := self._solve(*down, solved.cost)).cost < solved.cost:
                 (lower, upper), solved = down, other
         return None
 
     def descend(self, start: Array) -> Array | None:
-        """Step one integer at a time while that gains. The LP's value is convex, so its slopes rule out most steps."""
+        """From these integer values, step one integer at a time while that gains, for at most one LP per integer.
+
+        The LP's value is convex in the integers, so a step gains no more than its slope promises.
+        """
         whole = np.round(start[self._integers])
         best, failed = self._solve(whole, whole), np.zeros(len(whole), bool)
         if best.cost == np.inf:
             return None
-        for _ in range(_LPS_PER_INTEGER * len(whole)):
+        for _ in range(len(whole)):
             steps = np.clip(whole - np.sign(best.slopes), *self._box) - whole
             promise = -best.slopes * steps * ~failed
             if promise.max() <= _LEAST_GAIN * abs(best.cost):
@@ -72,7 +77,7 @@ class PlanSearch:
         return best.values
 
     def _solve(self, lower: Array, upper: Array, cutoff: float = np.inf) -> _Solved:
-        """The dual simplex method's value only rises, so it stops at the cutoff."""
+        """Solve the LP with the integers in this box. The dual simplex method gives up once it passes the cutoff."""
         lp = self._lp
         lp.change_bounds(self._integers, lower, upper)
         if cutoff < np.inf:

@@ -1,4 +1,4 @@
-"""Expand the terms that are affine in the plan p and affine in x into products of one variable of each."""
+"""The outer variables as a plan p and an x: join the two, and expand bilinear terms into products of one of each."""
 
 from typing import NamedTuple
 
@@ -60,3 +60,10 @@ def monomials(terms: Terms, is_plan: Array) -> Monomials:
     distinct, column = np.unique(keys, return_inverse=True)
     matrix = sparse.csr_array((values, (term, column)), shape=(terms.size, len(distinct)))
     return Monomials(expanded, matrix, plan=distinct // stride, chosen=distinct % stride)
+
+
+def join(is_plan: Array, plan: Array, x: Array | float) -> Array:
+    """The plan and x as one vector of outer variables."""
+    both = np.empty(len(is_plan))
+    both[is_plan], both[~is_plan] = plan, x
+    return both

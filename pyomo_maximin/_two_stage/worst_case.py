@@ -26,6 +26,8 @@ from pyomo_maximin._search.conflict import Win
 GAP_SHARE = 0.25
 #: To such a relative gap, a game of such a size is first given to an affine rule alone, which is often enough.
 _LOOSE, _LARGE = 1e-3, 3000
+#: The most scenarios that one round adds to a game.
+SCENARIOS_PER_ROUND = 3
 
 NO_X = Stop(Status.INFEASIBLE, "No x meets the outer bounds and constraints, at least for one plan.")
 _ON_THE_EDGE = Stop(Status.STALLED, "The proof is withheld: a plan misses the inner rows by too little to tell.")
@@ -45,9 +47,17 @@ class Proof(NamedTuple):
     stop: Stop | None = None
     dual_bound: float | None = None
 
+    @property
+    def never_bounded(self) -> bool:
+        """Whether the follower has a y at every x, and no least cost at any."""
+        return self.stop is not None and self.stop.reason is Reason.NEVER_BOUNDED
+
 
 def prove_worst_case(game: Program, run: Run, level: float, gap: float, hint: Point | None) -> Proof:
-    """Prove to this relative gap. A proof that meets an x above the level has served its purpose, and is called off."""
+    """Bound the game's value to this relative gap, starting from the ``hint``.
+
+    A proof that meets an x above the level has served its purpose, and is called off.
+    """
     if hint is not None:
         game = replace(game, outer=replace(game.outer, start=hint.x))
     aside = proof_run(run, lambda record: record.value > level, gap)
@@ -59,21 +69,27 @@ def prove_worst_case(game: Program, run: Run, level: float, gap: float, hint: Po
     outcome = search(game, aside)
     if isinstance(outcome.point, Win):
         return Proof(None, worse=(outcome.point.x,), infeasible=True)
-    if outcome.reason is Reason.NEVER_FEASIBLE and outcome.infeasible_x is not None:
+    if outcome.reason is Reason.NEVER_FEASIBLE and outcome.infeasible_x is not None:  # by too little to be a win
         return Proof(None, worse=(outcome.infeasible_x,), infeasible=True)
     records = sorted((record for record in aside.history if record.value > level), key=lambda record: -record.value)
     points = [point for point in (outcome.point, hint) if point is not None and point.solved]
     point = max(points, key=lambda point: point.value, default=None)
-    worse = tuple(record.x for record in records[:3]) or ((point.x,) if point and point.value > level else ())
-    stop: Stop | None = outcome.stop
-    if outcome.status is Status.INFEASIBLE:
-        stop = _ON_THE_EDGE if outcome.reason is Reason.NEVER_FEASIBLE else NO_X
-    elif outcome.status is Status.UNBOUNDED:
-        stop = NEVER_BOUNDED if outcome.reason is Reason.NEVER_BOUNDED else NO_LIMIT
-    elif outcome.status is Status.OPTIMAL or (outcome.status is Status.INTERRUPTED and records):
-        stop = None
+    worse = tuple(record.x for record in records[:SCENARIOS_PER_ROUND]) or (
+        (point.x,) if point and point.value > level else ()
+    )
+    called_off = outcome.status is Status.INTERRUPTED and bool(records)
+    stop = None if outcome.status is Status.OPTIMAL or called_off else _stop_of_all(outcome)
     bound = max(min(outcome.bound, by_rule), point.value) if point else np.inf
     return Proof(point, bound, worse, stop=stop, dual_bound=outcome.details.get("dual_bound"))
+
+
+def _stop_of_all(outcome: Outcome) -> Stop:
+    """How the whole search ends, where a game's search has ended without an optimum."""
+    if outcome.status is Status.INFEASIBLE:
+        return _ON_THE_EDGE if outcome.reason is Reason.NEVER_FEASIBLE else NO_X
+    if outcome.status is Status.UNBOUNDED:
+        return NEVER_BOUNDED if outcome.reason is Reason.NEVER_BOUNDED else NO_LIMIT
+    return outcome.stop
 
 
 def _bound_by_rule(game: Program, run: Run, hint: Point) -> tuple[float, bool]:

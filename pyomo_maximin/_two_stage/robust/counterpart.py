@@ -23,10 +23,10 @@ from scipy import sparse
 from pyomo_maximin._engines.formulation import Entries
 from pyomo_maximin._program.arrays import Array, Sparse, as_upper_limits, scaled
 from pyomo_maximin._program.tolerances import VERIFIED
-from pyomo_maximin._two_stage.monomials import Coefficients
 from pyomo_maximin._two_stage.robust.furthest import LEAST_CUT
 from pyomo_maximin._two_stage.robust.rows import RobustRows, furthest_points
 from pyomo_maximin._two_stage.robust.uncertainty import Uncertainty
+from pyomo_maximin._two_stage.variables import Coefficients
 
 #: The most nonzeros in the duals of all the rows together.
 _MOST_NONZEROS = 400_000

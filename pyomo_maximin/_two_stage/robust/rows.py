@@ -12,8 +12,8 @@ from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, Sparse
 from pyomo_maximin._program.tolerances import CANCELLED, FEASIBLE, NEGLIGIBLE, VERIFIED
-from pyomo_maximin._two_stage.monomials import Coefficients
 from pyomo_maximin._two_stage.robust.uncertainty import Uncertainty
+from pyomo_maximin._two_stage.variables import Coefficients
 
 #: A weight on z counts as 0 below this share of its terms. A plan that cancels it does so only to the LP's accuracy.
 _ZERO_WEIGHT = FEASIBLE / 100
