@@ -12,21 +12,21 @@ from pyomo_maximin._run.clock import Clock
 
 
 class Batch:
-    """The copies at ``t``. Once solved, ``y`` holds their optima, and each one that has none is marked."""
+    """The copies at ``t``. After `solve`, ``y`` holds their optima, and each copy that has none is marked."""
 
     def __init__(self, copies: Copies, t: Array, clock: Clock) -> None:
         inner, count = copies.inner, len(copies.rows.lengths)
         self._copies, self._clock = copies, clock
-        self.cost, shift, rows = inner.cost @ t, inner.shift @ t, Folding(inner.matrix(t))
-        bounds, sides = rows.fold((inner.lower, inner.upper), (inner.row_lower - shift, inner.row_upper - shift))
-        self._matrix, (self._lower, self._upper), (self._low, self._high) = rows.matrix, bounds, sides
-        self._row_starts = np.append(0, np.cumsum(rows.kept))[copies.rows.starts]
-        self.y = np.zeros(len(self.cost))
+        self.cost, self.y = inner.cost @ t, np.zeros(len(inner.lower))
         #: The copies that have no feasible y, and those that are unbounded or that HiGHS could not decide.
         self.infeasible, self.failed = np.zeros((2, count), bool)
+        folding = Folding(inner.matrix(t))
+        self._matrix = folding.matrix
+        self._bounds, self._sides = folding.fold(inner, t)
+        self._row_starts = np.append(0, np.cumsum(folding.kept))[copies.rows.starts]
 
     def solve(self) -> None:
-        """Solve them all as LPs, and then as a MILP each one whose integers are not whole."""
+        """Solve all the copies as one LP, and then each copy whose integers are not whole as a MILP."""
         integer, columns = self._copies.inner.integer, self._copies.columns
         self._solve(0, len(self.failed), None)
         if integer is not None:
@@ -39,10 +39,11 @@ class Batch:
         """Solve a range of copies together. If that has no optimum, halve it to find the ones at fault."""
         rows = slice(*self._row_starts[[first, end]])
         columns = slice(*self._copies.columns.starts[[first, end]])
-        bounds, lp = (self._lower[columns], self._upper[columns]), Highs(self._clock)
+        bounds = self._bounds[0][columns], self._bounds[1][columns]
+        sides = self._sides[0][rows], self._sides[1][rows]
+        matrix, lp = self._matrix[rows, columns].tocsc(), Highs(self._clock)
         if integer is None:
             lp.set(presolve="off")
-        matrix, sides = self._matrix[rows, columns].tocsc(), (self._low[rows], self._high[rows])
         lp.load(self.cost[columns], bounds, matrix, sides, None if integer is None else integer[columns])
         solution = lp.solve()
         if solution.state is State.OPTIMAL:

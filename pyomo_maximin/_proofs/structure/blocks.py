@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._program.arrays import Array, Sparse
+from pyomo_maximin._program.arrays import Array, Sparse, entry_rows
 from pyomo_maximin._program.program import Inner
+from pyomo_maximin._program.restriction import restricted_inner
 
 
 class Runs:
@@ -17,20 +18,26 @@ class Runs:
         self.lengths, self.starts = lengths, np.append(0, np.cumsum(lengths))
         self.owner = np.repeat(np.arange(len(lengths)), lengths)
 
+    @classmethod
+    def of(cls, owners: Array, count: int) -> "Runs":
+        """The runs of items with these owners, once they are sorted by owner."""
+        return cls(np.bincount(owners, minlength=count))
+
     def pick(self, owners: Array) -> tuple["Runs", Array]:
         """The runs of these owners, who may repeat, and where each of their items stands here."""
         picked = Runs(self.lengths[owners])
         return picked, np.arange(picked.starts[-1]) + (self.starts[owners] - picked.starts[:-1])[picked.owner]
 
     def sums(self, values: Array) -> Array:
-        """Each owner's total."""
+        """Each owner's total of these values, one for each item."""
         return np.bincount(self.owner, values, len(self.lengths))
 
 
 class Copies(NamedTuple):
-    """Copies of blocks side by side, as one LP in which each has terms of its own, its *links*."""
+    """Copies of blocks side by side, as one LP. Each copy has a term of its own for each move that enters it."""
 
     inner: Inner
+    #: Each copy's rows, columns and links.
     rows: Runs
     columns: Runs
     links: Runs
@@ -59,7 +66,7 @@ def part_of(inner: Inner, rows: Array, columns: Array) -> Inner:
 
 
 def _selected(inner: Inner, rows: Array, columns: Array, entries: Array) -> Inner:
-    """The data of these rows, columns and entries. The caller says where the entries stand."""
+    """The data of these rows, columns and entries, which may repeat. The caller says where the entries stand."""
     return replace(
         inner,
         cost=inner.cost[columns],
@@ -74,64 +81,60 @@ def _selected(inner: Inner, rows: Array, columns: Array, entries: Array) -> Inne
 
 
 class Blocks:
-    """The blocks of a problem whose terms are (1, moves), sorted so that copies of any are quick to make."""
+    """The blocks of a problem whose terms are (1, moves), sorted so that copies of any are quick to make.
+
+    A *link* is a pair of a block and a move that enters it.
+    """
 
     def __init__(self, inner: Inner) -> None:
         self.count, self.of_row, self.of_column = label_blocks(inner)
-        inner = part_of(inner, np.argsort(self.of_row, kind="stable"), np.argsort(self.of_column, kind="stable"))
-        self._rows, self._columns = (
-            Runs(np.bincount(of, minlength=self.count)) for of in (self.of_row, self.of_column)
+        inner = restricted_inner(
+            inner, np.argsort(self.of_row, kind="stable"), np.argsort(self.of_column, kind="stable")
         )
-        self._entries = Runs(np.bincount(self._columns.owner[inner.entry_column], minlength=self.count))
-        #: Each block's rows, columns and entries.
+        self._rows = Runs.of(self.of_row, self.count)
+        self._columns = Runs.of(self.of_column, self.count)
+        self._entries = Runs.of(self._columns.owner[inner.entry_column], self.count)
+        #: Each block's number of rows, columns and entries together.
         self.sizes = self._rows.lengths + self._columns.lengths + self._entries.lengths
-        # A link is a block with a move that enters it, and has the key block * terms + term.
-        terms = np.int64(len(inner.offset))
-        data = {"shift": self._rows, "cost": self._columns, "entries": self._entries}
-        keys = {
-            name: _owners(getattr(inner, name), runs) * terms + getattr(inner, name).indices
-            for name, runs in data.items()
-        }
-        links = np.unique(np.concatenate(list(keys.values())))
-        links = links[links % terms > 0]
-        self.links, self.move = Runs(np.bincount(links // terms, minlength=self.count)), links % terms - 1
-        # Within its block, each datum refers to a link by its place among that block's links.
-        places = {
-            name: (key % terms > 0) * (1 + np.searchsorted(links, key) - self.links.starts[key // terms])
-            for name, key in keys.items()
-        }
-        self._inner = _with_terms(inner, places, int(terms))
+
+        # Each nonzero of the data has the key  block * size + term.  Those with a term above 0 are links.
+        size, data = np.int64(len(inner.offset)), _data(inner, self._rows, self._columns, self._entries)
+        keys = [block * size + matrix.indices for matrix, block in data]
+        links = np.unique(np.concatenate(keys))
+        links = links[links % size > 0]
+        #: Each block's links, and each link's move.
+        self.links, self.move = Runs.of(links // size, self.count), links % size - 1
+        places = [np.searchsorted(links, key) - self.links.starts[key // size] for key in keys]
+        #: The sorted problem, in which term 1 + k stands for the k-th link of each block.
+        self._inner = _with_terms(inner, [1 + place for place in places], int(size))
 
     def copies(self, blocks: Array) -> Copies:
         """A copy of each of these blocks, which may repeat."""
-        (rows, i), (columns, j), (entries, e), (links, k) = (
-            runs.pick(blocks) for runs in (self._rows, self._columns, self._entries, self.links)
-        )
+        rows, old_row = self._rows.pick(blocks)
+        columns, old_column = self._columns.pick(blocks)
+        entries, old_entry = self._entries.pick(blocks)
+        links, old_link = self.links.pick(blocks)
+        rows_moved = rows.starts[:-1] - self._rows.starts[blocks]
+        columns_moved = columns.starts[:-1] - self._columns.starts[blocks]
         inner = replace(
-            _selected(self._inner, i, j, e),
-            entry_row=self._inner.entry_row[e] + (rows.starts[:-1] - self._rows.starts[blocks])[entries.owner],
-            entry_column=self._inner.entry_column[e]
-            + (columns.starts[:-1] - self._columns.starts[blocks])[entries.owner],
+            _selected(self._inner, old_row, old_column, old_entry),
+            entry_row=self._inner.entry_row[old_entry] + rows_moved[entries.owner],
+            entry_column=self._inner.entry_column[old_entry] + columns_moved[entries.owner],
         )
-        terms = {}
-        for name, runs in ("shift", rows), ("cost", columns), ("entries", entries):
-            data = getattr(inner, name)
-            terms[name] = data.indices + (data.indices > 0) * links.starts[_owners(data, runs)]
-        return Copies(_with_terms(inner, terms, 1 + len(k)), rows, columns, links, self.move[k])
+        terms = [matrix.indices + links.starts[copy] for matrix, copy in _data(inner, rows, columns, entries)]
+        return Copies(_with_terms(inner, terms, 1 + len(old_link)), rows, columns, links, self.move[old_link])
 
 
-def _owners(data: Sparse, runs: Runs) -> Array:
-    """The owner of each nonzero of a CSR matrix whose rows are the items of these runs."""
-    return np.repeat(runs.owner, np.diff(data.indptr))
+def _data(inner: Inner, rows: Runs, columns: Runs, entries: Runs) -> list[tuple[Sparse, Array]]:
+    """The maps of the shifts, the costs and the entries, each with the block that owns each of its nonzeros."""
+    maps = (inner.shift, rows), (inner.cost, columns), (inner.entries, entries)
+    return [(matrix, runs.owner[entry_rows(matrix)]) for matrix, runs in maps]
 
 
-def _with_terms(inner: Inner, terms: dict[str, Array], count: int) -> Inner:
-    """The problem without its offset, on ``count`` terms, with a new term for each nonzero of its data."""
-
-    def renumbered(name: str) -> Sparse:
-        data = getattr(inner, name)
-        return sparse.csr_array((data.data, terms[name], data.indptr), shape=(data.shape[0], count))
-
-    return replace(
-        inner, offset=np.zeros(count), shift=renumbered("shift"), cost=renumbered("cost"), entries=renumbered("entries")
+def _with_terms(inner: Inner, terms: list[Array], size: int) -> Inner:
+    """The problem without its offset, on ``size`` terms. The nonzeros of `_data` that x enters take new ``terms``."""
+    shift, cost, entries = (
+        sparse.csr_array((matrix.data, term * (matrix.indices > 0), matrix.indptr), shape=(matrix.shape[0], size))
+        for matrix, term in zip((inner.shift, inner.cost, inner.entries), terms, strict=True)
     )
+    return replace(inner, offset=np.zeros(size), shift=shift, cost=cost, entries=entries)

@@ -2,25 +2,28 @@
 
 A node is a set of moves that are made, with the block's optimum there. Its children each add one move, and bar the
 moves of their elder siblings. They are, in this order: every move that may help the follower, and then moves that its
-reply may not survive at its cost, until it survives all the others together.
+reply may not survive, until it survives all the others together.
 
-So from the root, always taking the eldest child whose move is in x, one ends at a node whose reply is open at x at the
-same cost, and whose set differs from x only by moves that hurt. That node's value is the block's value at x.
+So from the root, always taking the eldest child whose move is in x, one ends at a node whose set differs from x only
+by moves that hurt, and whose reply survives those. That node's value is the block's value at x. If that node has no
+feasible y, nor has x. `moves` defines *hurts* and *survives*.
+
+The conditions for a block: only binary x enter it, it is never unbounded at a node, and its tree stays small.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import comb
 
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.tolerances import ROUNDING
 from pyomo_maximin._proofs.structure.batch import Batch
 from pyomo_maximin._proofs.structure.blocks import Blocks, Copies, Runs
 from pyomo_maximin._proofs.structure.moves import Moves
-from pyomo_maximin._proofs.structure.survival import Exposure
+from pyomo_maximin._proofs.structure.survival import Exposure, Reply
 from pyomo_maximin._run.clock import Clock
 
 _FREE, _MADE, _BARRED = 0, 1, 2
@@ -44,6 +47,7 @@ class _Nodes(NamedTuple):
     state: Array
 
     def only(self, chosen: Array, links: Runs) -> "_Nodes":
+        """The nodes with these numbers. ``links`` are those of the blocks."""
         states = Runs(links.lengths[self.block]).pick(chosen)[1]
         return _Nodes._make([*(part[chosen] for part in self[:-1]), self.state[states]])
 
@@ -62,21 +66,35 @@ class Forest:
         self.infeasible = np.zeros(0, bool)
         linked = blocks.links.lengths > 0
         shares = _ALL_NODES / max(linked.sum(), 1), _ALL_WORK / max(blocks.sizes[linked].sum(), 1)
+        #: The most nodes in one tree. A chain is always allowed.
         self._allowed = max(min(_MOST_NODES, *shares), moves.most + 1)
 
     def grow(self) -> Iterator[None]:
         """Grow the trees level by level, yielding after each LP."""
-        roots, links, room = np.flatnonzero(self.has_tree), self.blocks.links, self.moves.budgets[1]
-        none, free = np.full(len(roots), -1), np.full(links.lengths[roots].sum(), _FREE, np.int8)
-        waiting = deque([(0, _Nodes(roots, none, none, np.zeros(len(roots)), np.tile(room, (len(roots), 1)), free))])
+        waiting = deque([(0, self._roots())])
         while waiting:
             depth, nodes = waiting.popleft()
-            alive = np.flatnonzero(self.has_tree[nodes.block])
-            batch = np.cumsum(self.blocks.sizes[nodes.block[alive]]) // _BATCH
-            for chosen in np.split(alive, 1 + np.flatnonzero(np.diff(batch))) if len(alive) else ():
-                if broods := self._expand(nodes.only(chosen, links), self.moves.most - depth):
-                    waiting.append((depth + 1, _Nodes._make(map(np.concatenate, zip(*broods, strict=True)))))
+            for chosen in self._batches(nodes.block):
+                if children := self._expand(nodes.only(chosen, self.blocks.links), self.moves.most - depth):
+                    waiting.append((depth + 1, _Nodes._make(map(np.concatenate, zip(*children, strict=True)))))
                 yield None
+
+    def _roots(self) -> _Nodes:
+        block = np.flatnonzero(self.has_tree)
+        return _Nodes(
+            block=block,
+            parent=np.full(len(block), -1),
+            move=np.full(len(block), -1),
+            above=np.zeros(len(block)),
+            room=np.tile(self.moves.budgets[1], (len(block), 1)),
+            state=np.full(self.blocks.links.lengths[block].sum(), _FREE, np.int8),
+        )
+
+    def _batches(self, block: Array) -> list[Array]:
+        """The numbers of the nodes whose ``block`` still has a tree, in groups that each make one LP."""
+        alive = np.flatnonzero(self.has_tree[block])
+        batch = np.cumsum(self.blocks.sizes[block[alive]]) // _BATCH
+        return np.split(alive, 1 + np.flatnonzero(np.diff(batch))) if len(alive) else []
 
     def made(self, node: int) -> list[int]:
         """The moves that lead to a node."""
@@ -87,7 +105,10 @@ class Forest:
         return moves
 
     def _expand(self, nodes: _Nodes, left: int) -> list[_Nodes]:
-        """Solve these nodes, and return their eldest children, then the second eldest, and so on."""
+        """Solve these nodes, which may take ``left`` more moves.
+
+        Returns the eldest child of each, then the second eldest of each, and so on.
+        """
         copies, first = self.blocks.copies(nodes.block), len(self.block)
         links, t = copies.links, np.append(1.0, nodes.state == _MADE)
         batch = Batch(copies, t, self._clock)
@@ -95,25 +116,45 @@ class Forest:
         self.has_tree[nodes.block[batch.failed]] = False
         value = self._record(nodes, copies, batch)
 
-        use, reply = self.moves.budgets[0], Exposure(copies.inner).of(t, batch.y)
-        free = (nodes.state == _FREE) & (left > 0)
+        reply, feasible = Exposure(copies.inner).of(t, batch.y), ~batch.infeasible[links.owner]
+        free = self._affordable(nodes, copies) & (left > 0)
+        choices, children = links.sums(free), list[_Nodes]()
+        while len(link := self._next_links(nodes, copies, reply, feasible, free, left)):
+            parent, move = links.owner[link], copies.move[link]
+            state = np.where(free | (nodes.state == _MADE), nodes.state, _BARRED).astype(np.int8)
+            state[link] = _MADE
+            free[link] = False  # for the younger siblings
+            siblings = _Nodes(
+                block=nodes.block[parent],
+                parent=first + parent,
+                move=move,
+                above=value[parent],
+                room=nodes.room[parent] - self.moves.budgets[0][move],
+                state=state[links.pick(parent)[1]],
+            )
+            children.append(siblings)
+            self._drop_large(siblings.block, len(children), choices[parent], left)
+        return children
+
+    def _affordable(self, nodes: _Nodes, copies: Copies) -> Array:
+        """Which links are free, and fit in the room that their node has left in X's budgets."""
+        use, free = self.moves.budgets[0], nodes.state == _FREE
         for row in range(use.shape[1]):
-            free &= use[copies.move, row] <= nodes.room[links.owner, row]
-        helps, choices = ~self.moves.hurts[copies.move], links.sums(free)
-        solved = ~batch.infeasible[links.owner]
-        broods: list[_Nodes] = []
-        while True:
-            matters = free & (helps | (solved & ((reply.dearer > 0) | reply.breaking(free, left))))
-            wanted = np.flatnonzero(matters & self.has_tree[nodes.block[links.owner]])
-            if not len(wanted):
-                return broods
-            wanted = wanted[np.argsort(~helps[wanted], kind="stable")]
-            parents, eldest = np.unique(links.owner[wanted], return_index=True)
-            link, state = wanted[eldest], np.where(free | (nodes.state == _MADE), nodes.state, _BARRED).astype(np.int8)
-            state[link], free[link], move = _MADE, False, copies.move[link]
-            room, inherited = nodes.room[parents] - use[move], state[links.pick(parents)[1]]
-            broods.append(_Nodes(nodes.block[parents], first + parents, move, value[parents], room, inherited))
-            self._drop_large(nodes.block[parents], len(broods), choices[parents], left)
+            free &= use[copies.move, row] <= nodes.room[copies.links.owner, row]
+        return free
+
+    def _next_links(
+        self, nodes: _Nodes, copies: Copies, reply: Reply, feasible: Array, free: Array, left: int
+    ) -> Array:
+        """The link of the next child of each node that needs one.
+
+        That is a ``free`` move that may help, or else one that the reply may not survive, if the node is ``feasible``.
+        """
+        owner, helps = copies.links.owner, ~self.moves.hurts[copies.move]
+        matters = free & (helps | (feasible & ((reply.dearer > 0) | reply.breaking(free, left))))
+        wanted = np.flatnonzero(matters & self.has_tree[nodes.block[owner]])
+        wanted = wanted[np.argsort(~helps[wanted], kind="stable")]
+        return wanted[np.unique(owner[wanted], return_index=True)[1]]
 
     def _record(self, nodes: _Nodes, copies: Copies, batch: Batch) -> Array:
         """Add solved nodes to the forest, and return their values."""
@@ -127,6 +168,11 @@ class Forest:
         return nodes.above + gain
 
     def _drop_large(self, block: Array, children: int, choices: Array, left: int) -> None:
-        """If each node below had as many children, a subtree would have C(children + depth, depth) nodes."""
-        expected = comb(np.minimum(children + left, choices), np.minimum(children, np.minimum(left, choices // 2)))
-        self.has_tree[block[expected > self._allowed]] = False
+        """Give up each tree in which a node has so many ``children`` that its subtree is expected to be too large.
+
+        If each node below had as many, the subtree would have C(children + left, left) nodes. Fewer ``choices`` of a
+        move cut that down.
+        """
+        for count in np.unique(choices).astype(int).tolist():
+            if math.comb(min(children + left, count), min(children, left, count // 2)) > self._allowed:
+                self.has_tree[block[choices == count]] = False
