@@ -46,7 +46,8 @@ def relax_products(form: Formulation) -> None:
     """Replace every product by its envelope, which is a relaxation unless a factor is at a bound."""
     product, *factors = form.products.T
     form.products = form.products[:0]
-    _envelope(form, product, *(_Factor(k, form.lower[k], form.upper[k]) for k in factors))
+    u, v = (_Factor(k, form.lower[k], form.upper[k]) for k in factors)
+    _envelope(form, product, u, v)
 
 
 def _envelope(

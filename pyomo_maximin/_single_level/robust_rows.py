@@ -92,8 +92,8 @@ class Region:
 
     def with_tied_terms(self, support: Sparse, idle: Array) -> Sparse:
         """The support with each ``idle`` term that X's rows link to it, such as the shares behind a demand."""
-        size = len(self.span)
-        count, _, part = diagonal_blocks(*self.rows.nonzero(), self.rows.shape)
+        size, (face, term) = len(self.span), self.rows.nonzero()
+        count, _, part = diagonal_blocks(face, term, self.rows.shape)
         parts = sparse.csr_array((np.ones(size), (np.arange(size), part)), (size, count))
         touched, idle_members = 1.0 * (support @ parts > 0), scaled(parts, 1.0 * idle).T
         if (touched @ idle_members.sum(axis=1)).sum() > _MOST_TIED:
@@ -135,8 +135,10 @@ class RobustRows:
         moving = Bilinear(*(part[region.span[body.term] != 0] for part in body))
         held = sparse.csr_array((np.ones(len(moving.row)), (moving.row, moving.term)), (len(limits), len(region.span)))
         support = region.with_tied_terms(sparse.csr_array(1.0 * (scaled(held, 1.0 * ~equal) > 0)), idle)
+        row, term = (support + held).nonzero()
+        order = np.lexsort((term, row))
         #: The row and the term of each slope.
-        self._row, self._term = np.divmod(np.sort(_keys(*(support + held).nonzero(), held.shape[1])), held.shape[1])
+        self._row, self._term = row[order], term[order]
         self._prices = region.binding_faces(support)
         count = len(self._prices.row)
         self._price_columns = form.add_columns("price", np.zeros(count), np.full(count, np.inf))

@@ -14,7 +14,8 @@ class TreeFindings:
     """Offers the better points of X, and remembers how the inner problem has failed."""
 
     def __init__(self, keeper: Keeper) -> None:
-        self._keeper, self._domain = keeper, Domain(keeper.evaluator.decisions, keeper.run.clock)
+        self._keeper = keeper
+        self._domain = Domain(keeper.evaluator.decisions, keeper.run.clock)
         self._failures: set[State] = set()
         #: The highest bound on a point that the tree has passed over.
         self._ceiling = -np.inf
@@ -25,13 +26,14 @@ class TreeFindings:
         return State.UNDEFINED in self._failures
 
     def note(self, x: Array, state: State, value: float) -> None:
-        """Take the outcome of a solve at x."""
+        """Take the outcome of a solve at x. An x in X is offered if it is better, and reported if it leaves no y."""
         keeper, domain = self._keeper, self._domain
         if state is not State.OPTIMAL:
             self._failures.add(state)
-        stranded = state is State.INFEASIBLE and keeper.program.leader is None and keeper.infeasible_x is None
-        if (stranded or value > keeper.threshold) and domain.contains(domain.program.terms.at(x), FEASIBLE):
-            if stranded:
+        first_infeasible = state is State.INFEASIBLE and keeper.program.leader is None and keeper.infeasible_x is None
+        matters = first_infeasible or value > keeper.threshold
+        if matters and domain.contains(domain.program.terms.at(x), FEASIBLE):
+            if first_infeasible:
                 keeper.note_infeasible(x)
             elif keeper.offer(x, "branching") is None:
                 self._failures.add(State.UNDEFINED)
@@ -39,7 +41,7 @@ class TreeFindings:
             self.pass_over(value)
 
     def pass_over(self, bound: float) -> None:
-        """Take a bound, at or below the threshold, by which points are passed over."""
+        """Record a bound, at or below the threshold, on points that the tree discards. The final bound covers it."""
         self._ceiling = max(self._ceiling, bound)
 
     def conclude(self, reason: str) -> str | None:

@@ -21,16 +21,20 @@ _TILT, _LEAST_TILT = 2.0**-10, 2.0**-20
 
 
 def paying(program: Program, moves: Moves) -> Array:
-    """The moves that may serve the leader with y held still: raise its objective, or ease one of its rows on y."""
+    """Which moves may serve the leader with y held still: raise its objective, or ease one of its rows on y.
+
+    In a game, the objective here is the part of Phi that has no y. A move inside a nonlinear term always counts.
+    """
     terms, outer, leader = program.terms, program.outer, program.leader
-    wishes = sparse.csr_array((program.inner.offset if leader is None else leader.objective)[None])
+    # Each row of this matrix is a function of t that the leader wants larger.
+    wanted = sparse.csr_array((program.inner.offset if leader is None else leader.objective)[None])
     if leader is not None:
         coupling = outer.only(rows_using(outer.rows, terms, leader.dependent(terms.n)))
         limited = as_upper_limits(coupling.rows, coupling.row_lower, coupling.row_upper)[0]
-        wishes = sparse.vstack([wishes, -limited], format="csr")
-    slopes = wishes[:, 1 + moves.variable].tocoo()
-    gains = np.bincount(slopes.col, slopes.data * moves.step[slopes.col] > 0, len(moves.variable)) > 0
-    return gains | _inside_nonlinear_terms(terms, wishes.indices)[moves.variable]
+        wanted = sparse.vstack([wanted, -limited], format="csr")
+    slopes = wanted[:, 1 + moves.variable].tocoo()
+    raises = np.bincount(slopes.col, slopes.data * moves.step[slopes.col] > 0, len(moves.variable)) > 0
+    return raises | _inside_nonlinear_terms(terms, wanted.indices)[moves.variable]
 
 
 def _inside_nonlinear_terms(terms: Terms, used: Array) -> Array:
@@ -46,24 +50,26 @@ class Tilted:
     """The follower's LP with costs  c - e d,  where the leader gains  d @ y  and e > 0 is small.
 
     If y' is its optimum and y the follower's, then  e d @ (y' - y) >= c @ (y' - y) >= 0.  So one LP bounds the leader's
-    value over all the follower's ties. The bound holds on after moves that only hurt and that y' survives.
+    value over all the follower's ties. The bound holds on after moves that only hurt, do not pay, and that y' survives.
+
+    The conditions: the follower is an LP, the leader's objective is linear, and the solver notices every e d[j].
     """
 
     def __init__(self, program: Program, moves: Moves, start: Point, clock: Clock) -> None:
         assert program.leader is not None
-        objective, (k, j), self._inner = program.leader.objective, program.leader.copies.T, moves.inner
+        objective, (copy, column) = program.leader.objective, program.leader.copies.T
+        self._inner, self._lp = moves.inner, FoldedLP(moves.inner, clock)
         on_x = objective[1 : program.terms.n + 1] * ~program.leader.dependent(program.terms.n)
-        self._on_y = np.bincount(j, objective[1 + k] * program.column_scale[j], len(start.y))
+        #: The leader's objective is  on_t @ (1, moves) + on_y @ y.
         self._on_t = np.append(objective[0] + on_x @ moves.corner, on_x[moves.variable] * moves.step)
-        size = cost_in_use(moves.program, start)
-        weights = np.abs(self._on_y[self._on_y != 0])
+        self._on_y = np.bincount(column, objective[1 + copy] * program.column_scale[column], len(start.y))
+        in_use, weights = cost_in_use(moves.program, start), np.abs(self._on_y[self._on_y != 0])
         share = max(_TILT / weights.max(), _LEAST_TILT / weights.min()) if len(weights) else 0.0
-        self._tilt = self._on_y * share * (size if np.isfinite(size) else 1.0)
+        self._tilt = self._on_y * share * (in_use if np.isfinite(in_use) else 1.0)
         self._least_tilt = np.abs(self._tilt[self._tilt != 0]).min(initial=np.inf)
-        self._lp = FoldedLP(self._inner, clock)
 
     def solve(self, t: Array) -> tuple[Solution, float]:
-        """The solution at t = (1, moves), and the bound that it gives."""
+        """The solution at t = (1, moves), and the bound that it gives, which may be infinite."""
         solution = self._lp.solve(t, self._inner.cost @ t - self._tilt)
         if solution.state is not State.OPTIMAL or self._least_tilt < self._lp.resolution:
             return solution, np.inf
@@ -71,18 +77,22 @@ class Tilted:
 
 
 class HighPoint:
-    """The LP in which the leader picks y too. Integrality, nonlinear terms and products are relaxed."""
+    """The high-point relaxation: the LP in which the leader picks y too.
+
+    Integrality, nonlinear terms and products are relaxed.
+    """
 
     def __init__(self, program: Program, moves: Moves, clock: Clock) -> None:
         assert program.leader is not None
         self._form = form = outer_form(program)
-        y, (k, j) = add_feasibility(form, program.inner), program.leader.copies.T
-        row, copies = np.arange(len(k)), form.columns["x"][k]
-        form.add_rows(
-            "copy", 0.0 * row, 0.0 * row, (row, copies, 1.0), (row, y[j], -program.column_scale[j] / form.unit[copies])
-        )
+        y = add_feasibility(form, program.inner)
+        copy, column = program.leader.copies.T
+        row, zero, copies = np.arange(len(copy)), np.zeros(len(copy)), form.columns["x"][copy]
+        ratio = program.column_scale[column] / form.unit[copies]
+        form.add_rows("copy", zero, zero, (row, copies, 1.0), (row, y[column], -ratio))
         form.gain[: len(form.unit)] = program.leader.objective * form.unit
-        self._lp, self._moves = load(form, form.gain, clock, relaxed=True), moves
+        self._lp = load(form, form.gain, clock, relaxed=True)
+        self._moves = moves
 
     def bound(self, made: Array) -> float:
         """A bound on the leader's value at every x that holds the moves of this mask."""

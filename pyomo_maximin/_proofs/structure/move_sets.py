@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._proofs.structure.moves import Moves
 
+#: The room that is left in each of X's rows.
 Room = tuple[float, ...]
 
 
@@ -25,15 +26,17 @@ def members(chosen: int) -> Iterator[int]:
 
 
 class Budgets:
-    """Which moves X's rows still have room for. A row that only repeats the limit on their number is left out."""
+    """Which moves X's rows still have room for. A row that `Moves.most` moves cannot fill is left out."""
 
     def __init__(self, moves: Moves) -> None:
         use, room = moves.budgets
-        ranked = np.sort(use, axis=0)
-        binding = ranked[len(use) - moves.most :].sum(axis=0) > room
+        ascending = np.sort(use, axis=0)
+        binding = ascending[len(use) - moves.most :].sum(axis=0) > room
+        #: The room in each row before any move, and what each move takes from each row.
         self.room: Room = tuple(room[binding].tolist())
-        self._use, self._ranked = use[:, binding].tolist(), ranked[:, binding].T.tolist()
-        #: For each row, the set of its k cheapest moves.
+        self._use = use[:, binding].tolist()
+        #: For each row, the moves' uses in ascending order, and for each k the set of the k cheapest moves.
+        self._ascending = ascending[:, binding].T.tolist()
         self._cheapest = [
             list(accumulate((1 << move for move in order), initial=0))
             for order in np.argsort(use[:, binding], axis=0).T.tolist()
@@ -44,7 +47,7 @@ class Budgets:
         return room and tuple(left - use for left, use in zip(room, self._use[move], strict=True))
 
     def affordable(self, room: Room, among: int) -> int:
-        """Those of these moves that fit."""
+        """The moves ``among`` these that each fit in this room."""
         for row, left in enumerate(room):
-            among &= self._cheapest[row][bisect_right(self._ranked[row], left)]
+            among &= self._cheapest[row][bisect_right(self._ascending[row], left)]
         return among

@@ -1,7 +1,8 @@
 """Each free x as a move away from a corner of its box, and what that move does to the follower.
 
-A move *only hurts* if every reply that is open after it was open before it, at no greater cost. Then the follower's
-value cannot fall when the move is made, and a reply that survives it at the same cost stays optimal.
+A move *only hurts* if every y that is feasible after it was feasible before it, at no greater cost. In a column that
+the move removes, y counts as 0. The follower's value then cannot fall when the move is made. A reply *survives* a move
+if it stays feasible and costs no more, so an optimal reply that survives a move which only hurts stays optimal.
 """
 
 from dataclasses import replace
@@ -34,17 +35,19 @@ class Moves:
 
     def __init__(self, program: Program, box: Bounds, clock: Clock) -> None:
         self.program, self._box, self._clock = program, box, clock
-        lower, upper = box
-        self.variable = np.flatnonzero(lower < upper)
-        two_valued = program.outer.integer & (upper - lower == 1)
         #: X's linear rows that can bind, as ``rows @ x <= limits``.
         self._rows, self._limits, pulled_up = _binding_rows(program, box)
+        lower, upper = box
+        two_valued = program.outer.integer & (upper - lower == 1)
         removed_up, removed_down = (removed_columns(program, box, sign) for sign in (1.0, -1.0))
         hurts_up, hurts_down = _only_hurts(program, removed_up, 1.0), _only_hurts(program, removed_down, -1.0)
         from_above = two_valued & np.where(hurts_up == hurts_down, pulled_up, hurts_down)
+
+        #: The x before any move.
         self.corner = np.where(two_valued, np.where(from_above, upper, lower), np.clip(0.0, lower, upper))
+        self.variable = np.flatnonzero(lower < upper)
         self.step = np.where(from_above, -1.0, 1.0)[self.variable]
-        #: Whether each move is all that its variable can do, and whether it only hurts.
+        #: Whether each move is all that its variable can do, and if so whether it only hurts.
         self.binary = two_valued[self.variable]
         self.hurts = np.where(from_above, hurts_down, hurts_up)[self.variable]
         #: For each y, the x whose move removes its column, or -1.
@@ -54,13 +57,13 @@ class Moves:
             self._remover[removed] = term[removed] - 1
 
     def x(self, made: Array) -> Array:
-        """The point that these moves lead to."""
+        """The point that these moves lead to. They are given as a mask, or by their numbers."""
         x = self.corner.copy()
         x[self.variable[made]] += self.step[made]
         return x
 
     def at_rest(self, y: Array, made: Array) -> Array:
-        """A reply with 0 in the columns that these moves remove, so that it is open before the moves that hurt too."""
+        """The reply y with 0 in the columns that these moves remove, so that it is feasible without them too."""
         if not len(self.program.inner.varying):
             return y
         return np.where(np.append(self.x(made) != self.corner, False)[self._remover], 0.0, y)
@@ -68,25 +71,31 @@ class Moves:
     @cached_property
     def inner(self) -> Inner:
         """The inner problem's linear part, with t = (1, moves) in place of t = (1, x)."""
-        inner, count, n = self.program.inner, len(self.variable), len(self.corner)
-        rows = np.concatenate([np.arange(n + 1), 1 + self.variable])
-        columns = np.concatenate([np.zeros(n + 1, int), 1 + np.arange(count)])
-        values = np.concatenate([[1.0], self.corner, self.step])
-        change = sparse.csr_array((values, (rows, columns)), shape=(len(inner.offset), 1 + count))
-        change.eliminate_zeros()
-        moved = inner.shift @ change[:, [0]].toarray()[:, 0]
-        shift = scaled(inner.shift @ change, columns=1.0 * (np.arange(1 + count) > 0))
+        inner, to_terms = self.program.inner, self._to_terms()
+        # A shift has no constant part, so the corner's goes into the sides.
+        at_corner = inner.shift @ to_terms[:, [0]].toarray()[:, 0]
+        shift = scaled(inner.shift @ to_terms, columns=1.0 * (np.arange(to_terms.shape[1]) > 0))
         shift.eliminate_zeros()
         return replace(
             inner,
             curvature=None,
-            offset=inner.offset @ change,
-            cost=inner.cost @ change,
-            entries=inner.entries @ change,
+            offset=inner.offset @ to_terms,
+            cost=inner.cost @ to_terms,
+            entries=inner.entries @ to_terms,
             shift=shift,
-            row_lower=inner.row_lower - moved,
-            row_upper=inner.row_upper - moved,
+            row_lower=inner.row_lower - at_corner,
+            row_upper=inner.row_upper - at_corner,
         )
+
+    def _to_terms(self) -> Sparse:
+        """The matrix that takes (1, moves) to t, by  x = corner + step * moves,  with 0 for the nonlinear terms."""
+        count, n = len(self.variable), len(self.corner)
+        rows = np.concatenate([np.arange(n + 1), 1 + self.variable])
+        columns = np.concatenate([np.zeros(n + 1, int), 1 + np.arange(count)])
+        values = np.concatenate([[1.0], self.corner, self.step])
+        matrix = sparse.csr_array((values, (rows, columns)), shape=(self.program.terms.size, 1 + count))
+        matrix.eliminate_zeros()
+        return matrix
 
     @cached_property
     def budgets(self) -> tuple[Array, Array]:
@@ -102,7 +111,7 @@ class Moves:
 
     @cached_property
     def most(self) -> int:
-        """A bound on the number of binary moves in a point of X."""
+        """A bound on the number of binary moves in a point of X, from the LP relaxation of its linear rows."""
         gain, lp = np.zeros(len(self.corner)), Highs(self._clock)
         gain[self.variable] = self.step * self.binary
         lp.load(-gain, self._box, sparse.csc_array(self._rows), (self._limits - np.inf, self._limits))
@@ -118,7 +127,7 @@ def moves_of(keeper: Keeper) -> Moves | None:
 
 
 def moves_in(program: Program, clock: Clock) -> Moves | None:
-    """The same for any problem."""
+    """The moves of a problem's free x. None unless some are binary and the inner data is affine in x."""
     inner = program.inner
     data = [inner.cost, inner.entries, inner.shift, *([] if inner.curvature is None else [inner.curvature.weight])]
     if any((part.indices > program.terms.n).any() for part in data):
@@ -146,23 +155,24 @@ def _only_hurts(program: Program, removed: Array, sign: float) -> Array:
     For every y within its bounds, the move must push each row's body toward its only side and must not lower the
     cost. Its part in a column that it has ``removed`` does not count.
     """
-    inner, n = program.inner, program.terms.n
+    inner = program.inner
     helps = np.zeros(len(inner.offset), bool)
 
-    def note_rows(row: Array, term: Array, change: Bounds) -> None:
-        eases_upper = (change[0] < 0) & np.isfinite(inner.row_upper[row])
-        helps[term[eases_upper | ((change[1] > 0) & np.isfinite(inner.row_lower[row]))]] = True
+    def eases(row: Array, change: Bounds) -> Array:
+        """Whether a change in this range may take each row's body away from one of its sides."""
+        from_upper = (change[0] < 0) & np.isfinite(inner.row_upper[row])
+        return from_upper | ((change[1] > 0) & np.isfinite(inner.row_lower[row]))
 
     def times_y(slope: Array, column: Array, term: Array) -> Bounds:
+        """The range of the change in  datum * y[column]  for a unit step of each term."""
         slope = sign * slope * (removed[column] != term)
         return product((slope, slope), (inner.lower[column], inner.upper[column]))
 
     shift, entries, cost = inner.shift.tocoo(), inner.entries.tocoo(), inner.cost.tocoo()
-    note_rows(shift.row, shift.col, (sign * shift.data,) * 2)
-    note_rows(
-        inner.entry_row[entries.row], entries.col, times_y(entries.data, inner.entry_column[entries.row], entries.col)
-    )
+    helps[shift.col[eases(shift.row, (sign * shift.data, sign * shift.data))]] = True
+    row, column = inner.entry_row[entries.row], inner.entry_column[entries.row]
+    helps[entries.col[eases(row, times_y(entries.data, column, entries.col))]] = True
     helps[cost.col[times_y(cost.data, cost.row, cost.col)[0] < 0]] = True
     if inner.curvature is not None:
         helps[inner.curvature.weight.indices] = True
-    return ~helps[1 : n + 1]
+    return ~helps[1 : program.terms.n + 1]
