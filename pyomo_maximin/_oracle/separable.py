@@ -30,8 +30,10 @@ _MOST_GRIDS, _SHRINK, _WIDEN = 60, 1 / 8, 32
 _EXACT_GRIDS = 3
 #: A slope may be this many times the largest at the centres. A steeper one would hide the others from HiGHS.
 _STEEPEST = 1e6
-#: The corrections of a guess, from the last optimum and from an interior point. A basis gets twice as many.
+#: The corrections of a guess, from the last optimum and from an interior point.
 _WARM_CORRECTIONS, _CORRECTIONS = 2, 4
+#: Those of the first grids' bases, and of all later ones. From a coarse grid, a finer one is the cheaper way forward.
+_GRID_CORRECTIONS = 0, 1, 2, 4, 8
 #: An interior-point method is faster than a few grids from so many squares on, or where half the columns have one.
 _MANY_SQUARES = 60
 #: It is given up after so many failures in a row.
@@ -100,6 +102,7 @@ class SeparableSolver:
         column, (height, width) = self._terms.column, problem.matrix.shape
         centre, shortest = self._first_grid(problem)
         has_ray, exact_grids = None, 0
+        corrections = iter(_GRID_CORRECTIONS)
         for _ in range(_MOST_GRIDS):
             solution = self._solve_segments(problem, centre, shortest)
             if solution.state is State.UNBOUNDED:
@@ -112,7 +115,7 @@ class SeparableSolver:
                 return solution
             y = np.clip(solution.values[:width], *problem.bounds)
             guess = self._guess(problem, y, solution.duals[:height])
-            if exact := self._finish(problem, guess, 2 * _CORRECTIONS, feasible=True):
+            if exact := self._finish(problem, guess, next(corrections, _GRID_CORRECTIONS[-1]), feasible=True):
                 return exact
             # Where Newton's method cannot end, as at the cusp of a root, the segments themselves become exact.
             finest, moved = VERIFIED * np.maximum(np.abs(centre), 0.1), np.abs(y[column] - centre)
