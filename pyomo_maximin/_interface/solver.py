@@ -22,7 +22,6 @@ from pyomo_maximin._interface.results import build_results, history_row
 from pyomo_maximin._modelling.blocks import FirstStageBlockData
 from pyomo_maximin._modelling.suffixes import import_suffixes
 from pyomo_maximin._reading.integer_follower import first_integer, refuse_jumps, require_multipliers
-from pyomo_maximin._reading.jumps import refuse_unpriced_rows
 from pyomo_maximin._reading.model import Reading, read
 from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._run.history import Record
@@ -134,10 +133,7 @@ def _version() -> str:
 
 
 def _check_integer_follower(reading: Reading, options: Options) -> None:
-    if reading.program.leader is None:
-        refuse_jumps(reading)
-    else:
-        refuse_unpriced_rows(reading)
+    refuse_jumps(reading)
     if "method" in options.given or (options.search == "multistart" and reading.program.outer.first_stage is None):
         require_multipliers(reading, "The ascent methods need them. Leave out method and search, for a proof.")
     if options.dual_bound is not None:

@@ -1,14 +1,25 @@
-"""The parts of an expression that are not linear in y, or not smooth in x.
+"""Atoms: the parts of an expression that are not linear in y, or not smooth in x.
 
-Each such atom stands in a form as if it were one more y, so that it can be added and multiplied by terms in x. Equal
-atoms get equal keys. What becomes of them depends on where the form is used.
+An atom stands in a form as if it were one more y, so that it can be added, and multiplied by terms in x. Equal atoms
+get equal keys. Nothing here depends on convexity: every rewriting is an identity. `convex_costs` and `extremes` later
+replace the atoms, or refuse them.
 """
 
 import math
 from typing import Any, NamedTuple
 
 from pyomo_maximin._program.tolerances import ROUNDING
-from pyomo_maximin._reading.term_table import STRIDE, Form, TermTable, add_form, by_column, without_zeros
+from pyomo_maximin._reading.term_table import (
+    STRIDE,
+    Form,
+    TermTable,
+    add_form,
+    by_column,
+    column_of_key,
+    has_column,
+    negated,
+    without_zeros,
+)
 
 #: The keys of atoms begin here, beyond those of any y.
 FIRST_ATOM = 2**30 * STRIDE
@@ -37,7 +48,7 @@ class Atoms:
         return by_column({key: value for key, value in form.items() if key >= FIRST_ATOM and value})
 
     def leaves(self, form: Form) -> set[int]:
-        """The keys that a form holds, with those of its atoms' arguments in place of the atoms."""
+        """The keys in a form, where each atom is replaced by its coefficient's terms and the keys in its arguments."""
         keys, waiting, seen = set(), [form], set()
         while waiting:
             for key in without_zeros(waiting.pop()):
@@ -49,7 +60,11 @@ class Atoms:
 
     def columns(self, form: Form) -> list[int]:
         """The numbers of the y that a form holds, in atoms too."""
-        return sorted({key // STRIDE - 1 for key in self.leaves(form) if key >= STRIDE})
+        return sorted({column_of_key(key) for key in self.leaves(form) if key >= STRIDE})
+
+    def terms(self, form: Form) -> set[int]:
+        """The numbers of the terms in x that a form holds, in atoms too."""
+        return {key % STRIDE for key in self.leaves(form)}
 
     def without_y(self, form: Form) -> Form:
         """The part of a form that holds no y, in atoms or outside them."""
@@ -70,62 +85,76 @@ class Atoms:
         if name == "exp":
             return {self._key("exp", [argument], 0.0, node): 1.0}
         if name == "cosh":
-            both = argument, {key: -value for key, value in argument.items()}
-            return {self._key("exp", [side], 0.0, node): 0.5 for side in both}
+            return {self._key("exp", [side], 0.0, node): 0.5 for side in (argument, negated(argument))}
         if name not in ("log", "log10"):
             return None
-        size, base = abs(_lead(argument)), math.log(10) if name == "log10" else 1.0
-        return {self._key("log", [_divided(argument, size)], 0.0, node): 1 / base, 0: math.log(size) / base}
+        # log(c u) = log(u) + log(c), so that log(2 y) and log(y) share an atom.
+        size = abs(_first_coefficient(argument))
+        log_of_base = math.log(10) if name == "log10" else 1.0
+        key = self._key("log", [_divided(argument, size)], 0.0, node)
+        return {key: 1 / log_of_base, 0: math.log(size) / log_of_base}
 
     def power(self, base: Form, exponent: float, node: Any) -> Form:
-        """A form to a constant power. The base's first coefficient is taken out, so that 2 y and y share atoms."""
+        """A form to a constant power.
+
+        The base's first coefficient is taken out, so that 2 y and y share atoms. Its sign stays in the base unless
+        the exponent is whole.
+        """
         if exponent in (0, 1):
             return dict(base) if exponent else {0: 1.0}
-        if max(base) < STRIDE:  # as in abs(x)**2, which is smooth
+        if not has_column(base):  # as in abs(x)**2, which is smooth
             return {self._table.function("power", base, exponent): 1.0}
-        whole, lead = exponent % 1 == 0, _lead(base)
-        size = lead if whole else abs(lead)
+        size = _first_coefficient(base) if _is_whole(exponent) else abs(_first_coefficient(base))
         base, factor = _divided(base, size), math.pow(size, exponent)
-        key, term = min(base), min(base) % STRIDE
-        if len(base) == 1 and whole and term:  # (t y)**p is t**p y**p
-            weight, form = {self._table.function("power", {term: 1.0}, exponent): 1.0}, Form()
+        key = min(base)
+        if len(base) == 1 and _is_whole(exponent) and (term := key % STRIDE):  # (t y)**p = t**p y**p
+            form: Form = {}
+            weight = {self._table.function("power", {term: 1.0}, exponent): 1.0}
             self._table.multiply(weight, self.power({key - term: 1.0}, exponent, node), factor, form)
             return form
-        if base == {key: 1.0} and (atom := self.known.get(key)) is not None:
-            if atom.name == "power" and (whole if atom.exponent % 1 == 0 else atom.exponent * exponent % 1):
-                return _divided(self.power(atom.arguments[0], atom.exponent * exponent, node), 1 / factor)
-            if is_abs(atom) and exponent % 2 == 0:
-                return _divided(self.power(atom.arguments[0], exponent, node), 1 / factor)
+        if base == {key: 1.0} and key in self.known and (merged := self._power_of_atom(key, exponent, node)):
+            return _divided(merged, 1 / factor)
         return {self._key("power", [base], exponent, node): factor}
 
+    def _power_of_atom(self, key: int, p: float, node: Any) -> Form | None:
+        """An atom to the power p, as a power of that atom's argument u. None if the two would differ for some u < 0.
+
+        (u**a)**p = u**(a p) if a and p are both whole, so that both sides take any u, or if neither a nor a p is, so
+        that both need u >= 0. And abs(u)**p = u**p if p is even.
+        """
+        atom = self.known[key]
+        u, a = atom.arguments[0], atom.exponent
+        if atom.name == "power" and (_is_whole(p) if _is_whole(a) else not _is_whole(a * p)):
+            return self.power(u, a * p, node)
+        return self.power(u, p, node) if is_abs(atom) and p % 2 == 0 else None
+
     def multiply(self, left: Form, right: Form, node: Any) -> Form | None:
-        """The product of two forms that both hold a y or an atom, or None if it is no sum of atoms."""
+        """The product of two forms that both hold a y or an atom, or None if it is no sum of atoms.
+
+        Each form is an affine part plus atoms, so the product has four parts.
+        """
         form: Form = {}
-        affine = [{key: value for key, value in side.items() if key < FIRST_ATOM} for side in (left, right)]
-        if all(max(side, default=0) >= STRIDE for side in affine) and (ratio := _ratio(*affine)):
-            add_form(self.power(affine[1], 2.0, node), ratio, form)
+        affine_left, affine_right = without_atoms(left), without_atoms(right)
+        if has_column(affine_left) and has_column(affine_right) and (ratio := _ratio(affine_left, affine_right)):
+            add_form(self.power(affine_right, 2.0, node), ratio, form)
         else:
-            self.multiply_out(affine[0], affine[1], 1.0, form, node)
-        for one, other in (left, affine[1]), (right, affine[0]):
-            for key, weight in self.held(one).items():
-                if (part := self._times_affine(key, other, node)) is None:
+            self.multiply_out(affine_left, affine_right, 1.0, form, node)
+        for with_atoms, affine in (left, affine_right), (right, affine_left):
+            for key, weight in self.held(with_atoms).items():
+                if (part := self._times_affine(key, affine, node)) is None:
                     return None
                 self._table.multiply(weight, part, 1.0, form)
-        for first, weight in self.held(left).items():
-            for second, other_weight in self.held(right).items():
-                a, b, part = self.known[first], self.known[second], Form()
-                if first == second and a.name == "max":
-                    both = self.power({first: 1.0}, 2.0, node)
-                elif a.name == b.name == "power" and a.arguments == b.arguments and a.exponent % 1 == 0:
-                    both = self.power(a.arguments[0], a.exponent + b.exponent, node)
-                else:
+        for first, first_weight in self.held(left).items():
+            for second, second_weight in self.held(right).items():
+                if (both := self._times_atom(first, second, node)) is None:
                     return None
-                self._table.multiply(weight, both, 1.0, part)
-                self._table.multiply(other_weight, part, 1.0, form)
+                weighted: Form = {}
+                self._table.multiply(first_weight, both, 1.0, weighted)
+                self._table.multiply(second_weight, weighted, 1.0, form)
         return form
 
     def multiply_out(self, left: Form, right: Form, scale: float, form: Form, node: Any) -> None:
-        """Add the product of two forms without atoms, with an atom for each pair of y."""
+        """Add ``scale * left * right`` to a form, with an atom for each pair of y. Neither factor holds an atom."""
         firsts, seconds = by_column(left), by_column(right)
         self._table.multiply(firsts.pop(0, {}), right, scale, form)
         constant = seconds.pop(0, {})
@@ -137,32 +166,52 @@ class Atoms:
             self._table.multiply(coefficient, row, scale, form)
 
     def _pair(self, i: int, j: int, node: Any) -> int:
+        """The key of the product of the two y with these keys."""
         if (i, j) not in self._keys:
             parts = ("power", [{i: 1.0}], 2.0) if i == j else ("product", [{i: 1.0}, {j: 1.0}], 0.0)
             self._keys[i, j] = self._key(*parts, node)
         return self._keys[i, j]
 
+    def _times_atom(self, first: int, second: int, node: Any) -> Form | None:
+        """The product of two atoms, if they are the same maximum or powers of the same form."""
+        a, b = self.known[first], self.known[second]
+        if first == second and a.name == "max":
+            return self.power({first: 1.0}, 2.0, node)
+        if a.name == b.name == "power" and a.arguments == b.arguments and _is_whole(a.exponent):
+            return self.power(a.arguments[0], a.exponent + b.exponent, node)
+        return None
+
     def _times_affine(self, key: int, affine: Form, node: Any) -> Form | None:
-        """(a u + b) f(u) = a u f(u) + b f(u), where a and b are free of y."""
-        atom, form = self.known[key], Form()
-        if max(affine, default=0) >= STRIDE:
+        """The product of an atom f(u) and a form without atoms, or None if it is no sum of atoms.
+
+        The form must be a u + b, with a and b free of y. The product is then a u f(u) + b f(u), and u f(u) is an atom
+        if f is a power or log.
+        """
+        atom, form, b = self.known[key], Form(), affine
+        if has_column(affine):
             u = atom.arguments[0]
-            lead = min(k for k in u if k >= STRIDE) if atom.name in ("power", "log") else 1
-            if lead % STRIDE or lead >= FIRST_ATOM:
+            if atom.name not in ("power", "log") or (parts := self._as_multiple(affine, u)) is None:
                 return None
-            share, rest = _divided(by_column(affine).get(lead, {}), u[lead]), dict(affine)
-            self._table.multiply(share, u, -1.0, rest)
-            affine = {k: value for k, value in rest.items() if abs(value) > ROUNDING * abs(affine.get(k, 0.0))}
-            if max(affine, default=0) >= STRIDE:
-                return None
+            a, b = parts
             if atom.name == "log":
-                self._table.multiply(share, {self._key("entropy", [u], 0.0, node): 1.0}, 1.0, form)
+                self._table.multiply(a, {self._key("entropy", [u], 0.0, node): 1.0}, 1.0, form)
             else:
-                self._table.multiply(share, self.power(u, atom.exponent + 1, node), 1.0, form)
-        self._table.multiply(affine, {key: 1.0}, 1.0, form)
+                self._table.multiply(a, self.power(u, atom.exponent + 1, node), 1.0, form)
+        self._table.multiply(b, {key: 1.0}, 1.0, form)
         return form
 
+    def _as_multiple(self, affine: Form, u: Form) -> tuple[Form, Form] | None:
+        """Forms a and b in x such that ``affine = a u + b``, or None. The first y in u decides a."""
+        first = min(key for key in u if key >= STRIDE)
+        if first % STRIDE or first >= FIRST_ATOM:
+            return None
+        a, rest = _divided(by_column(affine).get(first, {}), u[first]), dict(affine)
+        self._table.multiply(a, u, -1.0, rest)
+        b = {key: value for key, value in rest.items() if abs(value) > ROUNDING * abs(affine.get(key, 0.0))}
+        return None if has_column(b) else (a, b)
+
     def _key(self, name: str, arguments: list[Form], exponent: float, node: Any) -> int:
+        """The key of the atom so defined, which is new unless an equal atom has one."""
         definition = name, exponent, *(tuple(sorted(argument.items())) for argument in arguments)
         if definition not in self._keys:
             key = self._keys[definition] = FIRST_ATOM + STRIDE * len(self.known)
@@ -171,11 +220,26 @@ class Atoms:
 
 
 def is_abs(atom: Atom) -> bool:
-    """Whether it is the greater of a form and its negative."""
-    return atom.name == "max" and len(atom.arguments) == 2 and atom.arguments[0] == _divided(atom.arguments[1], -1.0)
+    """Whether an atom is the greater of a form and its negative."""
+    return atom.name == "max" and len(atom.arguments) == 2 and atom.arguments[0] == negated(atom.arguments[1])
 
 
-def _lead(form: Form) -> float:
+def has_atom(form: Form) -> bool:
+    """Whether a form has the key of an atom."""
+    return max(form, default=0) >= FIRST_ATOM
+
+
+def without_atoms(form: Form) -> Form:
+    """The part of a form that is linear in y and smooth in x."""
+    return {key: value for key, value in form.items() if key < FIRST_ATOM}
+
+
+def _is_whole(exponent: float) -> bool:
+    return exponent % 1 == 0
+
+
+def _first_coefficient(form: Form) -> float:
+    """The coefficient of the first y or atom."""
     return form[min(key for key in form if key >= STRIDE)]
 
 
@@ -184,6 +248,6 @@ def _divided(form: Form, divisor: float) -> Form:
 
 
 def _ratio(left: Form, right: Form) -> float:
-    """The number that takes the right form to the left one, or 0 if there is none."""
-    ratio = _lead(left) / _lead(right) if left.keys() == right.keys() else 0.0
+    """The number c such that ``left = c * right``, or 0 if there is none."""
+    ratio = _first_coefficient(left) / _first_coefficient(right) if left.keys() == right.keys() else 0.0
     return ratio if ratio and all(math.isclose(left[k], ratio * right[k], rel_tol=ROUNDING) for k in left) else 0.0

@@ -37,8 +37,20 @@ class Player:
 
     constraints: list[Any] = field(default_factory=list)
     objectives: list[Any] = field(default_factory=list)
-    #: The follower's ``inner`` block.
+    #: A follower's ``inner`` block. The outer player and the planner have None.
     block: Any = None
+
+    @property
+    def objective(self) -> Any:
+        """A follower's Objective. It must have exactly one."""
+        if not self.objectives:
+            raise ModelError(f"{self.block.name} has no active Objective. Give it one: the inner player's.")
+        if len(self.objectives) > 1:
+            raise ModelError(
+                f"{self.block.name} has several active objectives: {names_of(self.objectives)}. Deactivate all but "
+                "one, add them up into one, or give each follower a MaximinBlock of its own."
+            )
+        return self.objectives[0]
 
 
 class Components:
@@ -49,34 +61,43 @@ class Components:
         self._root = model
         while self._root.parent_block() is not None:
             self._root = self._root.parent_block()
-        self.outer, self.planner = Player(), Player()
+        blocks = list(model.block_data_objects(active=True, descend_into=True))
+        games = _games(model, blocks)
         #: Whether the model has a first stage, even one that is fixed or deactivated.
         self.planned = any(isinstance(block, FirstStageBlockData) for block in model.block_data_objects())
-        self._owners: dict[int, Player | None] = {}
-        blocks = list(model.block_data_objects(active=True, descend_into=True))
-        games = [block for block in blocks if isinstance(block, GameData)]
-        if not games:
-            raise ModelError(
-                f"The model '{model.name}' has no active MaximinBlock or BilevelBlock. Add one, as in `m.game = "
-                f"MaximinBlock()`, "
-                "and put the inner variables, constraints and objective on `m.game.inner`."
-            )
-        bilevel = [game for game in games if isinstance(game, BilevelBlockData)]
-        if (
-            bilevel
-            and (other := next((game for game in games if not isinstance(game, BilevelBlockData)), None)) is not None
-        ):
-            raise ModelError(
-                f"{other.name} is a MaximinBlock beside the BilevelBlock {bilevel[0].name}. Make both BilevelBlocks."
-            )
-        #: Whether the leader may have an objective of its own, and each row and Var that `multiplier` has paired.
-        self.bilevel, self.prices = bool(bilevel), [pair for game in bilevel for pair in declared_multipliers(game)]
+        #: Whether the leader may have an objective of its own.
+        self.bilevel = isinstance(games[0], BilevelBlockData)
+        #: Each inner constraint and Var that `BilevelBlock.multiplier` has paired.
+        self.prices = [pair for game in games for pair in declared_multipliers(game)] if self.bilevel else []
+        self.outer, self.planner = Player(), Player()
         self.followers = [Player(block=game.inner) for game in games]
-        self._owners.update((id(follower.block), follower) for follower in self.followers)
+        #: The player of each block that has been asked about, by the block's id.
+        self._owners: dict[int, Player | None] = {id(follower.block): follower for follower in self.followers}
+        self._check_blocks(games, blocks)
+        for kind, role in (Constraint, "constraints"), (Objective, "objectives"):
+            for item in model.component_data_objects(kind, active=True, descend_into=True):
+                if not is_guard(item) and (player := self.owner(item)):
+                    getattr(player, role).append(item)
+        self.outer.objectives += self.planner.objectives
+
+    def owner(self, component: Any) -> Player | None:
+        """The player of a component, or None on another model or in a game that is not being solved."""
+        return self._block_owner(component.parent_block())
+
+    def refuse_foreign(self, user: Any, datum: Any) -> None:
+        """Refuse a Var or Param of another model. With an LP and its game both at hand, that is an easy mistake."""
+        if datum.model() is not None and datum.model() is not self._root:
+            raise ModelError(
+                f"{user.name} uses {datum.name} of another model, '{datum.model().name}'. "
+                "Use the component of the model that is being solved."
+            )
+
+    def _check_blocks(self, games: list[Any], blocks: list[Any]) -> None:
+        """Refuse blocks that are nested in the wrong way, and components of a kind that cannot be read."""
         for game in games:
             if self.owner(game) is self.planner:
                 raise ModelError(f"{game.name} lies inside a FirstStageBlock. Declare it beside that block instead.")
-            if self.owner(game.inner.parent_block()) is not self.outer:
+            if self._block_owner(game) is not self.outer:
                 raise ModelError(
                     f"{game.name} lies inside another game's inner block, which makes three levels. "
                     "Declare it beside that game instead."
@@ -87,25 +108,9 @@ class Components:
             _refuse_unreadable(block)
             if isinstance(block, FirstStageBlockData) and self._block_owner(block) is not self.planner:
                 raise ModelError(f"{block.name} lies inside a game's inner block. Declare it beside the game instead.")
-        for kind, shelf in (Constraint, "constraints"), (Objective, "objectives"):
-            for item in model.component_data_objects(kind, active=True, descend_into=True):
-                if not is_guard(item) and (player := self.owner(item)):
-                    getattr(player, shelf).append(item)
-        self.outer.objectives += self.planner.objectives
-
-    def owner(self, component: Any) -> Player | None:
-        """The player of a component, or None on another model or in a game that is not being solved."""
-        return self._block_owner(component.parent_block())
-
-    def refuse_foreign(self, user: Any, datum: Any) -> None:
-        """With an LP and its game both at hand, it is easy to write a constraint on the wrong one's names."""
-        if datum.model() is not None and datum.model() is not self._root:
-            raise ModelError(
-                f"{user.name} uses {datum.name} of another model, '{datum.model().name}'. "
-                "Use the component of the model that is being solved."
-            )
 
     def _block_owner(self, block: Any) -> Player | None:
+        """The player of the components on a block. The inner blocks that are being solved are known beforehand."""
         if block is None:
             return self.outer
         if id(block) not in self._owners:
@@ -118,6 +123,28 @@ class Components:
         return self._owners[id(block)]
 
 
+def names_of(components: list[Any]) -> str:
+    """The names of the first few components, for an error."""
+    return ", ".join(component.name for component in components[:4]) + (", ..." if components[4:] else "")
+
+
+def _games(model: Any, blocks: list[Any]) -> list[Any]:
+    """The games among the model's active blocks. There must be some, and all of one kind."""
+    games = [block for block in blocks if isinstance(block, GameData)]
+    if not games:
+        raise ModelError(
+            f"The model '{model.name}' has no active MaximinBlock or BilevelBlock. Add one, as in "
+            "`m.game = MaximinBlock()`, and put the inner variables, constraints and objective on `m.game.inner`."
+        )
+    bilevel = [game for game in games if isinstance(game, BilevelBlockData)]
+    zero_sum = [game for game in games if not isinstance(game, BilevelBlockData)]
+    if bilevel and zero_sum:
+        raise ModelError(
+            f"{zero_sum[0].name} is a MaximinBlock beside the BilevelBlock {bilevel[0].name}. Make both BilevelBlocks."
+        )
+    return games
+
+
 def _check_model(model: Any) -> None:
     if not isinstance(model, BlockData):
         raise ModelError(f"Expected a Pyomo model that holds a MaximinBlock, not a {type(model).__name__}.")
@@ -126,7 +153,7 @@ def _check_model(model: Any) -> None:
 
 
 def _refuse_unreadable(block: Any) -> None:
-    """No active component is skipped in silence."""
+    """Refuse each active component of an unknown kind, so that none is skipped in silence."""
     for kind in block.collect_ctypes(descend_into=False):
         if kind in _READABLE or not issubclass(kind, ActiveComponent):
             continue

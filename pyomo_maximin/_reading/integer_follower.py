@@ -1,4 +1,9 @@
-"""What cannot be done for a follower with integer variables."""
+"""Refuse what cannot be done for a follower with integer variables.
+
+Such a follower has no multipliers. And where a continuous x enters its rows, a reply can become feasible or infeasible
+all at once as x passes a threshold. The outer player may then want to come as close to it as it can without reaching
+it, so that there is no optimum. A row that a continuous slack can always meet, at a price, does not jump.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,9 +16,16 @@ from scipy import sparse
 
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.recourse import NoMaximum, continuous_rows, in_sides_alone, jumping_rows, pushed_to_bounds
-from pyomo_maximin._program.terms import rows_using
+from pyomo_maximin._program.recourse import (
+    NoMaximum,
+    continuous_rows,
+    in_sides_alone,
+    jumping_rows,
+    pushed_to_bounds,
+    unprotected_sides,
+)
 from pyomo_maximin._reading.model import Reading
+from pyomo_maximin._reading.refusals import first_used
 
 #: The most characters of one side of a row that a message shows.
 _LONGEST_SIDE = 160
@@ -34,11 +46,22 @@ def require_multipliers(reading: Reading, purpose: str) -> None:
 
 
 def refuse_jumps(reading: Reading) -> None:
-    """Refuse continuous x in an integer follower's rows that have no price, unless x enters the sides alone."""
-    if first_integer(reading):
-        program = pushed_to_bounds(reading.program)
+    """Refuse a continuous x that can make an integer follower's reply jump.
+
+    A game is let through if x enters the sides alone, since its search can tell whether the worst case is attained.
+    """
+    program = reading.program
+    if not first_integer(reading):
+        return
+    if program.leader is None:
+        program = pushed_to_bounds(program)
         if jumping_rows(program).any() and not in_sides_alone(program):
-            raise ModelError(_way_out(reading, program, "The inner value can then jump, and may have no maximum."))
+            raise _jump_in_game(reading, program, "The inner value can then jump, and may have no maximum.")
+    elif (entered := continuous_rows(program)).any():
+        lower, upper = unprotected_sides(program.inner)
+        trouble = "The follower's reply can then jump, and the leader may have no optimum."
+        for i in np.flatnonzero(entered & (np.isfinite(lower) | np.isfinite(upper))):
+            raise ModelError(_way_out(reading, program, trouble, entered=int(i), hard=int(i)))
 
 
 @contextmanager
@@ -49,30 +72,38 @@ def explaining_jumps(reading: Reading) -> Iterator[None]:
     except NoMaximum as error:
         if not jumping_rows(reading.program).any():
             raise
-        raise ModelError(_way_out(reading, reading.program, str(error))) from None
+        raise _jump_in_game(reading, reading.program, str(error)) from None
 
 
-def _way_out(reading: Reading, program: Program, trouble: str) -> str:
-    outer, inner = program.outer, program.inner
+def _jump_in_game(reading: Reading, program: Program, trouble: str) -> ModelError:
+    """The error that names a row that can jump: if possible, one that a continuous x enters."""
     jumping, continuous = jumping_rows(program), continuous_rows(program)
-    hard = int(np.argmax(jumping * (1 + continuous)))
-    i = hard if continuous[hard] else int(continuous.argmax())
-    used = sparse.vstack([inner.shift[[i]], inner.entries[inner.entry_row == i]], format="csr")
-    loose = outer.free & ~outer.integer & (True if outer.first_stage is None else ~outer.first_stage)
-    every = np.arange(len(loose))
-    name = next(outer.names[k] for k in every[loose] if rows_using(used, program.terms, every == k).any())
-    entered, missed = reading.source_of_row(i), reading.source_of_row(hard)
-    others = len({id(reading.rows[k]) for k in np.flatnonzero(jumping[: len(reading.rows)])} - {id(missed)})
+    if (both := jumping & continuous).any():
+        hard = entered = int(both.argmax())
+    else:
+        hard, entered = int(jumping.argmax()), int(continuous.argmax())
+    message = _way_out(reading, program, trouble, entered=entered, hard=hard)
+    constraints = {id(reading.rows[i]) for i in np.flatnonzero(jumping[: len(reading.rows)])}
+    if others := len(constraints - {id(reading.source_of_row(hard))}):
+        message += f" Do the same for the {others} other row{'s' * (others > 1)} that x enters."
+    return ModelError(message)
+
+
+def _way_out(reading: Reading, program: Program, trouble: str, *, entered: int, hard: int) -> str:
+    """The message for a continuous x in the row ``entered``, where the row ``hard`` has no slack."""
+    outer, inner = program.outer, program.inner
+    data = sparse.vstack([inner.shift[[entered]], inner.entries[inner.entry_row == entered]], format="csr")
+    continuous = outer.free & ~outer.integer & (True if outer.first_stage is None else ~outer.first_stage)
+    name, row = outer.names[first_used(data, program.terms, continuous)], reading.source_of_row(hard)
     return (
-        f"{first_integer(reading)}, and the continuous {name} enters {entered.name}. {trouble} "
-        f"Make {name} an integer, in steps as fine as you need, or let {missed.name} be missed at a price, with a "
-        f"continuous slack that has no upper bound{with_slack(missed)}"
-        + (f" Do the same for the {others} other row{'s' * (others > 1)} that x enters." if others else "")
+        f"{first_integer(reading)}, and the continuous {name} enters {reading.source_of_row(entered).name}. {trouble} "
+        f"Make {name} an integer, in steps as fine as you need, or let {row.name} be missed at a price, with a "
+        f"continuous slack that has no upper bound{_with_slack(row)}"
     )
 
 
-def with_slack(row: Any) -> str:
-    """The row as it would be written with its slacks."""
+def _with_slack(row: Any) -> str:
+    """The end of a sentence that shows the row as it would be written with its slacks."""
     if row.ctype is not Constraint:
         return "."
     sides = [shorten(str(side), _LONGEST_SIDE, placeholder=" ...") for side in row.expr.args]

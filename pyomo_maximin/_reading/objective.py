@@ -1,17 +1,22 @@
-"""The one objective that the players contest."""
+"""Read the objectives of a zero-sum game, and check that it is one.
+
+It is zero-sum if the outer objective is a nonnegative multiple of each follower's cost, plus terms in x alone. Each
+follower's best reply is then the outer player's worst, so the outer objective is a function of x, whatever the ties.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyomo.core import Var
-from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_maximin._errors import LOGGER, ModelError
+from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.tolerances import FEASIBLE
-from pyomo_maximin._reading.components import Components, Player
+from pyomo_maximin._reading.components import Components, names_of
+from pyomo_maximin._reading.constants import free_variables
 from pyomo_maximin._reading.expressions import ExpressionReader
-from pyomo_maximin._reading.term_table import STRIDE, Form
+from pyomo_maximin._reading.term_table import STRIDE, Form, has_column
 
 
 @dataclass(frozen=True)
@@ -25,55 +30,70 @@ class Contest:
     free: Form
     #: Each follower's objective as a minimisation, the sign that made it one, and its weight.
     costs: list[Form]
-    senses: np.ndarray
-    weights: np.ndarray
+    senses: Array
+    weights: Array
 
 
-def read_followers(
-    components: Components, reader: ExpressionReader, *, warn: bool = True
-) -> tuple[list[Any], np.ndarray, list[Form]]:
-    """Each follower's Objective, the sign that makes it a minimisation, and its form as one."""
-    inner, outer = [_only_objective(follower) for follower in components.followers], components.outer.objectives
-    senses = np.array([1.0 if objective.is_minimizing() else -1.0 for objective in inner])
-    costs = [read_objective(reader, objective, sense) for objective, sense in zip(inner, senses.tolist(), strict=True)]
-    for objective, cost in zip(inner, costs, strict=True) if warn else ():
-        _warn_if_indifferent(objective, cost)
+def read_followers(components: Components, reader: ExpressionReader, *, warn: bool = True) -> tuple[Array, list[Form]]:
+    """The sign that makes each follower's Objective a minimisation, and its form as one."""
+    inner, outer = [follower.objective for follower in components.followers], components.outer.objectives
+    senses = [1.0 if objective.is_minimizing() else -1.0 for objective in inner]
+    costs = [read_objective(reader, objective, sense) for objective, sense in zip(inner, senses, strict=True)]
+    if warn:
+        for objective, cost in zip(inner, costs, strict=True):
+            _warn_if_indifferent(objective, cost)
     if len(outer) > 1:
-        raise ModelError(f"The model has several active outer objectives: {_names(outer)}. Deactivate all but one.")
-    return inner, senses, costs
+        raise ModelError(f"The model has several active outer objectives: {names_of(outer)}. Deactivate all but one.")
+    return np.array(senses), costs
 
 
 def read_contest(components: Components, reader: ExpressionReader, *, warn: bool = True) -> Contest:
-    """Read the objectives, and check that the game is zero-sum."""
-    outer, (inner, senses, costs) = components.outer.objectives, read_followers(components, reader, warn=warn)
-    if not outer:
+    """Read the objectives, and check that the game is zero-sum. Without an outer one, the follower's is contested."""
+    senses, costs = read_followers(components, reader, warn=warn)
+    inner = [follower.objective for follower in components.followers]
+    if not components.outer.objectives:
         if len(inner) > 1:
             raise ModelError(
-                f"The model has several followers ({_names(inner)}) and no outer Objective. "
+                f"The model has several followers ({names_of(inner)}) and no outer Objective. "
                 "Add one that is a weighted sum of their objectives."
             )
-        return Contest(inner[0], senses[0], reader.atoms.without_y(costs[0]), costs, senses, np.ones(1))
+        free = reader.atoms.without_y(costs[0])
+        return Contest(inner[0], sign=senses[0], free=free, costs=costs, senses=senses, weights=np.ones(1))
+    (outer,) = components.outer.objectives
     # A planner's objective is the opposite of the outer player's.
-    sign = -1.0 if outer[0].is_minimizing() != components.planned else 1.0
-    payoff = read_objective(reader, outer[0], sign)
-    free, payoff = reader.atoms.without_y(payoff), with_y(reader, payoff)
-    costs = [with_y(reader, cost) for cost in costs]
+    sign = -1.0 if outer.is_minimizing() != components.planned else 1.0
+    payoff = read_objective(reader, outer, sign)
+    free = reader.atoms.without_y(payoff)
+    payoff, *costs = (without_atoms_in_x(reader, form) for form in (payoff, *costs))
     weights = np.array([_weight(payoff, cost) for cost in costs])
     if (key := _disagreement(payoff, costs, np.maximum(weights, 0))) is not None:
         reversible = _disagreement(payoff, costs, np.minimum(weights, 0)) is None
-        variable = reader.y[reader.atoms.columns({key: 1.0})[0]]
-        raise _not_zero_sum(outer[0], inner, variable, reversible, components.planned)
-    return Contest(outer[0], sign, free, costs, senses, weights)
+        variable = reader.variables.y[reader.atoms.columns({key: 1.0})[0]]
+        raise _not_zero_sum(outer, inner, variable, reversible=reversible, planned=components.planned)
+    return Contest(outer, sign=sign, free=free, costs=costs, senses=senses, weights=weights)
 
 
-def with_y(reader: ExpressionReader, form: Form) -> Form:
+def read_objective(reader: ExpressionReader, objective: Any, sign: float) -> Form:
+    """The form of an Objective times a sign."""
+    if objective.expr is None:
+        raise ModelError(f"{objective.name} has no expression. Give it one.")
+    return reader.read(objective, objective.expr) if sign > 0 else reader.read(objective, None, objective.expr)
+
+
+def without_atoms_in_x(reader: ExpressionReader, form: Form) -> Form:
     """A form without its atoms in x alone, which make no difference to a follower."""
     free = reader.atoms.without_y(form) if reader.atoms.known else {}
     return {key: value for key, value in form.items() if key < STRIDE or key not in free} if free else form
 
 
-def _disagreement(payoff: Form, costs: list[Form], weights: np.ndarray) -> int | None:
-    """The key of a coefficient of y on which the payoff differs from the weighted costs."""
+def _weight(payoff: Form, cost: Form) -> float:
+    """The multiple of a follower's cost that the payoff holds, judged by the cost's largest coefficient of a y."""
+    size, key = max(((abs(c), key) for key, c in cost.items() if key >= STRIDE), default=(0.0, 0))
+    return payoff.get(key, 0.0) / cost[key] if size else 1.0
+
+
+def _disagreement(payoff: Form, costs: list[Form], weights: Array) -> int | None:
+    """The key of a coefficient of y on which the payoff differs from the weighted costs, or None."""
     expected: Form = {}
     for weight, cost in zip(weights.tolist(), costs, strict=True):
         expected.update((key, weight * c) for key, c in cost.items() if key >= STRIDE)
@@ -85,10 +105,10 @@ def _disagreement(payoff: Form, costs: list[Form], weights: np.ndarray) -> int |
 
 
 def _warn_if_indifferent(objective: Any, cost: Form) -> None:
-    """An objective in outer variables alone usually means that one of them was declared in the wrong place."""
-    if any(key >= STRIDE for key in cost):
+    """Warn of an inner objective in outer variables alone. One of them was usually declared in the wrong place."""
+    if has_column(cost):
         return
-    names = _names(list(identify_variables(objective.expr, include_fixed=False)))
+    names = names_of(free_variables(objective.expr))
     if names and next(objective.parent_block().component_objects(Var), None) is not None:
         LOGGER.warning(
             f"{objective.name} holds no inner variable, so the inner player has nothing to gain. The outer player "
@@ -96,32 +116,8 @@ def _warn_if_indifferent(objective: Any, cost: Form) -> None:
         )
 
 
-def read_objective(reader: ExpressionReader, objective: Any, sign: float) -> Form:
-    """The form of an Objective times a sign."""
-    if objective.expr is None:
-        raise ModelError(f"{objective.name} has no expression. Give it one.")
-    return reader.read(objective, objective.expr) if sign > 0 else reader.read(objective, None, objective.expr)
-
-
-def _only_objective(follower: Player) -> Any:
-    name = follower.block.name
-    if not follower.objectives:
-        raise ModelError(f"{name} has no active Objective. Give it one: the inner player's.")
-    if len(follower.objectives) > 1:
-        raise ModelError(
-            f"{name} has several active objectives: {_names(follower.objectives)}. Deactivate all but one, "
-            "add them up into one, or give each follower a MaximinBlock of its own."
-        )
-    return follower.objectives[0]
-
-
-def _weight(payoff: Form, cost: Form) -> float:
-    """The multiple of a follower's cost that the payoff holds, judged by its largest coefficient."""
-    size, key = max(((abs(c), key) for key, c in cost.items() if key >= STRIDE), default=(0.0, 0))
-    return payoff.get(key, 0.0) / cost[key] if size else 1.0
-
-
-def _not_zero_sum(outer: Any, inner: list[Any], variable: Any, reversible: bool, planned: bool) -> ModelError:
+def _not_zero_sum(outer: Any, inner: list[Any], variable: Any, *, reversible: bool, planned: bool) -> ModelError:
+    """The error for objectives that disagree on this y. They are ``reversible`` if only a sense is wrong."""
     fault = (
         f"it pulls {'against' if planned else 'the same way as'} the inner player. Reverse its sense"
         if reversible
@@ -129,11 +125,6 @@ def _not_zero_sum(outer: Any, inner: list[Any], variable: Any, reversible: bool,
         f"as in `{inner[0].name}.expr`, plus terms in the outer variables alone"
     )
     return ModelError(
-        f"{outer.name} {'is no planner objective for' if planned else 'is not zero-sum with'} {_names(inner)}: "
-        f"{fault}, or deactivate it. "
-        "If the leader's objective is meant to differ, use a BilevelBlock."
+        f"{outer.name} {'is no planner objective for' if planned else 'is not zero-sum with'} {names_of(inner)}: "
+        f"{fault}, or deactivate it. If the leader's objective is meant to differ, use a BilevelBlock."
     )
-
-
-def _names(components: list[Any]) -> str:
-    return ", ".join(component.name for component in components[:4]) + (", ..." if components[4:] else "")

@@ -6,7 +6,7 @@ from pyomo_maximin._errors import ModelError
 from pyomo_maximin._modelling.blocks import is_multiplier
 from pyomo_maximin._modelling.scaled_models import scaling_factor
 from pyomo_maximin._reading.components import Components
-from pyomo_maximin._reading.expressions import ExpressionReader
+from pyomo_maximin._reading.variables import Variables
 
 
 def limited_prices(components: Components) -> list[Any]:
@@ -18,14 +18,14 @@ def limited_prices(components: Components) -> list[Any]:
     ]
 
 
-def register_limited_prices(components: Components, reader: ExpressionReader) -> None:
+def register_limited_prices(components: Components, variables: Variables) -> None:
     """Make each restricted multiplier an outer variable, though no expression may use it as one."""
-    known = {id(variable) for variable, _ in reader.x}
+    known = set(map(id, variables.x.values()))
     for variable in limited_prices(components):
         if variable.fixed and variable.value is None:
             raise ModelError(f"{variable.name} is fixed, but has no value. Give it one, or unfix it.")
         if id(variable) not in known:
-            reader.x.append((variable, reader.table.variable()))
+            variables.add_x(variable)
 
 
 def refuse_orphans(components: Components, x: list[Any], rows: list[Any]) -> None:

@@ -1,17 +1,22 @@
 """The errors for an expression that cannot be read. Each names the component and the way out."""
 
-import math
-from numbers import Real
 from typing import Any
 
-from pyomo.core import Objective, value
+import numpy as np
+from pyomo.core import Objective
 from pyomo.core import expr as nodes
-from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
 from pyomo_maximin._errors import ModelError
+from pyomo_maximin._program.arrays import Array, Sparse
+from pyomo_maximin._program.terms import Terms, rows_using
 from pyomo_maximin._reading.atoms import Atom, Atoms
 from pyomo_maximin._reading.components import Components
+from pyomo_maximin._reading.constants import free_variables
 from pyomo_maximin._reading.term_table import Form
+from pyomo_maximin._reading.variables import Variables
+
+#: The most characters of an expression that an error shows.
+_LONGEST = 60
 
 _BINARY = "Choose the branch with a binary outer variable."
 _INTEGER = "Use an integer outer variable n, with n <= e <= n + 1 - gap for floor(e) or the like for ceil(e)."
@@ -36,13 +41,11 @@ class OutsideClass(ModelError):
 class Refusals:
     """Describes the parts that are outside the problem class, in the names of the y that have been met."""
 
-    def __init__(self, components: Components, atoms: Atoms, y: list[Any]) -> None:
-        self._components, self._atoms, self._y = components, atoms, y
-        #: Whether the y are by now read as outer variables.
-        self.lifted = False
+    def __init__(self, components: Components, atoms: Atoms, variables: Variables) -> None:
+        self._components, self._atoms, self._variables = components, atoms, variables
 
     def of_atom(self, component: Any, atom: Atom) -> ModelError:
-        """For an atom in a place that can take none."""
+        """The error for an atom in a place that cannot take it."""
         node, argument = atom.node, atom.arguments[0]
         if atom.name == "max":
             error = self.not_smooth(component, node.getname(), node)
@@ -58,12 +61,15 @@ class Refusals:
         return ModelError(*error.args)
 
     def nonlinear(self, component: Any, fault: str, *forms: Form) -> ModelError:
-        """The fault has a place for a y of each form. One that holds no y holds an abs, a max or a min of x."""
+        """The error for an operation on these forms. ``fault`` has a ``{}`` for the name of a y in each.
+
+        A form that holds no y holds an abs, a max or a min of x, and the error is then about that.
+        """
         atoms = self._atoms
         for form in forms:
             if not atoms.columns(form):
                 return OutsideClass(*self.of_atom(component, atoms.known[min(atoms.held(form))]).args)
-        names = (self._y[atoms.columns(form)[-1]].name for form in forms)
+        names = (self._variables.y[atoms.columns(form)[-1]].name for form in forms)
         beyond = ", nor a sum of convex terms that can be read" if component.ctype is Objective else ""
         return OutsideClass(
             f"{component.name} is not linear in the inner variables{beyond}: {fault.format(*names)}. "
@@ -72,11 +78,11 @@ class Refusals:
         )
 
     def not_smooth(self, component: Any, name: str, node: Any) -> ModelError:
-        """For a function, with this name, that has kinks or jumps or is not known."""
+        """The error for a function, with this name, that has kinks or jumps or is not known."""
         variables = free_variables(node)
         way_out = _SMOOTHINGS.get(name, "Write it with Pyomo's own smooth functions.")
         for variable in variables:
-            if self._components.owner(variable) in self._components.followers and not self.lifted:
+            if self._components.owner(variable) in self._components.followers and not self._variables.copies_y:
                 hint = way_out if name in ("abs", "max", "min") else "Fix it, or give it to the outer player."
                 return OutsideClass(
                     f"{component.name} is not linear in the inner variables: it takes {name} of {variable.name}. {hint}"
@@ -86,28 +92,21 @@ class Refusals:
         )
 
 
-def unusable(component: Any, expression: Any) -> ModelError:
-    """Blame a Param or a fixed variable if one is at fault."""
-    name = component.name
-    for part in expression if isinstance(expression, tuple) else (expression,):
-        if not hasattr(part, "is_expression_type"):
-            continue
-        fixed = [variable for variable in identify_variables(part) if variable.fixed]
-        for datum in *fixed, *identify_mutable_parameters(part):
-            number = value(datum, exception=False)
-            if not isinstance(number, Real):
-                return ModelError(f"{name} uses {datum.name}, which has no numeric value. Give it one.")
-            if not math.isfinite(number):
-                return ModelError(f"{name} uses {datum.name}, which is {number}. Give it a finite value.")
-    return ModelError(f"{name} holds a number that is NaN, infinite or undefined. Correct its data.")
-
-
-def free_variables(node: Any) -> list[Any]:
-    """The variables in an expression that are not fixed."""
-    return list(identify_variables(node, include_fixed=False))
+def of_another_follower(component: Any, y: Any) -> ModelError:
+    """The error for a follower's objective or row that uses another follower's variable."""
+    return ModelError(
+        f"{component.name} uses {y.name}, which belongs to another follower. "
+        "Followers share only outer variables: put both under one inner block."
+    )
 
 
 def brief(node: Any) -> str:
     """An expression as it is named in an error."""
     text = str(node)
-    return text if len(text) <= 60 else text[:57] + "..."
+    return text if len(text) <= _LONGEST else text[: _LONGEST - 3] + "..."
+
+
+def first_used(matrix: Sparse, terms: Terms, chosen: Array) -> int:
+    """The first of the chosen x with which ``matrix @ t`` changes, so that an error can name it. There must be one."""
+    every = np.arange(terms.n)
+    return next(k for k in np.flatnonzero(chosen) if rows_using(matrix, terms, every == k).any())

@@ -1,15 +1,18 @@
-"""Rewrite the quadratic part of a follower's cost as squares whose weights are not negative anywhere in X."""
+"""Rewrite the quadratic part of a follower's cost as squares whose weights are not negative anywhere in X.
+
+Such a sum is convex in y at every x. The rewriting is an identity, so only the weights' signs rest on X.
+"""
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.graphs import components
 from pyomo_maximin._program.quadratic_forms import Squares, as_squares, split
-from pyomo_maximin._reading.atoms import FIRST_ATOM, Atom
+from pyomo_maximin._reading.atoms import Atom, has_atom, without_atoms
 from pyomo_maximin._reading.expressions import ExpressionReader
 from pyomo_maximin._reading.signs import Signs
-from pyomo_maximin._reading.term_table import STRIDE, Form, add_form, without_zeros
+from pyomo_maximin._reading.term_table import STRIDE, Form, add_form, column_of_key, without_zeros
 
 #: The most y that products may tie together. Their matrix is held dense.
 _MOST_TIED = 4000
@@ -19,75 +22,93 @@ _Parts = list[tuple[Form, Squares | None]]
 
 
 class NotConvex(Exception):
-    """The quadratic part in these y, by their numbers, was not shown to be convex."""
+    """The quadratic part in the y of these columns was not shown to be convex."""
+
+    def __init__(self, columns: list[int]) -> None:
+        self.columns = columns
 
 
 def without_x_in_squares(reader: ExpressionReader, cost: Form) -> Form:
-    """The cost up to terms in x alone, with (u + b(x))**2 as u**2 + 2 b(x) u. A leader's revenue is then in sight."""
+    """The cost with each (u + b(x))**2 written as u**2 + 2 b(x) u, up to terms in x alone.
+
+    What the follower pays the leader is then a linear term, where a proof can recognise it.
+    """
     result = dict(cost)
     for key, weight in reader.atoms.held(cost).items():
         atom = reader.atoms.known[key]
-        moving = {k: value for k, value in atom.arguments[0].items() if 0 < k < STRIDE}
-        if moving and _is_square(atom):
-            rest = {k: value for k, value in atom.arguments[0].items() if k not in moving}
-            part = reader.atoms.power(rest, 2.0, atom.node) | {key: -1.0}
-            reader.table.multiply(moving, {k: value for k, value in rest.items() if k}, 2.0, part)
-            reader.table.multiply(weight, part, 1.0, result)
+        b = {k: value for k, value in atom.arguments[0].items() if 0 < k < STRIDE}
+        if b and _is_square(atom):
+            u = {k: value for k, value in atom.arguments[0].items() if k not in b}
+            change = reader.atoms.power(u, 2.0, atom.node) | {key: -1.0}
+            reader.table.multiply(b, {k: value for k, value in u.items() if k}, 2.0, change)
+            reader.table.multiply(weight, change, 1.0, result)
     return without_zeros(result)
 
 
 def with_squares(reader: ExpressionReader, cost: Form, signs: Signs) -> Form:
-    """The same cost without products, and without squares whose weights may be negative.
+    """The same cost without products of two y, and without squares whose weights may be negative.
 
-    Each group of y that holds one of those is multiplied out and factorised. Other squares stay as they were written.
+    Squares and products tie the y into groups. Each group that holds a product or a doubtful square is multiplied out
+    and factorised. The squares of the other groups stay as they were written. Raises NotConvex if that fails.
     """
-    from scipy.sparse.csgraph import connected_components
-
-    atoms = reader.atoms
-    held = {key: w for key, w in atoms.held(cost).items() if _is_square(a := atoms.known[key]) or a.name == "product"}
-    troubled = [key for key, w in held.items() if atoms.known[key].name == "product" or not signs.is_nonnegative(w)]
-    if not troubled:
+    known = reader.atoms.known
+    quadratic = {
+        key: weight
+        for key, weight in reader.atoms.held(cost).items()
+        if _is_square(known[key]) or known[key].name == "product"
+    }
+    doubtful = [key for key in quadratic if known[key].name == "product" or not signs.is_nonnegative(quadratic[key])]
+    if not doubtful:
         return cost
-    columns = {key: [k // STRIDE - 1 for u in atoms.known[key].arguments for k in u if k >= STRIDE] for key in held}
-    ties = np.array([(js[0], j) for js in columns.values() for j in js]).T
-    graph = sparse.csr_matrix((np.ones(ties.shape[1]), (ties[0], ties[1])), shape=(len(reader.y),) * 2)
-    group = connected_components(graph, directed=False)[1].tolist()
-    result, parts = dict(cost), {group[columns[key][0]]: Form() for key in troubled}
-    for key, weight in held.items():
-        if (part := parts.get(group[columns[key][0]])) is not None:
-            atom, expanded = atoms.known[key], Form()
-            atoms.multiply_out(atom.arguments[0], atom.arguments[-1], 1.0, expanded, atom.node)
-            reader.table.multiply(weight, expanded, 1.0, part)
+    group = _groups({key: known[key] for key in quadratic}, len(reader.variables.y))
+    expansions = {group[key]: Form() for key in doubtful}
+    result = dict(cost)
+    for key, weight in quadratic.items():
+        if group[key] in expansions:
+            atom, expanded = known[key], Form()
+            reader.atoms.multiply_out(atom.arguments[0], atom.arguments[-1], 1.0, expanded, atom.node)
+            reader.table.multiply(weight, expanded, 1.0, expansions[group[key]])
             for term in weight:
                 del result[key + term]
-    for part in parts.values():
-        add_form({key: value for key, value in part.items() if key < FIRST_ATOM}, 1.0, result)
-        _add_factorised(reader, atoms.held(part), signs, result)
+    for expansion in expansions.values():
+        add_form(without_atoms(expansion), 1.0, result)
+        _add_factorised(reader, reader.atoms.held(expansion), signs, result)
     return result
 
 
 def _is_square(atom: Atom) -> bool:
-    return atom.name == "power" and atom.exponent == 2 and max(atom.arguments[0]) < FIRST_ATOM
+    return atom.name == "power" and atom.exponent == 2 and not has_atom(atom.arguments[0])
+
+
+def _groups(atoms: dict[int, Atom], width: int) -> dict[int, int]:
+    """A label for each atom's key. Atoms that share a y, or are linked by others that do, have the same label."""
+    columns = {key: [column_of_key(k) for u in atom.arguments for k in u if k >= STRIDE] for key, atom in atoms.items()}
+    tails, heads = np.array([(tied[0], j) for tied in columns.values() for j in tied]).T
+    label = components(tails, heads, width)[1].tolist()
+    return {key: label[tied[0]] for key, tied in columns.items()}
 
 
 def _add_factorised(reader: ExpressionReader, products: dict[int, Form], signs: Signs, cost: Form) -> None:
-    """Add the sum of these products of two y, each with its coefficient in x, as squares."""
-    pairs = {key: [min(reader.atoms.known[key].arguments[k]) for k in (0, -1)] for key in products}
-    keys = sorted({key for pair in pairs.values() for key in pair})
-    numbers, place = [key // STRIDE - 1 for key in keys], {key: k for k, key in enumerate(keys)}
+    """Add the sum of these products of two y, each with its coefficient in x, to the cost as squares."""
+    known = reader.atoms.known
+    factors = {key: (min(known[key].arguments[0]), min(known[key].arguments[-1])) for key in products}
+    keys = sorted({key for pair in factors.values() for key in pair})
     if len(keys) > _MOST_TIED:
         raise ModelError(
-            f"Products tie {reader.y[numbers[0]].name} to {len(keys) - 1:,} other inner variables, and the limit is "
-            f"{_MOST_TIED:,}. Write that part of the objective as a sum of squares, each with a positive weight."
+            f"Products tie {reader.variables.y[column_of_key(keys[0])].name} to {len(keys) - 1:,} other inner "
+            f"variables, and the limit is {_MOST_TIED:,}. Write that part of the objective as a sum of squares, each "
+            "with a positive weight."
         )
-    matrices = {term: np.zeros((len(keys),) * 2) for term in {0}.union(*products.values())}
+    # The sum is y @ Q(t) @ y, with a symmetric matrix in Q(t) for each term of x.
+    place = {key: k for k, key in enumerate(keys)}
+    matrices = {term: np.zeros((len(keys), len(keys))) for term in {0}.union(*products.values())}
     for key, weight in products.items():
-        i, j = (place[k] for k in pairs[key])
+        i, j = (place[k] for k in factors[key])
         for term, value in weight.items():
             matrices[term][i, j] += value / 2
             matrices[term][j, i] += value / 2
     if (parts := _semidefinite_parts(matrices, signs)) is None:
-        raise NotConvex(numbers)
+        raise NotConvex([column_of_key(key) for key in keys])
     for weight, squares in parts:
         for size, row in squares:
             argument = {keys[k]: float(row[k]) for k in np.flatnonzero(row)}

@@ -1,4 +1,13 @@
-"""The distinct terms in x, numbered as they are met and then sorted into levels."""
+"""Forms, which are expressions split into coefficients of y, and the table of the terms in x that those hold.
+
+A form is a dictionary {key: coefficient} that stands for the sum of ``coefficient * t[term] * y[column]``, where::
+
+    key = STRIDE * (column + 1) + term
+
+Term 0 is the constant 1, and column -1 means that there is no y. So key 0 holds the form's constant, the keys below
+STRIDE its part in x alone, and a multiple of STRIDE a y with a constant coefficient. Adding a term's number to such a
+multiple multiplies that y by the term.
+"""
 
 from collections.abc import Iterable, Sequence
 from itertools import chain, groupby
@@ -10,17 +19,42 @@ from scipy import sparse
 from pyomo_maximin._program.arrays import Array, Sparse
 from pyomo_maximin._program.terms import BINARY, Level, Terms
 
-#: An expression as {key: coefficient}. A key is STRIDE * column + term, where term 0 is the constant, and
-#: column is 1 + the number of the y that the term multiplies, or 0 for none.
 Form: TypeAlias = dict[int, float]
-#: With a power of two, all the keys of one term would collide in a dict.
+#: It is larger than any term's number. With a power of two, all the keys of one term would collide in a dict.
 STRIDE = 2_654_435_761
 
 _Items: TypeAlias = tuple[tuple[int, float], ...]
+#: A term's operation, its first argument, and its second argument or else its exponent.
+_Definition: TypeAlias = tuple[str, _Items, Any]
+
+
+def key_of_column(column: int) -> int:
+    """The key of a y with a constant coefficient."""
+    return (column + 1) * STRIDE
+
+
+def column_of_key(key: int) -> int:
+    """The column of a key's y, or -1 if it has none."""
+    return key // STRIDE - 1
+
+
+def is_constant(form: Form) -> bool:
+    """Whether a form has no key but the constant's."""
+    return not any(form)
+
+
+def has_column(form: Form) -> bool:
+    """Whether a form has the key of a y, or of an atom."""
+    return max(form, default=0) >= STRIDE
+
+
+def part_in_x(form: Form) -> Form:
+    """The constant and the terms in x alone."""
+    return {key: coefficient for key, coefficient in form.items() if key < STRIDE}
 
 
 def flatten(forms: Sequence[Form]) -> tuple[Array, Array, Array, Array]:
-    """Each coefficient's form, column (-1 for none), term and value."""
+    """All the coefficients as four arrays: the form's position, the column (-1 for none), the term and the value."""
     sizes = np.fromiter(map(len, forms), np.int64, len(forms))
     keys = np.fromiter(chain.from_iterable(forms), np.int64, sizes.sum())
     values = np.fromiter(chain.from_iterable(map(dict.values, forms)), float, sizes.sum())
@@ -39,7 +73,7 @@ def without_zeros(form: Form) -> Form:
 
 
 def negated(form: Form) -> Form:
-    """Its negative."""
+    """The negative of a form."""
     return {key: -coefficient for key, coefficient in form.items()}
 
 
@@ -52,12 +86,12 @@ def by_column(form: Form) -> dict[int, Form]:
 
 
 class TermTable:
-    """Gives equal terms equal numbers, so that each is evaluated once."""
+    """Numbers the terms in x as they are met. Equal terms get equal numbers, so that each is evaluated once."""
 
     def __init__(self) -> None:
-        self._definitions: list[tuple[str, _Items, Any]] = [("one", (), None)]
+        self._definitions: list[_Definition] = [("one", (), None)]
         self._depths = [0]
-        self._numbers: dict[tuple[str, _Items, Any], int] = {}
+        self._numbers: dict[_Definition, int] = {}
         #: Once the table is finished, where each number stands in t.
         self.position = np.zeros(0, int)
 
@@ -104,26 +138,31 @@ class TermTable:
         return self._number(definition, left | right), factor
 
     def multiply(self, left: Form, right: Form, scale: float, form: Form) -> None:
-        """Add ``scale * left * right`` to a form, where the left one is free of y."""
+        """Add ``scale * left * right`` to a form, where the left one is free of y.
+
+        Where a y has a constant coefficient on the right, that multiplies each term on the left. Where its coefficient
+        holds x, the whole product of the two coefficients is one new term.
+        """
         if not any(left):
             add_form(right, scale * left.get(0, 0.0), form)
             return
-        coefficients: dict[int, Form] = {}
+        varying: dict[int, Form] = {}
         for key, coefficient in right.items():
             if term := key % STRIDE:
-                coefficients.setdefault(key - term, {})[term] = coefficient
+                varying.setdefault(key - term, {})[term] = coefficient
         for key, coefficient in right.items():
-            if key in coefficients:
-                coefficients[key][0] = coefficient
+            if key in varying:
+                varying[key][0] = coefficient
             elif not key % STRIDE:
                 coefficient *= scale
                 for term, factor in left.items():
                     form[key + term] = form.get(key + term, 0.0) + coefficient * factor
-        for column, inside in coefficients.items():
+        for key, inside in varying.items():
             term, factor = self.product(left, inside)
-            form[column + term] = form.get(column + term, 0.0) + scale * factor
+            form[key + term] = form.get(key + term, 0.0) + scale * factor
 
-    def _number(self, definition: tuple[str, _Items, Any], uses: Form) -> int:
+    def _number(self, definition: _Definition, uses: Form) -> int:
+        """The number of the term so defined, which is new unless an equal term has one."""
         number = self._numbers.get(definition)
         if number is None:
             number = self._numbers[definition] = len(self._depths)
@@ -132,7 +171,7 @@ class TermTable:
         return number
 
     def finish(self, variables: list[int]) -> Terms:
-        """Sort the terms, with x in the order given. `matrix` may be called from then on."""
+        """Sort the terms into levels, with x in the order given. `as_rows` and `matrix` may be called from then on."""
         nonlinear = sorted(self._numbers.values(), key=lambda k: (self._depths[k], self._definitions[k][0]))
         self.position = np.argsort([0, *variables, *nonlinear])
         levels: list[Level] = []
@@ -142,11 +181,8 @@ class TermTable:
             start = levels[-1].stop
         return Terms(len(variables), tuple(levels))
 
-    def _level(self, start: int, definitions: list[tuple[str, _Items, Any]]) -> Level:
-        def arguments(forms: list[Form]) -> Sparse:
-            rows, _, terms, values = flatten(forms)
-            return self.matrix(rows, terms, values, len(forms), start)
-
+    def _level(self, start: int, definitions: list[_Definition]) -> Level:
+        """The level of these terms, which have equal depth and are sorted by their operations."""
         operations, done = [], 0
         for name, members in groupby(definition[0] for definition in definitions):
             count = len(list(members))
@@ -155,11 +191,16 @@ class TermTable:
         return Level(
             start=start,
             stop=start + done,
-            first=arguments([dict(first) for _, first, _ in definitions]),
-            second=arguments([dict(other) if name in BINARY else {} for name, _, other in definitions]),
+            first=self.as_rows([dict(first) for _, first, _ in definitions], start),
+            second=self.as_rows([dict(other) if name in BINARY else {} for name, _, other in definitions], start),
             exponents=np.array([0.0 if name in BINARY else other for name, _, other in definitions]),
             operations=tuple(operations),
         )
+
+    def as_rows(self, forms: Sequence[Form], width: int | None = None) -> Sparse:
+        """A CSR map from t, with a row for each of these forms in x."""
+        rows, _, terms, values = flatten(forms)
+        return self.matrix(rows, terms, values, len(forms), width)
 
     def matrix(self, rows: Array, terms: Array, values: Array, height: int, width: int | None = None) -> Sparse:
         """A CSR map from t, given coefficients on terms as `flatten` numbers them."""
