@@ -99,6 +99,8 @@ class ConvexCosts:
     def _add_term(self, atom: Atom, weight: Form) -> None:
         """Check the module's three conditions for ``weight * atom``, and record it as w(x) f(factor * y + constant)."""
         u, p, is_power = atom.arguments[0], atom.exponent, atom.name == "power"
+        for key in self._atoms.held(u):  # before any sign, of which the advice would mislead for a norm
+            self._require_maximum(self._atoms.known[key])
         is_whole_power = is_power and p % 1 == 0
         # An even power of a maximum is convex only where it is monotone, so that base must keep its sign too.
         if is_whole_power and (p % 2 or p < 0 or has_atom(u)):
@@ -140,8 +142,7 @@ class ConvexCosts:
         result = without_atoms(form)
         for key, weight in self._atoms.held(form).items():
             atom = self._atoms.known[key]
-            if atom.name != "max":
-                raise self._refusal(atom, "stands inside another function. Only abs, max and min may")
+            self._require_maximum(atom)
             self._require_nonnegative(atom, weight if wanted_small else negated(weight))
             if (key, self._follower) not in self._maxima:
                 self._maxima[key, self._follower] = self._column_above(atom)
@@ -169,6 +170,11 @@ class ConvexCosts:
         self.rows.append(self._objective, form, 0.0, upper)
         self.of_row.append(self._follower)
 
+    def _require_maximum(self, atom: Atom) -> None:
+        if atom.name != "max":
+            fault = "stands inside another function. Only abs, max and min may"
+            raise self._refusal(atom, fault, verdict="cannot be shown to be")
+
     def _require_nonnegative(self, atom: Atom, weight: Form) -> None:
         if self._signs.is_nonnegative(weight):
             return
@@ -178,7 +184,7 @@ class ConvexCosts:
             raise self._refusal(atom, "curves the wrong way. Reverse its sign, or fix its inner variables")
         raise self._refusal(atom, "has a factor that may have the wrong sign for some x. Bound the outer variables")
 
-    def _refusal(self, part: Atom | str, fault: str) -> ModelError:
+    def _refusal(self, part: Atom | str, fault: str, verdict: str = "is not") -> ModelError:
         shape = "convex" if self._objective.is_minimizing() else "concave"
         part = part if isinstance(part, str) else f"the term {brief(part.node)}"
-        return ModelError(f"{self._objective.name} is not {shape} in the inner variables: {part} {fault}.")
+        return ModelError(f"{self._objective.name} {verdict} {shape} in the inner variables: {part} {fault}.")

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.core.expr import MaxExpression, MinExpression
 
-from pyomo_maximin import MaximinBlock, ModelError, Phi, from_lp
+from pyomo_maximin import BilevelBlock, FirstStageBlock, MaximinBlock, ModelError, Phi, from_lp
 from reference import condition, game, new_game, solve
 
 FREE, POSITIVE, BOX = (None, None), (0, None), (-3, 3)
@@ -93,6 +93,7 @@ REFUSED = [
     (lambda x, y: (abs(y[0]) - 1) ** 2, BOX, "may change its sign"),
     (lambda x, y: -pyo.log(abs(y[0])), BOX, "the term abs.* curves the wrong way"),
     (lambda x, y: pyo.exp(y[0] ** 2), BOX, "stands inside another function"),
+    (lambda x, y: pyo.sqrt(y[0] ** 2 + y[1] ** 2), BOX, "cannot be shown to be convex.*inside another function"),
     (lambda x, y: pyo.sin(y[0]), BOX, f"cost is not linear .*takes sin of {Y}"),
     (lambda x, y: y[0] ** 2 * y[1], POSITIVE, f"cost is not linear .*multiplies {Y} by {Y}"),
     (lambda x, y: y[0] ** (1 + x), POSITIVE, f"raises {Y} to a power"),
@@ -270,3 +271,12 @@ def test_a_conflict_with_the_domain_of_a_term_names_the_objective():
     results = solve(m, inner_infeasible="win")
     assert (condition(results), results.solver.conflict) == ("unbounded", ["game.inner.cost"])
     assert m.game.x[0].value > 1
+
+
+def test_an_x_inside_abs_is_named_in_a_row_of_the_plan():
+    m = game(lambda x, y: x[0] * y[0], x_bounds=(-2, 2))
+    m.plan = FirstStageBlock()
+    m.plan.room = pyo.Var(bounds=(0, 1))
+    m.plan.cover = pyo.Constraint(expr=abs(m.game.x[0]) <= m.plan.room)
+    with pytest.raises(ModelError, match=r"plan.cover is the planner's, but it uses game.x\[0\], which"):
+        solve(m)
