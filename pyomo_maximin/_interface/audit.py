@@ -1,7 +1,7 @@
 """Check an answer against the user's own expressions, by a route that shares nothing with the reader."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -33,14 +33,24 @@ def audit(reading: Reading, answer: Answer) -> str | None:
     program = reading.program
     nonzeros = len(program.inner.entry_row) + program.inner.shift.nnz + program.outer.rows.nnz
     step, unusual = 1 + nonzeros // _SAMPLED_NONZEROS, set(map(id, reading.unusual))
-    for rows, slacks, units in (reading.outer_rows, None, None), (reading.rows, answer.slacks, 1 / program.row_scale):
-        for first, last in _sample(rows, step, unusual):
-            slack, size = _slack(rows[first], evaluate)
-            allowed = _TOLERANCE * (size + (1.0 if units is None else units[first]))
-            if slack < -allowed:
-                return f"{rows[first].name} is violated by {-slack:.3g} at the answer"
-            if slacks is not None and slack < _NO_LIMIT and abs(slack - (read := slacks[first:last].min())) > allowed:
-                return f"{rows[first].name} has a slack of {slack:.9g}, where the solver computed {read:.9g}"
+    for span in _sample(reading.outer_rows, step, unusual):
+        if fault := _row_fault(reading.outer_rows[span.start], evaluate, unit=1.0):
+            return fault
+    for span in _sample(reading.rows, step, unusual):
+        computed = None if answer.slacks is None else answer.slacks[span].min()
+        if fault := _row_fault(reading.rows[span.start], evaluate, 1 / program.row_scale[span].min(), computed):
+            return fault
+    return None
+
+
+def _row_fault(constraint: Any, evaluate: "_Evaluator", unit: float, computed: float | None = None) -> str | None:
+    """Describe a violation of the constraint, or a slack other than the one that the solver has ``computed``."""
+    slack, size = _slack(constraint, evaluate)
+    allowed = _TOLERANCE * (size + unit)
+    if slack < -allowed:
+        return f"{constraint.name} is violated by {-slack:.3g} at the answer"
+    if computed is not None and slack < _NO_LIMIT and abs(slack - computed) > allowed:
+        return f"{constraint.name} has a slack of {slack:.9g}, where the solver computed {computed:.9g}"
     return None
 
 
@@ -50,15 +60,20 @@ def _noise(reading: Reading) -> float:
     return 0.0 if terms is None else CANCELLED * float(abs(terms.unit_costs).sum())
 
 
-def _sample(rows: Any, step: int, unusual: set[int]) -> Iterator[tuple[int, int]]:
-    """The spans of the rows to check: every step-th constraint, the first of each component, and the unusual ones."""
+def _sample(rows: Sequence[Any], step: int, unusual: set[int]) -> Iterator[slice]:
+    """The constraints to check: every step-th, the first of each component, and the unusual ones.
+
+    Each is given as its span in ``rows``, where a constraint that became several rows is repeated.
+    """
     family = None
-    for k, row in enumerate(rows):
-        if k and row is rows[k - 1]:
+    for first, row in enumerate(rows):
+        if first and row is rows[first - 1]:
             continue
-        if k % step == 0 or id(row) in unusual or row.parent_component() is not family:
-            family = row.parent_component()
-            yield k, k + 1 + (k + 1 < len(rows) and rows[k + 1] is row)
+        if first % step == 0 or id(row) in unusual or row.parent_component() is not family:
+            family, stop = row.parent_component(), first + 1
+            while stop < len(rows) and rows[stop] is row:
+                stop += 1
+            yield slice(first, stop)
 
 
 def _slack(constraint: Any, evaluate: "_Evaluator") -> tuple[float, float]:

@@ -22,7 +22,7 @@ _BINARY = "Choose the branch with a binary outer variable."
 _INTEGER = "Use an integer outer variable n, with n <= e <= n + 1 - gap for floor(e) or the like for ceil(e)."
 _EXTREME = (
     "It is read only where its player wants abs or max small, or min large: in the inner objective, or with a constant "
-    "factor in an outer constraint or objective. Elsewhere, write it with new variables"
+    "factor in an inequality or an outer objective. Elsewhere, write it with new variables"
 )
 _SMOOTHINGS = {
     "abs": f"{_EXTREME}: s >= e and s >= -e hold s above abs(e), and a binary can hold it there exactly.",

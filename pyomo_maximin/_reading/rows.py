@@ -10,8 +10,11 @@ from pyomo_maximin._errors import ModelError
 from pyomo_maximin._reading.atoms import without_atoms
 from pyomo_maximin._reading.constants import constant_value
 from pyomo_maximin._reading.expressions import ExpressionReader
-from pyomo_maximin._reading.term_table import Form
+from pyomo_maximin._reading.term_table import Form, add_form, is_constant
 from pyomo_maximin._reading.variables import INFINITE
+
+#: The most rows that a sum of maxima in one inner row may become. Each abs in it doubles their number.
+_MOST_PIECES = 64
 
 
 class Row(NamedTuple):
@@ -55,10 +58,31 @@ def read_constraint(reader: ExpressionReader, constraint: Any) -> Iterator[Row]:
 
 
 def linear_rows(reader: ExpressionReader, constraint: Any, row: Row) -> list[Row]:
-    """An inner row, which must hold no atom."""
-    for key in reader.atoms.held(row.form):
-        raise reader.refusals.of_atom(constraint, reader.atoms.known[key])
-    return [row._replace(form=without_atoms(row.form))]
+    """An inner row as rows without atoms, with the same solutions.
+
+    For a constant w > 0, ``rest + w max(u, v) <= b`` holds exactly if ``rest + w u <= b`` and ``rest + w v <= b`` do.
+    The same goes for w < 0 and ``>= b``. The new rows share b, so the constraint's multiplier is the sum of theirs.
+    Any other atom is refused, and so is a sum of maxima that would take more than `_MOST_PIECES` rows.
+    """
+    rows, waiting = [], [row.form]
+    while waiting:
+        form = waiting.pop()
+        if not (held := reader.atoms.held(form)):
+            rows.append(row._replace(form=without_atoms(form)))
+            continue
+        key, weight = next(iter(held.items()))
+        atom = reader.atoms.known[key]
+        if not (atom.name == "max" and is_constant(weight) and row.limited_side * weight[0] > 0):
+            raise reader.refusals.of_atom(constraint, atom)
+        for piece in atom.arguments:
+            waiting.append(form | {key: 0.0})
+            add_form(piece, weight[0], waiting[-1])
+        if len(held) > 1 and len(rows) + len(waiting) > _MOST_PIECES:
+            raise ModelError(
+                f"{constraint.name} holds so many abs, max and min that it would become more than {_MOST_PIECES} rows. "
+                "Give each an inner variable, as in s >= e and s >= -e for abs(e), and write the row in those."
+            )
+    return rows
 
 
 def _moves(side: Any) -> bool:

@@ -280,3 +280,56 @@ def test_an_x_inside_abs_is_named_in_a_row_of_the_plan():
     m.plan.cover = pyo.Constraint(expr=abs(m.game.x[0]) <= m.plan.room)
     with pytest.raises(ModelError, match=r"plan.cover is the planner's, but it uses game.x\[0\], which"):
         solve(m)
+
+
+#: An inner row, and the most that 2 y[0] + y[1] can reach under it in the box at x = 1, with its slope in the side.
+KINKED_ROWS = {
+    "abs": (lambda x, y: abs(y[0] - x) <= 0.5, 6, 2),
+    "abs of x": (lambda x, y: y[0] + 2 * abs(x - 0.25) <= 2, 4, 2),
+    "x in the matrix": (lambda x, y: abs((1 + x) * y[0]) <= 3, 6, 1),
+    "sum": (lambda x, y: abs(y[0] - x) + 4 * abs(y[1]) <= 1, 4, 2),
+    "nested": (lambda x, y: greatest(abs(y[0]), abs(y[1]), x - 9) <= 2, 6, 3),
+    "min": (lambda x, y: least(x - y[0], -y[1]) >= -1, 5, -3),
+    "slack": (lambda x, y: greatest(y[0], y[1], 3 * x + 2) <= 8, 9, 0),
+}
+
+
+@pytest.mark.parametrize("name", KINKED_ROWS)
+def test_an_inner_inequality_may_hold_abs_max_and_min(name):
+    write, value, slope = KINKED_ROWS[name]
+    m = model(lambda x, y: -2 * y[0] - y[1] + 20 * x, BOX, rows=lambda x, y: [write(x[0], y)])
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    results = solve(m)
+    assert condition(results) in ("optimal", "locallyOptimal")
+    assert (m.game.x[0].value, pyo.value(m.game.inner.cost)) == pytest.approx((1, 20 - value))
+    assert m.dual[m.game.inner.rows[1]] == pytest.approx(-slope)
+
+
+@pytest.mark.parametrize(
+    ("write", "message"),
+    [
+        (lambda x, y: abs(y[0]) >= 1, "takes abs"),
+        (lambda x, y: abs(y[0]) == 1, "takes abs"),
+        (lambda x, y: (1, abs(y[0]), 2), "takes abs"),
+        (lambda x, y: abs(y[0]) - abs(y[1]) <= 1, r"takes abs of game.inner.y\[1\]"),
+        (lambda x, y: x * abs(y[0]) <= 1, "takes abs"),
+        (lambda x, y: greatest(y[0] ** 2, y[1]) <= 1, "raises"),
+        (lambda x, y: sum(abs(y[0] - k) for k in range(40)) <= 999, "more than 64 rows"),
+    ],
+)
+def test_any_other_inner_row_with_a_kink_is_refused(write, message):
+    with pytest.raises(ModelError, match=rf"game.inner.rows\[1\] .*{message}"):
+        solve(model(lambda x, y: y[0], BOX, rows=lambda x, y: [write(x[0], y)]))
+
+
+def test_a_leader_may_use_the_multiplier_of_a_row_with_abs(no_scip):
+    """The line is full in one direction or the other, and its multiplier is minus the size of the price gap."""
+    m = pyo.ConcreteModel()
+    m.gap, m.game = pyo.Var(bounds=(-3, 2)), BilevelBlock()
+    grid = m.game.inner
+    grid.flow = pyo.Var()
+    grid.line = pyo.Constraint(expr=abs(grid.flow) <= 5)
+    grid.cost = pyo.Objective(expr=m.gap * grid.flow)
+    m.rent = pyo.Objective(expr=-5 * m.game.multiplier(grid.line), sense=pyo.maximize)
+    assert condition(solve(m)) == "optimal"
+    assert (m.gap.value, grid.flow.value, pyo.value(m.rent)) == pytest.approx((-3, 5, 15))

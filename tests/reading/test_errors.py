@@ -57,7 +57,7 @@ CASES = [
     (row(lambda m, x, y: x[1] / y[2]), NONLINEAR + r"it divides by game.inner.y\[2\]"),
     (row(lambda m, x, y: 2 ** y[2]), NONLINEAR + r"it has game.inner.y\[2\] in an exponent"),
     (row(lambda m, x, y: pyo.exp(x[1] + y[1])), NONLINEAR + "it takes exp of"),
-    (row(lambda m, x, y: abs(y[1])), NONLINEAR + "it takes abs of"),
+    (row(lambda m, x, y: -abs(y[1])), NONLINEAR + "it takes abs of"),
     (row(lambda m, x, y: abs(x[1]) * y[1]), ROUGH + r"abs of game.x\[1\].*s >= e and s >= -e"),
     (row(lambda m, x, y: pyo.floor(x[1]) * y[1]), ROUGH + "floor.*integer"),
     (row(lambda m, x, y: pyo.Expr_if(x[1] >= 0, y[1], y[2])), ROUGH + "Expr_if.*binary"),
