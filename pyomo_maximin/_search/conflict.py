@@ -1,7 +1,7 @@
-"""Why the inner LP is infeasible at an x."""
+"""Confirm that the inner problem is infeasible at an x, and find rows that conflict there."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
 from pyomo_maximin._program.tolerances import NEGLIGIBLE, ROUNDING
 from pyomo_maximin._run.clock import Clock, OutOfTime
+from pyomo_maximin._run.status import Outcome, Status
 
 #: Reducing a conflict takes one LP for each of its rows.
 _MOST_REDUCED = 200
@@ -26,16 +27,24 @@ class Win(Point):
     rows: tuple[int, ...] = ()
 
 
+def outright_win(program: Program, x: Array | None, clock: Clock) -> Outcome | None:
+    """The outcome of a win at x, or None unless there is an x and the inner problem is clearly infeasible there."""
+    if x is None or (win := win_at(program, x, clock)) is None:
+        return None
+    return Outcome(Status.UNBOUNDED, "The outer player wins outright, so the value is infinite.", win, infeasible_x=x)
+
+
 def win_at(program: Program, x: Array, clock: Clock) -> Win | None:
     """The conflict at a point of X. None unless the inner LP is clearly infeasible there."""
     with clock.overtime():
         violation = Oracle(program.terms, violation_lp(program.inner), clock).at(x)
     if not violation.value > NEGLIGIBLE:
         return None
-    sizes = np.abs(violation.duals) + (program.inner.integer is not None)  # a Farkas ray, which a MILP lacks
-    win = Win(program.inner, x, State.INFEASIBLE, violation.terms, np.inf)
+    # The duals are a Farkas ray, so the rows that have one conflict. A MILP has none, and starts from all its rows.
+    sizes = np.abs(violation.duals) + (program.inner.integer is not None)
+    win = Win(inner=program.inner, x=x, state=State.INFEASIBLE, terms=violation.terms, value=np.inf)
     rows = _reduced(win, np.flatnonzero(sizes > ROUNDING * sizes.max()), clock)
-    return Win(win.inner, x, win.state, win.terms, win.value, rows=tuple(rows.tolist()))
+    return replace(win, rows=tuple(rows.tolist()))
 
 
 def _reduced(point: Point, rows: Array, clock: Clock) -> Array:

@@ -1,4 +1,11 @@
-"""Look for an x in X at which the inner LP is infeasible."""
+"""Look for a win: an x in X at which the inner problem is infeasible, where the user counts that as Phi = +inf.
+
+The best finite value is the optimum only once a win has been ruled out. Any one of these does that:
+
+1. One y meets the rows all over the box of x. See `feasibility`.
+2. The rows' least violation is proved to be negligible all over X. That is a game too, which any proof can take.
+3. x does not enter the rows, or X is one point, and the inner problem has been solved at some x.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,7 +17,7 @@ from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._local.evaluator import Evaluator
 from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._local.geometry.entry import first_guess
-from pyomo_maximin._local.geometry.starts import Start, place, sampled_box, spread
+from pyomo_maximin._local.geometry.starts import place, sampled_box, spread
 from pyomo_maximin._local.geometry.vertices import Vertices
 from pyomo_maximin._local.neighbourhood import ascend
 from pyomo_maximin._oracle.oracle import Oracle
@@ -22,64 +29,58 @@ from pyomo_maximin._proofs.table import prove
 from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Outcome, Status
-from pyomo_maximin._search.conflict import win_at
+from pyomo_maximin._search.conflict import outright_win
 from pyomo_maximin._search.feasibility import is_always_feasible
 
 #: Any clear violation will do, so the search for the largest may stop far from its bound. If the best
 #: one is negligible, this gap still brings the bound down to ten times that.
 _GAP = Gap(9.0, 9 * NEGLIGIBLE)
+#: A worst violation above this rules nothing out, even if no win can be confirmed at its x.
+_UNCLEAR = 10 * NEGLIGIBLE
+#: A climb toward a win stops once the rows are missed by this much.
+_CLEAR = 1e3 * NEGLIGIBLE
 #: The starts, half of them vertices, from which a finished proof looks for an infeasible x.
 _LOOKS = 8
 
 
 def win_or_optimise(program: Program, run: Run, exact: bool, optimise: Callable[[], Outcome]) -> Outcome:
-    """A win if one is found, or else the ordinary optimum. That is proved only if a win has been ruled out."""
-    options, clock = run.options, run.clock
-    if exact and is_always_feasible(program, clock):
-        ruled_out = True
-    elif exact:
-        ruling = _settle(program, run)
-        if ruling.status is Status.UNBOUNDED and ruling.point is not None and not ruling.point.solved:
-            return ruling
-        if ruling.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
-            return _undecided(program, ruling, clock)
-        ruled_out = ruling.status in (Status.OPTIMAL, Status.INFEASIBLE)
-    else:
-        count = options.starts if program.inner.rows_vary else 1
-        climbs = (count if options.search == "multistart" else 1) * program.inner.rows_vary
-        if win := _hunt(program, run, spread(program, count, options.seed, clock), climbs):
+    """A win if one is found, or else the outcome of ``optimise``. That keeps its proof only if a win is ruled out."""
+    clock = run.clock
+    ruled_out = exact and is_always_feasible(program, clock)
+    if not exact:
+        if win := _search_locally(program, run):
             return win
-        ruled_out = False
+    elif not ruled_out:
+        worst = _worst_violation(program, run)
+        if worst.point is not None and (win := outright_win(program, worst.point.x, clock)):
+            return win
+        if worst.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+            return _undecided(program, worst, clock)
+        is_negligible = worst.point is not None and worst.point.value <= _UNCLEAR
+        ruled_out = worst.status is Status.INFEASIBLE or (worst.status is Status.OPTIMAL and is_negligible)
 
     outcome = optimise()
-    if win := _won(program, outcome.infeasible_x, clock):
+    if win := outright_win(program, outcome.infeasible_x, clock):
         run.history.clear()
         return win
-    # Where x does not enter the rows, one feasible x stands for all.
     if ruled_out or (outcome.point is not None and not program.inner.rows_vary):
         return replace(outcome, message=f"{outcome.message} No x in X makes the inner LP infeasible.")
-    if (program.outer.lower == program.outer.upper).all() or outcome.status is Status.INFEASIBLE:
+    if not program.outer.free.any() or outcome.status is Status.INFEASIBLE:
         return outcome
-    advice = "" if exact else " search='global' can tell."
-    doubt = f"{outcome.message} No x was found that makes the inner LP infeasible, but there may be one.{advice}"
-    status = outcome.status
-    if status is Status.OPTIMAL:
-        status = Status.LOCAL
-    elif status is Status.UNBOUNDED and outcome.point is None:
-        status = Status.NO_POINT
-    return replace(outcome, status=status, message=doubt, bound=np.inf)
+    return _in_doubt(outcome, advice="" if exact else " search='global' can tell.")
 
 
 def look_for_infeasible_x(program: Program, clock: Clock) -> Array | None:
     """Try a few vertices of X for an infeasible inner LP, which a proof need not meet. None proves nothing."""
-    if (program.outer.lower == program.outer.upper).all():
+    if not program.outer.free.any():
         return None
     with suppress(OutOfTime):
         if is_always_feasible(program, clock):
             return None
         domain = Domain(with_inner(program, margin_lp(program.inner)), clock)
         box = sampled_box(program, clock)
-        vertices, check = Vertices(domain, box), Evaluator(with_inner(program, violation_lp(program.inner)), clock)
+        vertices = Vertices(domain, box)
+        check = Evaluator(with_inner(program, violation_lp(program.inner)), clock)
         for start in spread(program, _LOOKS, 0, clock, box):
             for point in vertices.ascent(start.pull) if start.pull is not None else ():
                 if point.value > NEGLIGIBLE and (found := check.at(point.x)) and found.value > NEGLIGIBLE:
@@ -90,53 +91,58 @@ def look_for_infeasible_x(program: Program, clock: Clock) -> Array | None:
     return None
 
 
-def _undecided(program: Program, ruling: Outcome, clock: Clock) -> Outcome:
-    """A limit came while a win was being sought. The point that was reached is still an answer."""
+def _in_doubt(outcome: Outcome, advice: str) -> Outcome:
+    """The outcome without its proof and its bound, because there may be a win."""
+    status = outcome.status
+    if status is Status.OPTIMAL:
+        status = Status.LOCAL
+    elif status is Status.UNBOUNDED and outcome.point is None:
+        status = Status.NO_POINT
+    message = f"{outcome.message} No x was found that makes the inner LP infeasible, but there may be one.{advice}"
+    return replace(outcome, status=status, message=message, bound=np.inf)
+
+
+def _undecided(program: Program, worst: Outcome, clock: Clock) -> Outcome:
+    """The outcome where a limit came while a win was being sought. The x that was reached is still an answer."""
     point = None
-    if ruling.point is not None:
+    if worst.point is not None:
         with clock.last_steps():
-            point = Oracle(program.terms, program.inner, clock).at(ruling.point.x)
-    message = f"{ruling.message} It is not known whether some x makes the inner LP infeasible."
-    return Outcome(ruling.status, message, point if point and point.solved else None)
+            point = Oracle(program.terms, program.inner, clock).at(worst.point.x)
+    message = f"{worst.message} It is not known whether some x makes the inner LP infeasible."
+    return Outcome(worst.status, message, point if point and point.solved else None)
 
 
-def _won(program: Program, x: Array | None, clock: Clock) -> Outcome | None:
-    """The outcome of a win at x, if it is one."""
-    win = None if x is None else win_at(program, x, clock)
-    if win is None:
-        return None
-    return Outcome(Status.UNBOUNDED, "The outer player wins outright, so the value is infinite.", win, infeasible_x=x)
-
-
-def _settle(program: Program, run: Run) -> Outcome:
-    """Maximise the rows' least violation. OPTIMAL, or INFEASIBLE for an empty X, proves that there is no win."""
+def _worst_violation(program: Program, run: Run) -> Outcome:
+    """Maximise the rows' least violation over X, by a proof. The outcome is INFEASIBLE if X is empty."""
     run.log.say("\nSearching for an x at which the inner LP is infeasible. The value is the rows' least violation.")
     inner = program.inner
-    # The rows that x does not enter can be met at every x or at none. Where they can, they are held.
-    held = Oracle(program.terms, violation_lp(inner, inner.entered), run.clock).at(first_guess(program)).solved
-    violation = with_inner(program, violation_lp(inner, inner.entered | (not held)))
-    outcome = prove(replace(violation, measures_violation=held), run.aside(dual_bound=None, keep=1), _GAP)
-    x = None if outcome.point is None else outcome.point.x
-    return _won(program, x, run.clock) or replace(outcome, bound=np.inf)
+    # The rows that x does not enter can be met at every x or at none. Where they can, they may not be violated.
+    others_hold = Oracle(program.terms, violation_lp(inner, inner.entered), run.clock).at(first_guess(program)).solved
+    violation = with_inner(program, violation_lp(inner, inner.entered | (not others_hold)))
+    return prove(replace(violation, measures_violation=others_hold), run.aside(dual_bound=None, keep=1), _GAP)
 
 
-def _hunt(program: Program, run: Run, starts: list[Start], climbs: int) -> Outcome | None:
-    """Try every start, and from the first few climb toward the least margin. None proves nothing."""
-    clock = run.clock
+def _search_locally(program: Program, run: Run) -> Outcome | None:
+    """Try every start for a win, and then climb toward the least margin: from the first, or in a multistart from all.
+
+    None proves nothing.
+    """
+    options, clock, rows_vary = run.options, run.clock, program.inner.rows_vary
     violation = Evaluator(with_inner(program, violation_lp(program.inner)), clock)
     guesses = []
-    for start in starts:
-        point = violation.at(place(program, start, clock, feasible=False))
-        if point is not None:
-            if point.value > NEGLIGIBLE and (outcome := _won(program, point.x, clock)):
-                return outcome
+    for start in spread(program, options.starts if rows_vary else 1, options.seed, clock):
+        if (point := violation.at(place(program, start, clock, feasible=False))) is not None:
+            if point.value > NEGLIGIBLE and (win := outright_win(program, point.x, clock)):
+                return win
             guesses.append(point.x)
+    if not rows_vary:
+        return None
     margin = with_inner(program, margin_lp(program.inner))
-    for x in guesses[:climbs]:
-        climbed = ascend(margin, run.aside(lambda record: record.value > 1e3 * NEGLIGIBLE), x)
+    for x in guesses if options.search == "multistart" else guesses[:1]:
+        climbed = ascend(margin, run.aside(lambda record: record.value > _CLEAR), x)
         for end in None if climbed.point is None else climbed.point.x, climbed.infeasible_x:
-            if outcome := _won(program, end, clock):
-                return outcome
+            if win := outright_win(program, end, clock):
+                return win
         if climbed.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         clock.check()

@@ -7,6 +7,10 @@ import pytest
 from hypothesis import given
 
 from enumeration import best_on_lattice, build, random_data, values_on_lattice
+from pyomo_maximin._reading.model import read
+from pyomo_maximin._run.clock import Clock
+from pyomo_maximin._search import conflict
+from pyomo_maximin._search.feasibility import is_always_feasible
 from random_games import seeded, seeds
 from reference import condition, game, inner_value, new_game, solve
 
@@ -70,3 +74,34 @@ def test_the_local_search_climbs_to_a_win_that_no_start_shows():
 def test_with_x_only_in_the_costs_there_is_no_win_to_find():
     results = solve(game(lambda x, y: x[0] * y[0], x_bounds=(-1, 1), y_bounds=[(1, 2)]), inner_infeasible="win")
     assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(1))
+
+
+#: Rows in two y within [0, 3], with the bounds of x. One y meets them at every x if e = 0, and none does if e > 0.
+STEADY = {
+    "side": (lambda x, y, e: [y[0] + y[1] >= x + e], (0, 6)),
+    "both sides": (lambda x, y, e: [(x, y[0] + y[1], x + 2 - e)], (0, 2)),
+    "matrix": (lambda x, y, e: [x * y[0] + y[1] >= 6 + e], (1, 5)),
+    "nonlinear term": (lambda x, y, e: [y[0] + y[1] >= 6 + e - x**2], (-1, 2)),
+    "unbounded x": (lambda x, y, e: [x * (y[0] - 1) + y[1] >= 0, y[0] >= 1 + e], (None, None)),
+    "tiny factor on an unbounded x": (lambda x, y, e: [y[0] + y[1] >= 1e-8 * e * x], (0, None)),
+    "tiny factor on a wide range": (lambda x, y, e: [y[0] + y[1] >= 5.995 + 1e-8 * e * x], (0, 1e8)),
+}
+
+
+@pytest.mark.parametrize("name", STEADY)
+def test_one_y_rules_a_win_out_only_if_it_serves_all_over_the_box(name):
+    write, bounds = STEADY[name]
+
+    def shown(e):
+        m = game(lambda x, y: y[0], lambda x, y: write(x[0], y, e), x_bounds=bounds, y_bounds=[(0, 3)] * 2)
+        return is_always_feasible(read(m).program, Clock())
+
+    assert (shown(0), shown(0.006)) == (True, False)
+
+
+def test_a_win_is_not_ruled_out_where_a_clear_violation_cannot_be_confirmed(monkeypatch):
+    monkeypatch.setattr(conflict, "win_at", lambda *_: None)  # as if the engine had failed at that x
+    m = plant(8)
+    m.game.demand.domain = pyo.Integers
+    results = solve(m, inner_infeasible="win")
+    assert (condition(results), results.problem.upper_bound) == ("locallyOptimal", math.inf)
