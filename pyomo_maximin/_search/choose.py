@@ -28,23 +28,29 @@ from pyomo_maximin._search.win import look_for_infeasible_x, win_or_optimise
 
 
 def search(program: Program, run: Run) -> Outcome:
-    """Solve the problem as the options ask."""
-    options = run.options
-    exact = options.search == "global" or (options.search == "local" and bool(program.outer.integer.any()))
-    exact |= program.inner.integer is not None
-    check_options(options, exact, program.outer.integer.any())
+    """Solve a zero-sum game as the options ask. Integers in either player are proved unless a multistart is asked."""
+    options, has_integer_x = run.options, program.outer.integer.any()
+    has_integer_y = program.inner.integer is not None
+    exact = bool(options.search == "global" or (options.search == "local" and has_integer_x) or has_integer_y)
+    check_options(options, exact, has_integer_x)
     if stop := contradiction(program):
         return Outcome.of(stop)
-    if program.inner.integer is not None:
-        pushed = pushed_to_bounds(program)
-        # At the bound the follower may have no move, and that x is then forbidden unless it wins.
-        if (pushed.outer.free != program.outer.free).any() and (
-            options.inner_infeasible == "win" or is_always_feasible(pushed, run.clock)
-        ):
-            program = pushed
+    if has_integer_y:
+        program = _pushed_if_safe(program, run)
         if has_whole_vertices(program):
             return _through_relaxation(program, run)
     return with_held_integers(program, run, search, partial(_search_as_it_is, exact=exact))
+
+
+def _pushed_if_safe(program: Program, run: Run) -> Program:
+    """The game with each x that only takes room from the follower fixed at its bound, if that keeps the optimum.
+
+    At the bound the follower may have no y. So such an x must count as a win, or else be shown not to exist.
+    """
+    pushed = pushed_to_bounds(program)
+    if (pushed.outer.free == program.outer.free).all():
+        return program
+    return pushed if run.options.inner_infeasible == "win" or is_always_feasible(pushed, run.clock) else program
 
 
 def _search_as_it_is(program: Program, run: Run, exact: bool) -> Outcome:
@@ -68,11 +74,13 @@ def _through_relaxation(program: Program, run: Run) -> Outcome:
 
 
 def _optimise(program: Program, run: Run, exact: bool) -> Outcome:
+    """The best x among those that leave the follower a y: by a multistart, a proof, or one run and its restarts."""
     options = run.options
     if options.search == "multistart":
         return multistart(program, run)
     if exact:
         outcome = prove(program, run)
+        # A user who has not said what an infeasible x means is warned of one, so look for one.
         unasked = outcome.infeasible_x is None and "inner_infeasible" not in options.given
         if unasked and outcome.status is Status.OPTIMAL and not outcome.always_feasible and program.inner.rows_vary:
             outcome.infeasible_x = look_for_infeasible_x(program, run.clock)
@@ -87,7 +95,7 @@ def _optimise(program: Program, run: Run, exact: bool) -> Outcome:
 
 def check_options(options: Options, exact: bool, has_integers: Any) -> None:
     """Refuse an option that this search would ignore."""
-    uses = [
+    uses = [  # some options, whether this search uses them, and which searches do
         (("starts", "seed"), options.search == "multistart", "search='multistart'"),
         (("executor",), exact or options.search == "multistart", "search='multistart', and to proofs"),
         (("keep",), exact and has_integers, "integer variables, with the default or the global search"),
@@ -104,7 +112,7 @@ def check_options(options: Options, exact: bool, has_integers: Any) -> None:
 
 
 def _boxed(program: Program, clock: Clock) -> Program:
-    """Cutting planes need a box. The linear rows of X may imply one."""
+    """The game with the bounds that the linear rows of X imply. Cutting planes need all of them to be finite."""
     outer = program.outer
     lower, upper = implied_box(program, clock)
     for k in np.flatnonzero(np.isinf(upper - lower)):

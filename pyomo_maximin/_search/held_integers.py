@@ -1,14 +1,17 @@
 """Prove a game with continuous x in an integer follower's rows, where one integer choice serves at every x.
 
-With its integers held, the follower is an LP whose value lies above Phi, and without integrality it is one whose
-value lies below. Both are games that the LP's proofs take. If the held LP has a y at every x, and its worst case is
-no worse than an x at which the true follower was solved, that x is optimal. The integers to hold are those whose worst
-known x is best, as in a two-stage problem with them as its plan. A battery's mode is often such an integer.
+Hold the follower's integers at values z, and let Phi_z be the value of the LP that is left. Holding them can only hurt
+the follower, so Phi <= Phi_z wherever that LP is feasible. Hence, if it is feasible at every x in X, then so is the
+true follower, and the maximum of Phi_z bounds that of Phi. Both facts come from one proof of the LP game, in which an
+infeasible x counts as a win. The bound proves an x optimal if the true follower, solved there, reaches it.
+
+The z to try are chosen as the plan of a two-stage problem is. The first x is the worst for the follower's LP
+relaxation. Each z is the best against the x so far, and its own worst x joins them. A battery's mode is often such a z.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -27,35 +30,45 @@ from pyomo_maximin._run.history import Record
 from pyomo_maximin._run.log import Log
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status
-from pyomo_maximin._search.conflict import win_at
+from pyomo_maximin._search.conflict import outright_win
 from pyomo_maximin._single_level.conditions import add_feasibility, outer_form
 
 #: The most integer choices that are tried.
 _MOST_CHOICES = 20
 #: Beside the worst cost, the weight of the mean cost, which picks a choice that suits the milder x too.
 _MEAN_WEIGHT = 1e-3
+#: The MILP's costs are scaled by at most so many times those that the follower pays at the best x.
+_SCALE_SPREAD = 8
 
 _Search = Callable[[Program, Run], Outcome]
 
 
+class _Choice(NamedTuple):
+    """A y whose integers leave a reply at each of some x, and the worst cost of those replies."""
+
+    y: Array
+    worst: float
+
+
 def with_held_integers(program: Program, run: Run, search: _Search, otherwise: _Search) -> Outcome:
-    """The outcome of that proof if it ends the search, or else that of ``otherwise`` with the bound that it gave."""
+    """The outcome of that proof if it ends the search, or else that of ``otherwise`` with the bound that it gave.
+
+    ``search`` solves the LP games.
+    """
     if program.inner.integer is None or run.options.keep > 1 or not continuous_rows(program).any():
         return otherwise(program, run)
     keeper = Keeper(program, run)
     run.log.say("\nTrying one integer choice of the follower for every x.")
     try:
-        _hold(keeper, search)
+        _try_choices(keeper, search)
     except OutOfTime:
         keeper.end(TIME_LIMIT)
     except KeyboardInterrupt:
         keeper.end(INTERRUPTED)
     except ImportError:  # these LP games need an extra, and the other ways to prove may not
         pass
-    x = keeper.infeasible_x
-    if run.options.inner_infeasible == "win" and x is not None and (win := win_at(program, x, run.clock)):
-        message = "The outer player wins outright, so the value is infinite."
-        return Outcome(Status.UNBOUNDED, message, win, infeasible_x=x)
+    if run.options.inner_infeasible == "win" and (win := outright_win(program, keeper.infeasible_x, run.clock)):
+        return win
     if keeper.stop:
         return keeper.outcome()
     if keeper.best is not None:
@@ -69,59 +82,73 @@ def with_held_integers(program: Program, run: Run, search: _Search, otherwise: _
     return outcome
 
 
-def _hold(keeper: Keeper, search: _Search) -> None:
+def _try_choices(keeper: Keeper, search: _Search) -> None:
+    """Alternate between the worst x and the best z, until one z has been proved or no new x comes."""
     program, xs = keeper.program, list[Array]()
     game, level = replace(program, inner=replace(program.inner, integer=None)), np.inf
     for _ in range(_MOST_CHOICES):
-        changes = {"search": "global", "inner_infeasible": "win", "gap": keeper.gap.relative / 2}
-        aside = replace(keeper.run.aside(partial(_is_above, level), **changes), log=Log())
-        outcome = search(game, aside)
-        called_off = any(record.value > level for record in aside.history)
-        if outcome.point is not None:
-            keeper.offer(outcome.point.x, "held integers" if xs else "relaxed follower", polish=False)
-        if xs and outcome.status is Status.OPTIMAL:
+        is_held = bool(xs)  # the first game is the relaxation, which bounds nothing
+        outcome = _worst_case(keeper, search, game, level, "held integers" if is_held else "relaxed follower")
+        if is_held and outcome.status is Status.OPTIMAL:
             keeper.always_feasible = True
             keeper.claim(outcome.bound, "One integer choice of the follower does as well at every x.")
-        if outcome.status is Status.TIME_LIMIT or (outcome.status is Status.INTERRUPTED and not called_off):
-            keeper.end(outcome.stop)
+            return
         if keeper.stop or keeper.infeasible_x is not None or outcome.point is None:
             return
-        if (xs and outcome.status is Status.OPTIMAL) or any(np.array_equal(outcome.point.x, x) for x in xs):
+        if any(np.array_equal(outcome.point.x, x) for x in xs):
             return
         xs.append(outcome.point.x)
         if (choice := _best_choice(keeper, xs)) is None:
             return
-        game = replace(program, inner=with_integers_at(program.inner, choice[0]))
-        level = max(choice[1], keeper.value) + keeper.slack / 2
+        game = replace(program, inner=with_integers_at(program.inner, choice.y))
+        level = max(choice.worst, keeper.value) + keeper.slack / 2
 
 
-def _is_above(level: float, record: Record) -> bool:
-    return record.value > level
+def _worst_case(keeper: Keeper, search: _Search, game: Program, level: float, source: str) -> Outcome:
+    """Search an LP game until it is proved, or an x wins or passes ``level``. The keeper is offered that x."""
+
+    def passes(record: Record) -> bool:
+        return record.value > level
+
+    run = keeper.run.aside(passes, search="global", inner_infeasible="win", gap=keeper.gap.relative / 2)
+    outcome = search(game, replace(run, log=Log()))
+    if outcome.point is not None:
+        keeper.offer(outcome.point.x, source, polish=False)
+    by_user = outcome.status is Status.INTERRUPTED and not any(map(passes, run.history))
+    if by_user or outcome.status is Status.TIME_LIMIT:
+        keeper.end(outcome.stop)
+    return outcome
 
 
-def _best_choice(keeper: Keeper, xs: list[Array]) -> tuple[Array, float] | None:
-    """A y whose integers leave a reply at each of these x, at the least worst cost, and that cost."""
+def _best_choice(keeper: Keeper, xs: list[Array]) -> _Choice | None:
+    """The integers that do best against these x, or None if none were found.
+
+    They solve the MILP::
+
+        min  worst + _MEAN_WEIGHT * mean over k of cost(x[k]) @ y[k]
+        s.t. y[k] meets the inner rows at x[k],   worst >= its objective there,   all y[k] agree in their integers
+    """
     program = keeper.program
+    integer = np.flatnonzero(np.asarray(program.inner.integer))
     games = [fix(program, np.ones(program.terms.n, bool), x).program for x in xs]
-    form = outer_form(replace(games[0], outer=games[0].outer.only(np.zeros(len(program.outer.row_lower), bool))))
-    form.objective_scale = min(form.objective_scale, 8 * cost_in_use(program, keeper.best))
+    without_outer_rows = games[0].outer.only(np.zeros(len(games[0].outer.row_lower), bool))
+    form = outer_form(replace(games[0], outer=without_outer_rows))
+    scale = form.objective_scale = min(form.objective_scale, _SCALE_SPREAD * cost_in_use(program, keeper.best))
     worst = form.add_columns("value", np.full(1, -np.inf), np.full(1, np.inf))
-    copies, integer = (
-        [add_feasibility(form, game.inner) for game in games],
-        np.flatnonzero(np.asarray(program.inner.integer)),
-    )
-    row, zero = np.arange(len(integer)), np.zeros(len(integer))
-    for game, y in zip(games, copies, strict=True):
-        cost = sparse.csr_array(game.inner.cost)[:, [0]].toarray().ravel() / form.objective_scale
-        side = game.inner.offset[:1] / form.objective_scale
-        form.add_rows("value", side, side + np.inf, (0 * worst, worst, 1.0), (0 * y, y, -cost))
-        form.add_rows("held", zero, zero, (row, y[integer], 1.0), (row, copies[0][integer], -1.0))
-        form.gain[y] = -_MEAN_WEIGHT / len(xs) * cost
     form.gain[worst] = -1.0
+    copies = [add_feasibility(form, game.inner) for game in games]
+    each, zeros = np.arange(len(integer)), np.zeros(len(integer))
+    for game, y in zip(games, copies, strict=True):
+        cost = sparse.csr_array(game.inner.cost)[:, [0]].toarray().ravel() / scale
+        offset = game.inner.offset[:1] / scale
+        form.add_rows("value", offset, np.full(1, np.inf), (0 * worst, worst, 1.0), (0 * y, y, -cost))
+        form.add_rows("held", zeros, zeros, (each, y[integer], 1.0), (each, copies[0][integer], -1.0))
+        form.gain[y] = -_MEAN_WEIGHT / len(xs) * cost
     report = solve_milp(form, HIGHS, Request(keeper.gap), keeper.run.clock)
     keeper.run.clock.check()
     if report.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     if not report.solutions:
         return None
-    return np.round(report.solutions[0][copies[0]]), float(form.objective_scale * report.solutions[0][worst[0]])
+    values = report.solutions[0]
+    return _Choice(y=np.round(values[copies[0]]), worst=float(scale * values[worst[0]]))

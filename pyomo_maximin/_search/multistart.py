@@ -54,10 +54,11 @@ def multistart(program: Program, run: Run, climb: Climb = ascend) -> Outcome:
     """The best of the runs, with the distinct local optima that they reached."""
     options, clock = run.options, run.clock
     starts = spread(program, options.starts, options.seed, clock)
-    task = partial(run_from, climb, program, options.settings), starts, clock
-    runs = _in_turn(*task) if options.executor is None else _on_executor(*task, options.executor)
+    task, executor = partial(run_from, climb, program, options.settings), options.executor
+    runs = _in_turn(task, starts, clock) if executor is None else _on_executor(task, starts, clock, executor)
     outcomes: list[Outcome] = []
-    histories, stop = {}, None
+    histories: dict[int, Sequence[Record]] = {}  # by the id of the run's point
+    stop = None
     try:
         with closing(runs):
             for number, (outcome, lp_solves, history) in enumerate(runs):
@@ -94,14 +95,14 @@ def _in_turn(task: _Task, starts: list[Start], clock: Clock) -> Generator[_Resul
 
 
 def _on_executor(task: _Task, starts: list[Start], clock: Clock, executor: Executor) -> Generator[_Result, None, None]:
-    """In the order of the starts, so that the answer does not depend on which worker is faster."""
+    """The runs' results in the order of their starts, so that the answer does not depend on which worker is faster."""
     futures: list[Future[_Result]] = []
     with ExitStack() as stack:
         stack.callback(lambda: [future.cancel() for future in futures])
-        terms = stack.enter_context(lease(clock))
+        limit = stack.enter_context(lease(clock))
         for start in starts:
             if clock.remaining:
-                futures.append(_submit(executor, task, start, terms))
+                futures.append(_submit(executor, task, start, limit))
         for future in futures:
             patience = None if np.isinf(clock.time_limit) else max(clock.time_limit + _GRACE - clock.elapsed, 0.0)
             try:
@@ -112,7 +113,7 @@ def _on_executor(task: _Task, starts: list[Start], clock: Clock, executor: Execu
 
 
 def _submit(executor: Executor, *task: Any) -> Future[_Result]:
-    """An executor that refuses a task has failed that start, and no other."""
+    """Submit one start. If the executor refuses it, that start has failed, and no other."""
     try:
         return executor.submit(*task)
     except Exception as error:
@@ -122,10 +123,12 @@ def _submit(executor: Executor, *task: Any) -> Future[_Result]:
 
 
 def _lost(error: Exception) -> _Result:
+    """The result of a start that raised an error."""
     return _Result(Outcome(Status.FAILED, f"{type(error).__name__}: {error}"))
 
 
 def _merge(program: Program, outcomes: list[Outcome], count: int, stop: Stop | None) -> Outcome:
+    """One outcome for the runs from ``count`` starts. ``stop`` is why they were cut short, if they were."""
     reached = sorted(((o.point, o) for o in outcomes if o.point is not None), key=lambda pair: -pair[0].value)
     converged = [(point, o) for point, o in reached if o.status is Status.LOCAL]
     failed = [o.message for o in outcomes if o.status is Status.FAILED]
@@ -154,6 +157,7 @@ def _merge(program: Program, outcomes: list[Outcome], count: int, stop: Stop | N
 
 
 def _size(point: Point) -> float:
+    """The size against which values are compared: the value's own, or near 0 that of the costs, up to 1."""
     return max(abs(point.value), min(float(np.abs(point.cost).max(initial=0.0)), 1.0))
 
 
