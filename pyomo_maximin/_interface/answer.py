@@ -24,15 +24,18 @@ from pyomo_maximin._run.status import Status
 
 _SOLUTION_STATUS = {Status.OPTIMAL: SolutionStatus.optimal, Status.LOCAL: SolutionStatus.locallyOptimal}
 
+#: Components, each with a number.
+_Pairs = list[tuple[Any, float]]
+
 
 @dataclass(frozen=True)
 class Answer:
     """Values and multipliers, each paired with the user's component."""
 
     value: float
-    values: list[tuple[Any, float]]
+    values: _Pairs
     #: Only those for which the model has an import Suffix.
-    multipliers: dict[str, list[tuple[Any, float]]]
+    multipliers: dict[str, _Pairs]
     #: For the audit: the size of the objective's terms, and each inner row's slack in the user's units.
     size: float = 0.0
     slacks: Array | None = None
@@ -45,7 +48,7 @@ def on_own_scale(reading: Reading, point: Point, clock: Clock) -> Point:
     outer = replace(reading.program.outer, lower=point.x, upper=point.x, start=point.x)
     own = point
     with clock.last_steps():
-        # Idle penalties must not blunt this solve either.
+        # Presolve again, or a large penalty that is never paid would set the tolerance of this solve.
         presolved = presolve(replace(reading.program, outer=outer, inner=reading.own), clock, keep_x=True)
         own = Oracle(reading.program.terms, presolved.program.inner, clock).at(point.x)
         own = presolved.undo(own) if own.solved else own
@@ -56,31 +59,40 @@ def answer_at(reading: Reading, point: Point, clock: Clock) -> Answer:
     """The point in the user's units, with each follower's multipliers on its own scale."""
     program = reading.program
     value = program.sign * point.value + 0.0
-    size, slacks = 0.0, None
-    if point.solved:
-        size = point.size
-        point = on_own_scale(reading, point, clock)
     values = list(zip(reading.x, _numbers(point.x[: len(reading.x)], program.outer.integer), strict=True))
+    if not point.solved:
+        return Answer(value, values, multipliers={})
+    own = on_own_scale(reading, point, clock)
+    values += zip(reading.y, _numbers(reading.user_y(own.y), program.inner.integer), strict=True)
     multipliers = {}
-    if point.solved:
-        values += zip(reading.y, _numbers(reading.user_y(point.y), program.inner.integer), strict=True)
-        if reading.prices and program.inner.integer is None:
-            duals = {id(row): dual for row, dual in reading.user_multipliers(point.duals, point.reduced)[0]}
-            loaded = set(map(id, reading.x))
-            values += [
-                (variable, duals[id(row)] * price_factor(row, variable, _objective_over(reading, row)))
-                for row, variable in reading.prices
-                if id(row) in duals and id(variable) not in loaded
-            ]
-        wanted = {name for name, _ in import_suffixes(reading.model)}
-        if wanted and program.inner.integer is None:
-            pairs = zip(("dual", "rc"), reading.user_multipliers(point.duals, point.reduced), strict=True)
-            multipliers = {name: items for name, items in pairs if name in wanted}
-        if multipliers and propagates_multipliers(reading.model):
-            multipliers = _for_propagation(reading, multipliers)
-        body = point.matrix @ point.y + point.inner.shift @ point.terms.t
-        slacks = np.minimum(body - point.inner.row_lower, point.inner.row_upper - body) / program.row_scale
-    return Answer(value, values, multipliers, size, slacks)
+    if program.inner.integer is None:
+        values += _multiplier_variables(reading, own)
+        multipliers = _suffix_entries(reading, own)
+    body = own.matrix @ own.y + own.inner.shift @ own.terms.t
+    slacks = np.minimum(body - own.inner.row_lower, own.inner.row_upper - body) / program.row_scale
+    return Answer(value, values, multipliers, size=point.size, slacks=slacks)
+
+
+def _multiplier_variables(reading: Reading, point: Point) -> _Pairs:
+    """The value of each Var from `BilevelBlock.multiplier` that is not among the outer variables."""
+    if not reading.prices:
+        return []
+    duals = {id(row): dual for row, dual in reading.user_multipliers(point.duals, point.reduced)[0]}
+    outer = set(map(id, reading.x))
+    return [
+        (variable, duals[id(row)] * price_factor(row, variable, _objective_over(reading, row)))
+        for row, variable in reading.prices
+        if id(row) in duals and id(variable) not in outer
+    ]
+
+
+def _suffix_entries(reading: Reading, point: Point) -> dict[str, _Pairs]:
+    """The entries for ``dual`` and for ``rc``, where the model has such an import Suffix."""
+    if not (wanted := {name for name, _ in import_suffixes(reading.model)}):
+        return {}
+    both = zip(("dual", "rc"), reading.user_multipliers(point.duals, point.reduced), strict=True)
+    entries = {name: pairs for name, pairs in both if name in wanted}
+    return _for_propagation(reading, entries) if propagates_multipliers(reading.model) else entries
 
 
 def _objective_over(reading: Reading, component: Any) -> Any:
@@ -91,29 +103,30 @@ def _objective_over(reading: Reading, component: Any) -> Any:
     return next((objective for objective in reading.objectives if lies_in(objective, block)), reading.objective)
 
 
-def _for_propagation(
-    reading: Reading, multipliers: dict[str, list[tuple[Any, float]]]
-) -> dict[str, list[tuple[Any, float]]]:
+def _for_propagation(reading: Reading, multipliers: dict[str, _Pairs]) -> dict[str, _Pairs]:
     """The multipliers as ``core.scale_model`` maps them back: on the first follower's scale, and one for every row."""
     first = scaling_factor(_kept_objective(reading))
     mapped = {
         name: [(item, value * first / scaling_factor(_objective_over(reading, item))) for item, value in pairs]
         for name, pairs in multipliers.items()
     }
-    inner = set(map(id, reading.rows))
-    others = (row for row in reading.model.component_data_objects(Constraint) if id(row) not in inner)
-    return mapped | ({"dual": mapped["dual"] + [(row, math.nan) for row in others]} if "dual" in mapped else {})
+    if "dual" in mapped:
+        inner, rows = set(map(id, reading.rows)), reading.model.component_data_objects(Constraint)
+        mapped["dual"] += [(row, math.nan) for row in rows if id(row) not in inner]
+    return mapped
 
 
 def _kept_objective(reading: Reading) -> Any:
+    """The one Objective that stays active on a scaled model. See `rest_objectives`."""
     return reading.objectives[0] if reading.objectives else reading.objective
 
 
 def _numbers(values: Array, integer: Array | None) -> list[float]:
+    """The values as Python's numbers: an int for each integer variable, and never -0.0."""
     numbers = (values + 0.0).tolist()
-    return (
-        numbers if integer is None else [round(v) if whole else v for v, whole in zip(numbers, integer, strict=False)]
-    )
+    if integer is None:
+        return numbers
+    return [round(number) if whole else number for number, whole in zip(numbers, integer, strict=False)]
 
 
 def load(reading: Reading, answer: Answer) -> None:

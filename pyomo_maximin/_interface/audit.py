@@ -55,7 +55,7 @@ def _row_fault(constraint: Any, evaluate: "_Evaluator", unit: float, computed: f
 
 
 def _noise(reading: Reading) -> float:
-    """What is left of convex terms at their minimum of 0, where y is found only to a rounding error."""
+    """An absolute error to allow: what is left of convex terms at their minimum of 0, where y is inexact."""
     terms = reading.program.inner.curvature
     return 0.0 if terms is None else CANCELLED * float(abs(terms.unit_costs).sum())
 
@@ -105,6 +105,7 @@ class _Evaluator:
         return known[id(expression)]
 
     def _visit(self, node: Any, stack: list[Any]) -> None:
+        """Evaluate a leaf, or put an operation on the stack under its arguments."""
         if not (hasattr(node, "is_expression_type") and node.is_expression_type()):
             number = value(node, exception=False)
             self._known[id(node)] = (number, abs(number)) if np.isreal(number) and number is not None else (math.nan, 0)
@@ -118,6 +119,7 @@ class _Evaluator:
 
 
 def _apply(node: Any, arguments: list[tuple[Any, float]]) -> tuple[Any, float]:
+    """An operation's value and the size of its terms, given those of its arguments. NaN where it is undefined."""
     if isinstance(node, SumExpression):
         return sum(v for v, _ in arguments), sum(size for _, size in arguments)
     if isinstance(node, ProductExpression):
@@ -140,7 +142,8 @@ def _sensitivity(node: Any, arguments: list[tuple[Any, float]], result: Any) -> 
     """The size that a function takes from its arguments' terms, which may cancel inside it, as in (y - x)**2."""
     if not node.is_numeric_type():
         return 0.0
-    moved = [v + _NUDGE * size * (k == 0 or node.getname() in ("max", "min")) for k, (v, size) in enumerate(arguments)]
+    moving = len(arguments) if node.getname() in ("max", "min") else 1  # an exponent or a branch stays as it is
+    moved = [v + _NUDGE * size if k < moving else v for k, (v, size) in enumerate(arguments)]
     try:
         change = abs(pyomo_private.apply_operation(node, moved) - result) / _NUDGE
     except (ArithmeticError, TypeError, ValueError):

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
 
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._interface.answer import on_own_scale
@@ -75,10 +75,9 @@ class Phi:
         """
         require_multipliers(self._reading, _NO_DERIVATIVES)
         point = self.at(x)._point
-        gradient = (
-            self._reading.user_gradient(point.terms, point.gradient) if point.solved else np.zeros(len(self.variables))
-        )
-        return -point.value + 0.0, -gradient
+        if not point.solved:
+            return np.inf, np.zeros(len(self.variables))
+        return -point.value + 0.0, -self._reading.user_gradient(point.terms, point.gradient)
 
     @property
     def start(self) -> Array:
@@ -123,7 +122,8 @@ class Evaluation:
     """
 
     def __init__(self, reading: Reading, domain: Domain, point: Point) -> None:
-        self._reading, self._domain, self._point, self._sign = reading, domain, point, reading.program.sign
+        self._reading, self._domain, self._point = reading, domain, point
+        self._sign = reading.program.sign
         #: "optimal", "infeasible", "unbounded", or "undefined" if a function has no value here.
         self.status: str = point.state.value
         #: Phi(x). Without an optimum it is the worst for the outer player: -inf in max-min, inf in min-max.
@@ -159,10 +159,8 @@ class Evaluation:
     @property
     def active(self) -> list[Any]:
         """The inner constraints that `y` meets with equality."""
-        rows = Multipliers(self._own, self._domain.clock, _TIES).rows
-        return list(
-            {id(self._reading.rows[i]): self._reading.rows[i] for i in rows[rows < len(self._reading.rows)]}.values()
-        )
+        constraints, rows = self._reading.rows, Multipliers(self._own, self._domain.clock, _TIES).rows
+        return list(ComponentSet(constraints[i] for i in rows if i < len(constraints)))
 
     @property
     def gradient(self) -> ComponentMap:
@@ -260,7 +258,7 @@ def vector(reading: Reading, given: Any, default: Array, what: str) -> Array:
 
 
 def _entries(given: Mapping[Any, Any]) -> Iterator[tuple[Any, Any]]:
-    """An indexed Var may come with a mapping by index, or with a sequence."""
+    """Each single variable or name, with its value. An indexed Var may come with a mapping or a sequence."""
     for key, value in given.items():
         if isinstance(key, str) or not (hasattr(key, "is_indexed") and key.is_indexed()):
             yield key, value

@@ -20,6 +20,9 @@ from pyomo_maximin._search.conflict import Win, win_at
 from pyomo_maximin._search.lead import lead
 from pyomo_maximin._two_stage.solve import plan_against_worst_case
 
+#: Of its unit: the size with which a continuous x counts in a row's terms even at 0.
+_LEAST_X = 0.01
+
 
 def solve_reading(reading: Reading, run: Run) -> Outcome:
     """Solve the model that was read. The outcome's points are those of ``reading.program``."""
@@ -28,12 +31,11 @@ def solve_reading(reading: Reading, run: Run) -> Outcome:
         reading.program, run.clock, keep_x="method" in options.given, keep_multipliers=options.dual_bound is not None
     )
     run.log.say(presolved.summary)
-    if reading.bilevel and "search" not in options.given:
+    # Presolve may remove every integer y, and such a game must still be proved.
+    lost_integers = reading.program.inner.integer is not None and presolved.program.inner.integer is None
+    has_plan = reading.program.outer.first_stage is not None
+    if (reading.bilevel and "search" not in options.given) or (lost_integers and not has_plan):
         run = replace(run, options=replace(options, search="global"))
-    # Presolve may remove every integer y, and such a model must still be proved.
-    relaxed = reading.program.inner.integer is not None and presolved.program.inner.integer is None
-    if relaxed and reading.program.outer.first_stage is None:
-        run = replace(run, options=replace(run.options, search="global"))
     with explaining_jumps(reading):
         outcome = _by_class(presolved.program, run)
     if reading.bilevel and outcome.reason is Reason.NEVER_BOUNDED:  # a follower who has no optimum gives no reply
@@ -50,6 +52,7 @@ def _by_class(program: Program, run: Run) -> Outcome:
 
 
 def _as_written(presolved: Presolved, point: Point, run: Run) -> Point:
+    """A point of the presolved problem as one of the problem that was read."""
     if not isinstance(point, Win):
         return presolved.undo(point) if point.solved else point
     # The conflict is to be named in the user's rows, which are scaled for this x so that no big-M hides it.
@@ -60,12 +63,17 @@ def _as_written(presolved: Presolved, point: Point, run: Run) -> Point:
 
 
 def _scaled_at(program: Program, x: Array) -> Program:
+    """The problem with X cut down to this x, and its rows and columns scaled for that x alone."""
     outer = replace(program.outer, lower=x, upper=x, start=np.asarray(x))
     return rescaled(replace(program, outer=outer)).program
 
 
 def _confirmed(program: Program, outcome: Outcome, run: Run) -> Outcome:
-    """Withhold a proof whose y meets the rows only on their common scale, and not on that of their terms at this x."""
+    """The outcome, without its proof if that may rest on a row's tolerance.
+
+    Rows are scaled for all of X, so a big-M can hide a real violation at the best x. Where y misses a row by a clear
+    share of its terms there, the inner problem is solved again, scaled for that x, and must give the same value.
+    """
     point = outcome.point
     if outcome.status is not Status.OPTIMAL or point is None or not _misses_a_row(program, point):
         return outcome
@@ -84,13 +92,16 @@ def _confirmed(program: Program, outcome: Outcome, run: Run) -> Outcome:
 
 
 def _misses_a_row(program: Program, point: Point) -> bool:
-    """Whether a row is missed by a clear share of its terms. A continuous x is known only to a share of its unit."""
-    inner, outer, t = program.inner, program.outer, point.terms.t
+    """Whether some inner row is missed by more than `INTEGRAL` of its terms, ``|A(x)| @ |y| + |shift| @ |t|``.
+
+    Those sizes allow for the error in y, which is a share of its largest entry, and for that in a continuous x.
+    """
     if not point.solved:
         return False
-    body, sizes = point.matrix @ point.y + inner.shift @ t, np.abs(t)
-    sizes[1 : len(point.x) + 1] += np.where(outer.integer, 0.0, outer.unit / 100)
-    terms = (
-        abs(point.matrix) @ (np.abs(point.y) + VERIFIED * np.abs(point.y).max(initial=0.0)) + abs(inner.shift) @ sizes
-    )
-    return bool((np.maximum(inner.row_lower - body, body - inner.row_upper) > INTEGRAL * terms).any())
+    inner, outer, t = program.inner, program.outer, point.terms.t
+    y_sizes = np.abs(point.y) + VERIFIED * np.abs(point.y).max(initial=0.0)
+    t_sizes = np.abs(t)
+    t_sizes[1 : len(point.x) + 1] += np.where(outer.integer, 0.0, _LEAST_X * outer.unit)
+    body = point.matrix @ point.y + inner.shift @ t
+    missed = np.maximum(inner.row_lower - body, body - inner.row_upper)
+    return bool((missed > INTEGRAL * (abs(point.matrix) @ y_sizes + abs(inner.shift) @ t_sizes)).any())

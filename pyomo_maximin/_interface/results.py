@@ -44,7 +44,7 @@ def history_row(program: Program, record: Record) -> dict[str, Any]:
 
 
 def _unbounded_decisions(program: Program) -> list[str]:
-    """The outer player's own variables that lack a bound. One on a multiplier or a y would change the answer."""
+    """The outer player's own variables that lack a bound. Bounding a multiplier or a y would change the answer."""
     outer = program.outer
     loose = np.isinf(outer.upper - outer.lower) & _own(program)
     return [outer.names[k] for k in np.flatnonzero(loose)]
@@ -63,9 +63,8 @@ def _advice(program: Program | None, outcome: Outcome, run: Run) -> str:
     if not outcome.exact:
         return "Raise time_limit, or solve again from the point returned." if outcome.point else "Raise time_limit."
     helps = ["a longer time_limit"]
-    bound, value = outcome.bounds or (outcome.bound, -math.inf if outcome.point is None else outcome.point.value)
-    if run.options.gap < (gap := relative_gap(value, bound)) <= _TOLERABLE_GAP:
-        helps.append(f"gap={1.05 * gap:.2g}, if that is close enough")
+    if run.options.gap < (gap := relative_gap(*_value_and_bound(outcome))) <= _TOLERABLE_GAP:
+        helps.append(f"gap={1.05 * gap:.2g}, if that is close enough")  # two digits must not round it down
     if loose := _unbounded_decisions(program):
         helps.append(f"bounds on {loose[0]} and any other x that lacks them")
     if run.clock.cores.threads == 1:
@@ -96,9 +95,8 @@ def _verdict(program: Program | None, outcome: Outcome, conflict: list[str], run
     elif outcome.status is Status.OPTIMAL:
         lines.append(f"{proved}: this is a global optimum.")
     elif outcome.status is Status.LOCAL:
-        lines.append(
-            "This is a stationary point. " * (outcome.bounds is None) + "Not proved: that it is a global optimum."
-        )
+        stationary = "This is a stationary point. " if outcome.bounds is None else ""
+        lines.append(f"{stationary}Not proved: that it is a global optimum.")
     elif outcome.point is not None:
         claim = "that the problem is unbounded" if outcome.status is Status.UNBOUNDED else "that it is optimal"
         lines.append(f"The best point met is returned. Not proved: {claim}.")
@@ -113,27 +111,23 @@ def _verdict(program: Program | None, outcome: Outcome, conflict: list[str], run
 
 def build_results(reading: Reading | None, outcome: Outcome, run: Run) -> tuple[Any, str]:
     """SolverResults without the solution, and the verdict in lines. There is no reading if that was cut short."""
-    clock = run.clock
-    program, conflict = reading.program if reading else None, []
+    clock, conflict = run.clock, []
     if reading and isinstance(outcome.point, Win):
         conflict = list(dict.fromkeys(reading.source_of_row(row).name for row in outcome.point.rows))
-    verdict = _verdict(program, outcome, conflict, run)
+    verdict = _verdict(reading.program if reading else None, outcome, conflict, run)
     results = SolverResults()
-    solver, problem = results.solver, results.problem
+    solver = results.solver
     solver.name = "maximin"
     solver.status = _SOLVER_STATUS.get(outcome.status, SolverStatus.warning)
     if outcome.status is Status.FAILED and outcome.point is not None:
         solver.status = SolverStatus.aborted  # Pyomo refuses to load the point of a run that ended in error
     solver.termination_condition = TerminationCondition[outcome.status.value]
     solver.message = solver.termination_message = verdict.replace("\n", " ")
-    solver.iterations, solver.lp_solves, solver.wallclock_time = (
-        outcome.iterations,
-        clock.lp_solves,
-        clock.elapsed,
-    )
-    seconds = clock.seconds | {"step": clock.elapsed - sum(clock.seconds.values())}
+    solver.iterations = outcome.iterations
+    solver.lp_solves = clock.lp_solves
+    solver.wallclock_time = clock.elapsed
     unprinted: dict[str, Any] = {
-        "seconds": seconds,
+        "seconds": clock.seconds | {"step": clock.elapsed - sum(clock.seconds.values())},
         "history": [],
         "infeasible_x": None,
         "gap": math.inf,
@@ -147,28 +141,45 @@ def build_results(reading: Reading | None, outcome: Outcome, run: Run) -> tuple[
         "worst_tie": None,
         "worst_case_proved": outcome.status is Status.OPTIMAL,
     }
-    if program is not None:
-        reached = -math.inf if outcome.point is None else outcome.point.value
-        bound = float(outcome.bound)
-        if outcome.bounds is not None:
-            bound, reached = outcome.bounds
-        bounds = sorted([program.sign * reached + 0.0, program.sign * bound + 0.0])
-        problem.lower_bound, problem.upper_bound = bounds
-        unprinted["gap"] = relative_gap(reached, bound)
-        if isinstance(outcome.point, Win):
-            unprinted["gap"] = 0.0
-        problem.sense = maximize if (program.sign > 0) == (program.outer.first_stage is None) else minimize
-        problem.number_of_objectives = 1
-        problem.number_of_variables = int(_own(program).sum()) + len(program.inner.lower)
-        problem.number_of_constraints = len(program.outer.row_names) + len(program.inner.row_lower)
-        unprinted["history"] = [history_row(program, record) for record in run.history]
-        if (program.outer.integer & _own(program)).any():
-            cases = [outcome.point] if isinstance(outcome.point, Win) else outcome.ranking
-            unprinted["worst_cases"] = [
-                {"value": program.sign * p.value + 0.0, "x": program.outer.by_name(p.x)} for p in cases
-            ]
-        if outcome.infeasible_x is not None:
-            unprinted["infeasible_x"] = program.outer.by_name(outcome.infeasible_x)
+    if reading:
+        _describe_problem(results.problem, reading, outcome)
+        unprinted |= _findings(reading.program, outcome, run)
     for name, value in (unprinted | outcome.details).items():
         pyomo_private.attach_unprinted(solver[0], name, value)
     return results, verdict
+
+
+def _describe_problem(problem: Any, reading: Reading, outcome: Outcome) -> None:
+    """Fill ``results.problem``. The counts leave out what was added for abs, max, min and convex terms."""
+    program = reading.program
+    problem.lower_bound, problem.upper_bound = sorted(program.sign * end + 0.0 for end in _value_and_bound(outcome))
+    # A planner's sense is the opposite of the outer player's.
+    problem.sense = maximize if (program.sign > 0) == (program.outer.first_stage is None) else minimize
+    problem.number_of_objectives = 1
+    problem.number_of_variables = int(_own(program).sum()) + len(reading.y)
+    added_rows = 0 if reading.extremes is None else reading.extremes.rows
+    problem.number_of_constraints = len(program.outer.row_names) - added_rows + len(reading.rows)
+
+
+def _findings(program: Program, outcome: Outcome, run: Run) -> dict[str, Any]:
+    """The fields of ``results.solver`` that need the problem's names and sign."""
+    wins = [outcome.point] if isinstance(outcome.point, Win) else []
+    fields: dict[str, Any] = {
+        "gap": 0.0 if wins else relative_gap(*_value_and_bound(outcome)),
+        "history": [history_row(program, record) for record in run.history],
+    }
+    if (program.outer.integer & _own(program)).any():
+        fields["worst_cases"] = [
+            {"value": program.sign * point.value + 0.0, "x": program.outer.by_name(point.x)}
+            for point in wins or outcome.ranking
+        ]
+    if outcome.infeasible_x is not None:
+        fields["infeasible_x"] = program.outer.by_name(outcome.infeasible_x)
+    return fields
+
+
+def _value_and_bound(outcome: Outcome) -> tuple[float, float]:
+    """The value that has been reached, and the proved bound on the optimum."""
+    if outcome.bounds is not None:  # a plan's, which is minimised
+        return outcome.bounds[1], outcome.bounds[0]
+    return -math.inf if outcome.point is None else outcome.point.value, float(outcome.bound)

@@ -31,7 +31,7 @@ from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status
 
 
-@SolverFactory.register("maximin", doc="Max-min problems whose inner problem is an LP")
+@SolverFactory.register("maximin", doc="Max-min, two-stage robust and bilevel problems")
 class MaximinSolver:
     """Solves a model that holds a MaximinBlock or a BilevelBlock, and perhaps a FirstStageBlock.
 
@@ -79,12 +79,7 @@ class MaximinSolver:
                 with run.clock.timing("reading"):
                     reading = read(model, run.clock.check)
                 _check_integer_follower(reading, run.options)
-                run.log.opening(
-                    reading.program,
-                    _version(),
-                    config.method,
-                    config.search,
-                )
+                run.log.opening(reading.program, _version(), config.method, config.search)
                 outcome = solve_reading(reading, run)
             except OutOfTime:
                 outcome = Outcome.of(TIME_LIMIT)
@@ -133,6 +128,7 @@ def _version() -> str:
 
 
 def _check_integer_follower(reading: Reading, options: Options) -> None:
+    """Refuse what an integer follower cannot do, and warn of a Suffix that it cannot fill."""
     refuse_jumps(reading)
     if "method" in options.given or (options.search == "multistart" and reading.program.outer.first_stage is None):
         require_multipliers(reading, "The ascent methods need them. Leave out method and search, for a proof.")
@@ -168,13 +164,12 @@ def _deliver(reading: Reading | None, outcome: Outcome, run: Run, config: Any) -
 
 
 def _warn_of_omissions(reading: Reading, outcome: Outcome) -> None:
-    """A worst case that leaves out the x with no feasible y is seldom the one that was meant."""
+    """Warn that x with no feasible y were left out, where the user is likely to want a worst case that counts them."""
     if outcome.infeasible_x is None or outcome.point is None:
         return
     blocks = reading.model.block_data_objects(active=True)
-    if outcome.exact or any(
-        getattr(block, "made_by_from_lp", isinstance(block, FirstStageBlockData)) for block in blocks
-    ):
+    is_robust = any(isinstance(block, FirstStageBlockData) or hasattr(block, "made_by_from_lp") for block in blocks)
+    if outcome.exact or is_robust:
         LOGGER.warning(
             f"The inner problem is infeasible at {describe_x(reading.program, outcome.infeasible_x)}, and the answer "
             "leaves out every such x. Pass inner_infeasible='win' to count them as the worst case, or "

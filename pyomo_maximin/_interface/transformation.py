@@ -7,7 +7,6 @@ import numpy as np
 from pyomo import core
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Transformation, TransformationFactory
-from scipy import sparse
 
 from pyomo_maximin._bilevel.kkt import KKT
 from pyomo_maximin._bilevel.pieces import Pieces
@@ -15,6 +14,7 @@ from pyomo_maximin._bilevel.slopes import as_bilevel
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._errors import LOGGER, ModelError
 from pyomo_maximin._interface.answer import answer_at, load
+from pyomo_maximin._interface.form_block import as_block
 from pyomo_maximin._interface.options import resolve
 from pyomo_maximin._local.evaluator import Evaluator
 from pyomo_maximin._local.geometry.entry import first_guess
@@ -22,7 +22,7 @@ from pyomo_maximin._modelling.blocks import NeedsMaximinSolver
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.terms import combination
+from pyomo_maximin._program.scaling import with_scale
 from pyomo_maximin._reading.integer_follower import require_multipliers
 from pyomo_maximin._reading.model import Reading, read_game
 from pyomo_maximin._run.clock import Clock
@@ -68,10 +68,11 @@ class SingleLevel(Transformation):
         dual_bound = resolve({"dual_bound": dual_bound}).dual_bound
         reading = read_game(model, "The single-level form")
         require_multipliers(reading, "The single-level form needs them. Use SolverFactory('maximin') instead.")
-        program = _unscaled(reading.program)
+        program = reading.program
+        program = with_scale(program, np.ones(len(program.row_scale)), np.ones(len(program.column_scale)))
         if program.leader is None and program.inner.curvature is not None:
             program = as_bilevel(program)
-        block = _as_block(_choose_form(program, form, dual_bound), program, reading)
+        block = as_block(_choose_form(program, form, dual_bound), program, reading)
         block.maximin_reading = reading
 
         for kind in core.Objective, NeedsMaximinSolver:
@@ -107,19 +108,10 @@ class SingleLevel(Transformation):
         block = next((block for block in blocks if hasattr(block, "maximin_reading")), None)
         if block is None:
             raise ModelError(f"The model '{model.name}' has no single-level block. Apply the transformation first.")
-        reading = block.maximin_reading
-        program, clock = reading.program, Clock()
-        # A solver leaves no value on a variable that makes no difference.
-        x = reading.present_x()
-        x = np.where(np.isnan(x), first_guess(program)[: len(x)], x)
-        y = np.array([variable.value or 0.0 for variable in (*reading.y, *getattr(block, "added_y", {}).values())])
-        if program.leader is not None:
-            x = np.append(x, y[program.leader.copies[program.leader.copies[:, 0] >= len(x), 1]])
-        x = reading.complete(x)
-        point = _recovered(program, x, y, clock)
-        own = np.arange(len(x)) < len(reading.x)
-        own &= True if program.leader is None else ~program.leader.dependent(len(x))
-        if point is None or (own & (np.abs(point.x - x) > _SLIP * np.maximum(program.outer.unit, np.abs(x)))).any():
+        reading, clock = block.maximin_reading, Clock()
+        x, y = _present_point(reading, block)
+        point = _recovered(reading.program, x, y, clock)
+        if point is None or _has_moved(reading, x, point.x):
             raise ModelError(
                 f"The outer variables of '{model.name}' are not at an allowed point: they break a bound, a domain "
                 "or a constraint, or leave the inner LP without an optimum. Solve the transformed model first."
@@ -137,6 +129,7 @@ class SingleLevel(Transformation):
 
 
 def _choose_form(program: Program, form: str, dual_bound: float | None) -> Formulation:
+    """The single-level form that the option ``form`` asks for, in the user's units."""
     clock = Clock()
     if program.leader is None:
         forms = Forms(program, clock, dual_bound, natural=True)
@@ -155,8 +148,30 @@ def _choose_form(program: Program, form: str, dual_bound: float | None) -> Formu
     return kkt.finished(chosen, clock, pairs=False)
 
 
+def _present_point(reading: Reading, block: Any) -> tuple[Array, Array]:
+    """The Program's x, and y in the user's units, as another solver has left them on the transformed model."""
+    program = reading.program
+    # A solver leaves no value on a variable that makes no difference.
+    x = reading.present_x()
+    x = np.where(np.isnan(x), first_guess(program)[: len(x)], x)
+    y = np.array([variable.value or 0.0 for variable in (*reading.y, *getattr(block, "added_y", {}).values())])
+    if program.leader is not None:
+        copy, column = program.leader.copies.T
+        x = np.append(x, y[column[copy >= len(x)]])
+    return reading.complete(x), y
+
+
+def _has_moved(reading: Reading, x: Array, verified: Array) -> bool:
+    """Whether a decision of the outer player had to move by more than a solver's tolerances to be allowed."""
+    program = reading.program
+    own = np.arange(len(x)) < len(reading.x)
+    if program.leader is not None:
+        own &= ~program.leader.dependent(len(x))
+    return bool((own & (np.abs(verified - x) > _SLIP * np.maximum(program.outer.unit, np.abs(x)))).any())
+
+
 def _recovered(program: Program, x: Array, y: Array, clock: Clock) -> Point | None:
-    """The verified point at another solver's x and y."""
+    """The verified point at another solver's x and y, or None if there is none."""
     if program.leader is None:
         return Evaluator(program, clock).at(x)
     # That x may miss a tie by a tolerance. So y picks the piece, and x may move a little on it.
@@ -164,76 +179,9 @@ def _recovered(program: Program, x: Array, y: Array, clock: Clock) -> Point | No
     reach = np.where(own, _SLIP / 2 * np.maximum(outer.unit, np.abs(x)), np.inf)
     near = replace(outer, lower=np.maximum(outer.lower, x - reach), upper=np.minimum(outer.upper, x + reach))
     pieces = Pieces(replace(program, outer=near), Run(clock=clock))
-    y, terms = y / program.column_scale, program.terms.at(x)
-    if not terms.defined:
+    if not (terms := program.terms.at(x)).defined:
         return None
-    columns = pieces.kkt.columns_at(
-        Point(program.inner, x, State.OPTIMAL, terms, 0.0, y, np.zeros(len(program.row_scale)))
-    )
+    no_duals = np.zeros(len(program.row_scale))
+    reply = Point(program.inner, x, State.OPTIMAL, terms, value=0.0, y=y / program.column_scale, duals=no_duals)
+    columns = pieces.kkt.columns_at(reply)
     return pieces.on_piece(columns[pieces.kkt.form.pairs[:, 0]] <= _SLIP / 10, columns)
-
-
-def _unscaled(program: Program) -> Program:
-    rows, columns = program.row_scale, program.column_scale
-    inner = program.inner.rescaled(1 / rows, 1 / columns)
-    return replace(program, inner=inner, row_scale=np.ones(len(rows)), column_scale=np.ones(len(columns)))
-
-
-def _term(_: int, operation: str, u: Any, v: Any) -> Any:
-    if operation == "product":
-        return u * v
-    return u**v if operation in ("power", "variable_power") else getattr(core, operation)(u)
-
-
-def _own_and_added(block: Any, name: str, own: list[Any], form: Formulation, columns: Array) -> list[Any]:
-    """The user's variables for the first of these columns, and new ones on the block for the others."""
-    bounds = [(float(form.lower[j]), float(form.upper[j])) for j in columns[len(own) :]]
-    if not bounds:
-        return own
-    block.add_component(name, core.Var(range(len(bounds)), bounds=dict(enumerate(bounds))))
-    return [*own, *block.component(name).values()]
-
-
-def _as_block(form: Formulation, program: Program, reading: Reading) -> Any:
-    """The form on the user's own x and y. The user's outer constraints stand for X, unless one is not smooth."""
-    block = core.Block(concrete=True)
-    y = _own_and_added(block, "added_y", reading.y, form, form.columns["y"])
-    copies = (
-        {} if program.leader is None else {k: y[j] for k, j in program.leader.copies.tolist() if k >= len(reading.x)}
-    )
-    others = iter(_own_and_added(block, "added_x", reading.x, form, np.delete(form.columns["x"], list(copies))))
-    x = [copies[k] if k in copies else next(others) for k in range(form.terms.n)]
-    variables, standing = (
-        dict(zip(form.columns["y"].tolist(), y, strict=True)),
-        ("copy", "outer" * (reading.extremes is None)),
-    )
-    for name, columns in form.columns.items():
-        columns = np.setdiff1d(columns, form.products[:, 0])
-        if name not in ("one", "x", "term", "y") and len(columns):
-            group = core.Var(range(len(columns)), domain=core.Binary if form.integer[columns].all() else core.Reals)
-            block.add_component(name, group)
-            for variable, j in zip(group.values(), columns.tolist(), strict=True):
-                variable.bounds = float(form.lower[j]), float(form.upper[j])
-                variables[j] = variable
-    items = form.symbolic(x, variables.__getitem__, _term)
-
-    for name, matrix, lower, upper in form.rows:
-        for i in np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)) & (name not in standing)).tolist():
-            body, low, high = combination(matrix, i, items), float(lower[i]), float(upper[i])
-            if not matrix.indices[matrix.indptr[i] : matrix.indptr[i + 1]].any():
-                if low <= body <= high:
-                    continue
-                # No x has an optimum, and a solver should say so; but Pyomo refuses a row without variables.
-                if block.component("zero") is None:
-                    block.zero = core.Var(bounds=(0, 0))
-                body += block.zero
-            if block.component(name) is None:
-                block.add_component(name, core.ConstraintList())
-            block.component(name).add(body == low if low == high else (low, body, high))
-    if len(form.pairs):
-        pairs = [([items[first], items[second]], [1, 2]) for first, second in form.pairs.tolist()]
-        block.complementarity = core.SOSConstraint(range(len(pairs)), rule=lambda _, k: pairs[k], sos=1)
-    sign = reading.program.sign
-    sense = core.maximize if sign > 0 else core.minimize
-    block.objective = core.Objective(expr=combination(sparse.csr_array(sign * form.gain[None]), 0, items), sense=sense)
-    return block

@@ -109,4 +109,4 @@ def brief(node: Any) -> str:
 def first_used(matrix: Sparse, terms: Terms, chosen: Array) -> int:
     """The first of the chosen x with which ``matrix @ t`` changes, so that an error can name it. There must be one."""
     every = np.arange(terms.n)
-    return next(k for k in np.flatnonzero(chosen) if rows_using(matrix, terms, every == k).any())
+    return next(k for k in np.flatnonzero(chosen).tolist() if rows_using(matrix, terms, every == k).any())

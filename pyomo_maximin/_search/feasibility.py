@@ -76,13 +76,13 @@ def _steady_y(inner: Inner, matrix: Sparse, sides: Bounds, swings: _Swings, cloc
     width, count = len(inner.lower), len(swings.constant)
     identity = sparse.eye_array(count)
     no_side, no_limit = np.full(matrix.shape[0], np.inf), np.full(count, np.inf)
-    blocks, lower, upper = zip(
+    groups: list[tuple[list[Sparse], Array, Array]] = [
         ([matrix, -swings.by_row], sides[0], no_side),
         ([matrix, swings.by_row], -no_side, sides[1]),
         ([swings.slopes, identity], -swings.constant, no_limit),
         ([-swings.slopes, identity], swings.constant, no_limit),
-        strict=True,
-    )
+    ]
+    blocks, lower, upper = zip(*groups, strict=True)
     lp = Highs(clock)
     lp.load(
         cost=np.zeros(width + count),
