@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_maximin._errors import import_extra
 from pyomo_maximin._interface.phi import Phi, position, vector
 from pyomo_maximin._program.arrays import Array
+from pyomo_maximin._program.program import Outer
 
 __all__ = ["contours", "convergence", "curve", "surface"]
 
@@ -25,6 +26,8 @@ _REGIONS = {
     "inner LP undefined": "#909090",
 }
 _RUN_COLOURS = "#d55e00", "#000000", "#009e73", "#cc79a7", "#7f3fbf", "#e69f00", "#8c564b"
+#: The share of its range by which an axis without bounds reaches past the iterates.
+_MARGIN = 0.15
 
 
 class _Sample(NamedTuple):
@@ -166,16 +169,11 @@ def _histories(runs: Any) -> dict[str, list[dict[str, Any]]]:
 
 
 def _sample(model: Any, variables: list[Any], spans: list[_Span | None], at: Any, runs: Any, points: int) -> _Sample:
+    """Evaluate Phi on a grid with so many points along each variable."""
     phi = model if isinstance(model, Phi) else Phi(model)
     reading, outer = phi._reading, phi._reading.program.outer
-    if len(phi.variables) < len(variables):
-        raise ValueError(f"This plot needs {len(variables)} outer variables, but the model has {len(phi.variables)}.")
-    named = [None if variable is None else position(reading, variable) for variable in variables]
-    spare = (k for k in range(len(phi.variables)) if k not in named)
-    chosen = [next(spare) if k is None else k for k in named]
+    chosen = _positions(phi, variables)
     names = [outer.names[k] for k in chosen]
-    if len(set(names)) < len(names):
-        raise ValueError(f"{names[0]} was given for both axes. Choose two variables.")
     present = reading.present_x()
     x = vector(reading, at, np.where(np.isnan(present), phi.start, present), "argument at")
     paths = {
@@ -187,10 +185,7 @@ def _sample(model: Any, variables: list[Any], spans: list[_Span | None], at: Any
     axes = []
     for axis, (k, span) in enumerate(zip(chosen, spans, strict=True)):
         if span is None:
-            seen = np.concatenate([[x[k]], *(path[axis] for path in paths.values())])
-            margin = 0.15 * np.ptp(seen) or outer.unit[k]
-            bounded = 0 < outer.upper[k] - outer.lower[k] < np.inf
-            span = (outer.lower[k], outer.upper[k]) if bounded else (seen.min() - margin, seen.max() + margin)
+            span = _default_span(outer, k, seen=np.concatenate([[x[k]], *(path[axis] for path in paths.values())]))
         if not -np.inf < span[0] < span[1] < np.inf:
             raise ValueError(f"The span {span} of {names[axis]} is invalid. Give (low, high), with low < high.")
         axes.append(np.linspace(*span, points))
@@ -201,12 +196,30 @@ def _sample(model: Any, variables: list[Any], spans: list[_Span | None], at: Any
         here = phi.at(x)
         values.append(here.value)
         states.append(f"inner LP {here.status}" if here.allowed or here.status == "undefined" else "outside X")
-    shape = [points] * len(axes)
-    state = np.reshape(states, shape)
+    state = np.reshape(states, [points] * len(axes))
+    masked = np.ma.array(np.reshape(values, state.shape), mask=state != "inner LP optimal")
     regions = {label: state == label for label in _REGIONS if (state == label).any()}
-    return _Sample(
-        names, axes, np.ma.array(np.reshape(values, shape), mask=state != "inner LP optimal"), regions, paths
-    )
+    return _Sample(names, axes, masked, regions, paths)
+
+
+def _positions(phi: Phi, variables: list[Any]) -> list[int]:
+    """Where each axis's variable stands in x. None takes the first that no other axis has."""
+    if len(phi.variables) < len(variables):
+        raise ValueError(f"This plot needs {len(variables)} outer variables, but the model has {len(phi.variables)}.")
+    named = [None if variable is None else position(phi._reading, variable) for variable in variables]
+    spare = (k for k in range(len(phi.variables)) if k not in named)
+    chosen = [next(spare) if k is None else k for k in named]
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"{phi.variables[chosen[0]].name} was given for both axes. Choose two variables.")
+    return chosen
+
+
+def _default_span(outer: Outer, k: int, seen: Array) -> _Span:
+    """A variable's bounds, or without them the range of the values seen, with a margin."""
+    if 0 < outer.upper[k] - outer.lower[k] < np.inf:
+        return outer.lower[k], outer.upper[k]
+    margin = _MARGIN * np.ptp(seen) or outer.unit[k]
+    return seen.min() - margin, seen.max() + margin
 
 
 def _finish(ax: Any, sample: _Sample, labels: list[str]) -> Any:
@@ -227,7 +240,7 @@ def _finish(ax: Any, sample: _Sample, labels: list[str]) -> Any:
 
 
 def _legend(ax: Any, handles: dict[str, Any]) -> None:
-    """Labels are the user's text: matplotlib would read $ as mathematics, and hide one that begins with _."""
+    """Add a legend with the labels as plain text. Matplotlib would read $ as mathematics, and hide a leading _."""
     if handles:
         legend = ax.legend(list(handles.values()), ["label"] * len(handles), fontsize="small")
         for text, label in zip(legend.get_texts(), handles, strict=True):

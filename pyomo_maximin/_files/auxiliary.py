@@ -40,7 +40,10 @@ class Auxiliary:
     def __init__(self, path: Path, most: int) -> None:
         self._file = file = TextFile(path)
         self._words: dict[str, list[Word]] = {key: [] for key in _KEYWORDS.values()}
-        self._has_sections, self._most, self._rest = False, most, file.words()
+        self._most = most
+        self._has_sections = False
+        #: The next word, or None at the end of the file, and the words after it.
+        self._rest = file.words()
         self._next = next(self._rest, None)
         while self._next is not None:
             self._read(self._take())
@@ -96,6 +99,7 @@ class Auxiliary:
         return word
 
     def _read(self, word: Word) -> None:
+        """Read what follows this keyword or heading."""
         key = word.text.upper()
         if key in _KEYWORDS:
             if self._next is None:
@@ -112,7 +116,7 @@ class Auxiliary:
             raise self._file.error(word.position, f"{word} is not a keyword of an AUX file. {hint}")
 
     def _read_section(self, key: str, count: str) -> None:
-        """A section runs to the next heading. Without one, a keyword after the last of its items ends it."""
+        """Read a section's items, up to the next heading or to a keyword that follows the last of them."""
         self._has_sections = True
         while self._next and not _is_heading(self._next):
             complete = self._words[count] and len(self._words[key]) >= self._count(count)
@@ -125,14 +129,14 @@ class Auxiliary:
                 self._file.number(self._keep("LO"))  # a missing cost shows here, and not as a wrong count
 
     def _count(self, key: str) -> int:
+        """The value of N, which must be at least 1, or of M."""
         if not self._words[key]:
             spelling = {"N": "columns, as N or @NUMVARS", "M": "rows, as M or @NUMCONSTRS"}[key]
             raise self._file.error(0, f"the file does not give the number of the follower's {spelling}.")
         word = self._words[key][0]
-        if not _is_whole(word.text) or int(word.text) < (key == "N"):
-            raise self._file.error(
-                word.position, f"{word} is not a count of the follower's {'columns' if key == 'N' else 'rows'}."
-            )
+        least, what = (1, "columns") if key == "N" else (0, "rows")
+        if not _is_whole(word.text) or int(word.text) < least:
+            raise self._file.error(word.position, f"{word} is not a count of the follower's {what}.")
         return int(word.text)
 
     def _check_count(self, key: str, listed: str, what: str) -> None:
@@ -141,7 +145,9 @@ class Auxiliary:
             raise self._file.error(self._words[key][0].position, fault)
 
     def _positions(self, words: list[Word], names: list[str], what: str, by_name: bool, first: int) -> Array:
-        places, found = {name: k for k, name in enumerate(names) if k >= first}, dict[int, None]()
+        """The position that each word stands for, among the names from ``first`` on."""
+        places = {name: k for k, name in enumerate(names) if k >= first}
+        found: dict[int, None] = {}  # a set that keeps its order
         for word in words:
             place = places.get(word.text, -1) if by_name else int(word.text)
             if not first <= place < len(names):
@@ -164,5 +170,6 @@ def _is_heading(word: Word) -> bool:
 
 
 def _is_whole(text: str) -> bool:
-    digits = text[text.startswith(("+", "-")) :]
+    """Whether a word is a whole number that fits in 64 bits."""
+    digits = text[1:] if text.startswith(("+", "-")) else text
     return digits.isascii() and digits.isdigit() and len(digits) < 19

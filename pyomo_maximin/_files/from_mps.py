@@ -49,12 +49,13 @@ def from_mps(mps: str | PathLike[str], aux: str | PathLike[str] | None = None) -
     auxiliary = Auxiliary(_beside(Path(mps)) if aux is None else Path(aux), most=1 + width + len(table.rows))
     if auxiliary.interdicts:
         table = _with_blocking(table, *auxiliary.budget(width), Path(mps))
-    follower = auxiliary.follower(table.columns, table.rows, len(table.columns) - width)
+    follower = auxiliary.follower(table.columns, table.rows, first_column=len(table.columns) - width)
     with PauseGC():
         return _model(table, follower, name or stem(Path(mps)).name)
 
 
 def _beside(mps: Path) -> Path:
+    """The AUX file that goes with an MPS file."""
     tried = [Path(f"{stem(mps)}{suffix}") for suffix in (".aux", ".AUX", ".txt", ".TXT", ".aux.gz")]
     for path in tried:
         if path.is_file():
@@ -87,49 +88,56 @@ def _with_blocking(table: Table, costs: Array, budget: float, path: Path) -> Tab
 
 
 def _model(table: Table, follower: Follower, name: str) -> Any:
+    """The Pyomo model, without the rows that have no finite side."""
     model = ConcreteModel(name=name)
     model.game = BilevelBlock()
-    inner, matrix, width = model.game.inner, sparse.csr_array(table.matrix), len(table.columns)
-    is_y, is_inner = np.isin(np.arange(width), follower.columns), np.isin(np.arange(len(table.rows)), follower.rows)
-    model.x, inner.y = (Var([table.columns[j] for j in np.flatnonzero(own)]) for own in (~is_y, is_y))
-    z = [(inner.y if own else model.x)[column] for own, column in zip(is_y, table.columns, strict=True)]
-    used = np.isin(np.arange(width), np.append(matrix.indices, follower.columns[follower.cost != 0])) | (
-        table.cost != 0
-    )
-    for variable, *data in zip(z, table.lower.tolist(), table.upper.tolist(), table.integer, used, strict=True):
-        _describe(variable, *data)
+    inner, matrix = model.game.inner, sparse.csr_array(table.matrix)
+    variables = _add_variables(model, table, follower, in_rows=matrix.indices)
 
     def total(values: Array, columns: Iterable[int], constant: float = 0.0) -> Any:
-        terms = [MonomialTermExpression((a, z[j])) for a, j in zip(values.tolist(), columns, strict=True) if a]
+        pairs = zip(values.tolist(), columns, strict=True)
+        terms = [MonomialTermExpression((a, variables[j])) for a, j in pairs if a]
         # A row without entries may be one that cannot hold, and Pyomo takes no constraint without a variable.
-        return LinearExpression(
-            (terms or [MonomialTermExpression((0, z[follower.columns[0]]))]) + [constant] * bool(constant)
-        )
+        terms = terms or [MonomialTermExpression((0, variables[follower.columns[0]]))]
+        return LinearExpression([*terms, constant] if constant else terms)
 
+    is_inner = np.isin(np.arange(len(table.rows)), follower.rows)
     limited = np.isfinite(table.row_lower) | np.isfinite(table.row_upper)
     for block, own in (model, limited & ~is_inner), (inner, limited & is_inner):
         block.rows = Constraint([table.rows[i] for i in np.flatnonzero(own)])
         for i in np.flatnonzero(own):
-            span, (low, high) = slice(*matrix.indptr[i : i + 2]), _finite(table.row_lower[i], table.row_upper[i])
+            span = slice(matrix.indptr[i], matrix.indptr[i + 1])
             body = total(matrix.data[span], matrix.indices[span].tolist())
+            low, high = _finite(table.row_lower[i], table.row_upper[i])
             block.rows[table.rows[i]] = (body, low) if low == high else (low, body, high)
-    senses = minimize, maximize
-    model.objective = Objective(expr=total(table.cost, range(width), table.constant), sense=senses[table.maximise])
-    inner.objective = Objective(expr=total(follower.cost, follower.columns), sense=senses[follower.maximise])
+    model.objective = Objective(
+        expr=total(table.cost, range(len(variables)), table.constant), sense=maximize if table.maximise else minimize
+    )
+    inner.objective = Objective(
+        expr=total(follower.cost, follower.columns), sense=maximize if follower.maximise else minimize
+    )
     return model
 
 
-def _describe(variable: Any, lower: float, upper: float, integer: bool, used: bool) -> None:
-    """Set a variable's domain and bounds. No solve gives a value to one that nothing uses, so it gets one now."""
-    if integer:
-        variable.domain = Binary if (lower, upper) == (0, 1) else Integers
-    variable.bounds = _finite(lower, upper)
-    if not used:
-        variable.set_value(
-            float(np.clip(0.0, np.ceil(lower) if integer else lower, np.floor(upper) if integer else upper)),
-            skip_validation=True,
-        )
+def _add_variables(model: Any, table: Table, follower: Follower, in_rows: Array) -> list[Any]:
+    """Add x and y, and return the variable of each column. ``in_rows`` are the columns that the rows use."""
+    every = np.arange(len(table.columns))
+    is_y = np.isin(every, follower.columns)
+    x = model.x = Var([table.columns[j] for j in every[~is_y]])
+    y = model.game.inner.y = Var([table.columns[j] for j in every[is_y]])
+    variables = [y[name] if inner else x[name] for name, inner in zip(table.columns, is_y, strict=True)]
+    used = np.isin(every, np.append(in_rows, follower.columns[follower.cost != 0])) | (table.cost != 0)
+    for j, variable in enumerate(variables):
+        lower, upper = table.lower[j], table.upper[j]
+        variable.bounds = _finite(lower, upper)
+        if table.integer[j]:
+            variable.domain = Binary if (lower, upper) == (0, 1) else Integers
+            lower, upper = np.ceil(lower), np.floor(upper)
+        if not used[j]:  # no solve will give it a value
+            variable.set_value(float(np.clip(0.0, lower, upper)), skip_validation=True)
+    return variables
 
 
 def _finite(lower: float, upper: float) -> tuple[float | None, float | None]:
+    """Bounds as Pyomo takes them, with None for an infinite one."""
     return None if lower == -np.inf else float(lower), None if upper == np.inf else float(upper)

@@ -36,25 +36,45 @@ def read_mps(path: Path) -> tuple[Table, str]:
     # As in MibS, a negative upper bound lifts the default lower bound of 0.
     lifted = (table.upper < 0) & np.array([name not in lines.bounded_below for name in columns], bool)
     sign = -1.0 if lines.negated else 1.0
-    table = table._replace(columns=columns, rows=rows, lower=np.where(lifted, -np.inf, table.lower))
-    maximise = lines.maximise != lines.negated
-    return table._replace(cost=sign * table.cost + 0.0, constant=sign * table.constant, maximise=maximise), lines.name
+    table = table._replace(
+        columns=columns,
+        rows=rows,
+        cost=sign * table.cost + 0.0,
+        constant=sign * table.constant,
+        maximise=lines.maximise != lines.negated,
+        lower=np.where(lifted, -np.inf, table.lower),
+    )
+    return table, lines.name
 
 
 class _Lines:
     """Checks each line, and writes it out in free format with short names, which leave HiGHS nothing to guess."""
 
     def __init__(self, file: TextFile) -> None:
-        self._file, self._section, self._fixed = file, "", False
-        self.name, self.maximise, self.negated, self.clean = "", False, False, ["NAME"]
+        self._file = file
+        #: The lines for HiGHS.
+        self.clean = ["NAME"]
+        self.name = ""
+        #: Whether OBJSENSE says MAX, and whether the file has the comment `NEGATED`.
+        self.maximise = self.negated = False
         #: Each name in the file, with the one that HiGHS gets.
         self.rows: dict[str, str] = {}
         self.columns: dict[str, str] = {}
-        self.free_rows, self.bounded_below = set[str](), set[str]()
-        self._objective, self._column, self._sets = "", "", dict[str, str]()
+        #: The N rows, and the columns that were given a lower bound.
+        self.free_rows: set[str] = set()
+        self.bounded_below: set[str] = set()
+        #: The first N row, the present section and the present column.
+        self._objective = self._section = self._column = ""
+        #: Whether a name with a space has shown that the file is in fixed format.
+        self._fixed = False
+        #: The name of the one set in each of RHS, RANGES and BOUNDS.
+        self._sets: dict[str, str] = {}
         #: What the present column or section has given a value, so that a second value is noticed.
-        self._given = set[tuple[str, str]]()
-        for line in file.lines():
+        self._given: set[tuple[str, str]] = set()
+        self._read_all()
+
+    def _read_all(self) -> None:
+        for line in self._file.lines():
             self._line, words = line, line.text.split()
             if words[0].startswith("*"):
                 self.negated |= line.text.strip() == NEGATED
@@ -62,7 +82,8 @@ class _Lines:
                 self._read_data(self._fields() if self._fixed else words)
             elif self._section == "ENDATA":
                 return
-        raise file.error(len(file.text.rstrip()), "the file ends without ENDATA. It may have been cut short.")
+        end = len(self._file.text.rstrip())
+        raise self._file.error(end, "the file ends without ENDATA. It may have been cut short.")
 
     def _error(self, fault: str) -> ModelError:
         return self._file.error(self._line.position, fault)
@@ -71,11 +92,12 @@ class _Lines:
         return Word(text, self._line.position)
 
     def _open_section(self, words: list[str]) -> bool:
-        """Whether the line is a heading. In the data, a row or a column may have a heading's name."""
+        """Begin a section if the line is a heading, and return whether it is. A row or column may have such a name."""
         key, in_data = words[0].upper(), self._section not in ("", "NAME", "OBJSENSE")
         if key in _OTHER_SECTIONS and (len(words) == 1 or (len(words) == 2 and not self._line.text[0].isspace())):
             raise self._error(f"the section {key} is not supported. The format's problems are linear.")
-        if key not in SECTIONS or (in_data and len(words) > 1 + (key == "OBJSENSE" and words[-1].upper() in _SENSES)):
+        heading_words = 2 if key == "OBJSENSE" and words[-1].upper() in _SENSES else 1
+        if key not in SECTIONS or (in_data and len(words) > heading_words):
             return False
         self._section, self._given = key, set()
         if key == "NAME":
@@ -95,8 +117,9 @@ class _Lines:
         elif self._section == "COLUMNS":
             self._read_column(words)
         elif self._section in ("RHS", "RANGES"):
-            self._one_set(words[0] if len(words) % 2 else "")
-            self._read_pairs("set", words[len(words) % 2 :])
+            set_name, pairs = (words[0], words[1:]) if len(words) % 2 else ("", words)
+            self._one_set(set_name)
+            self._read_pairs("set", pairs)
         elif self._section == "BOUNDS":
             self._read_bound(words)
         elif self._section == "OBJSENSE" and words[0].upper() in _SENSES:
@@ -127,15 +150,17 @@ class _Lines:
         if words[0] != self._column:
             if words[0] in self.columns:
                 raise self._error(f"the column {self._word(words[0])} comes again. Keep its lines together.")
-            self._column, self.columns[words[0]], self._given = words[0], f"c{len(self.columns)}", set()
+            self.columns[words[0]] = f"c{len(self.columns)}"
+            self._column, self._given = words[0], set()
         self._read_pairs(self.columns[words[0]], words[1:])
 
     def _is_fixed_entry(self) -> bool:
         """Whether the line is in fixed format, with a space in its column's name."""
-        name, row = (self._line.text[span].strip() for span in _FIELDS[1:3])
-        return " " in name and row in self.rows and not self._line.text[12:14].strip()
+        text, (name, row) = self._line.text, _FIELDS[1:3]
+        return " " in text[name].strip() and text[row].strip() in self.rows and not text[name.stop : row.start].strip()
 
     def _read_pairs(self, owner: str, words: list[str]) -> None:
+        """Read one or two pairs of a row and a number, for the column or set that HiGHS knows as ``owner``."""
         if len(words) not in (2, 4):
             raise self._error(f"a line of {self._section} has a name, and then one or two pairs of a row and a number.")
         for row, text in zip(words[::2], words[1::2], strict=True):
@@ -148,6 +173,7 @@ class _Lines:
                 self.clean.append(f" {owner} {self.rows[row]} {value!r}")
 
     def _read_bound(self, words: list[str]) -> None:
+        """Read a kind, perhaps a set's name, a column and perhaps a number. A kind that needs none may have one."""
         kind, rest = words[0].upper(), words[1:]
         if kind not in _WITH_VALUE | _WITHOUT_VALUE:
             kinds = ", ".join(sorted(_WITH_VALUE | _WITHOUT_VALUE))
@@ -167,13 +193,15 @@ class _Lines:
             self.bounded_below.add(column)
         if kind not in ("LO", "LI", "MI"):
             self._once(column, "upper bound")
-        self.clean.append(f" {kind} set {self.columns[column]} {value * (kind in _WITH_VALUE)}")
+        self.clean.append(f" {kind} set {self.columns[column]} {value if kind in _WITH_VALUE else ''}")
 
     def _once(self, name: str, what: str) -> None:
+        """Refuse a second value of this kind for a row or a column."""
         if (name, what) in self._given:
             raise self._error(f"{self._word(name)} gets a second {what} here. Keep one.")
         self._given.add((name, what))
 
     def _one_set(self, name: str) -> None:
+        """Refuse a second set in this section."""
         if self._sets.setdefault(self._section, name) != name:
             raise self._error(f"{self._word(name)} begins a second set in {self._section}. Keep one.")

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from itertools import product
 from numbers import Real
 from typing import Any
@@ -17,9 +17,8 @@ from pyomo.core.expr.visitor import ExpressionReplacementVisitor, identify_varia
 
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._modelling.blocks import FirstStageBlock, MaximinBlock
+from pyomo_maximin._modelling.controls import Bounds, read_controls, read_first_stage
 from pyomo_maximin._modelling.suffixes import lies_in
-
-_Bounds = tuple[Any, Any]
 
 
 def from_lp(lp: Any, controls: Mapping[Any, Any] | Iterable[tuple[Any, Any]], *, first_stage: Any = ()) -> Any:
@@ -59,42 +58,42 @@ def from_lp(lp: Any, controls: Mapping[Any, Any] | Iterable[tuple[Any, Any]], *,
     """
     if not isinstance(lp, BlockData) or not lp.parent_component().is_constructed():
         raise ModelError("from_lp needs a concrete Pyomo model. For an abstract one, pass `create_instance(data)`.")
-    chosen = _choose(lp, controls.items() if isinstance(controls, Mapping) else controls)
-    planned = _choose_plan(lp, first_stage, chosen)
-    copies: dict[Any, Any] = {}
+    controlled = read_controls(lp, controls.items() if isinstance(controls, Mapping) else controls)
+    planned = read_first_stage(lp, first_stage, controlled)
+    copies: dict[Any, Any] = {}  # the copy of each of the LP's components, by its id
     copy = _clone(lp, copies)
-    model = ConcreteModel(name=lp.name)
+    model, plan = ConcreteModel(name=lp.name), FirstStageBlock()
     model.game = MaximinBlock()
     model.game.made_by_from_lp = True
+    inner = model.game.inner
+
+    # Make the other players' variables, move the copy under the inner block, and rewrite it in those variables.
     replacements: dict[int, Any] = {}
-    outer = {
-        id(component): _outer_variable(model, copies[id(component)], bounds, replacements)
-        for component, bounds in chosen
-    }
-    plan = FirstStageBlock()
+    outer = [_outer_variable(model, copies[id(component)], bounds, replacements) for component, bounds in controlled]
     if planned:
         model.add_component(unique_component_name(copy, "plan"), plan)
     early = [_outer_variable(plan, copies[id(component)], bounds, replacements) for component, bounds in planned]
-    for component in list(copy.component_map().values()):
-        name = component.local_name
+    for name, component in list(copy.component_map().items()):
         copy.del_component(component)
-        model.game.inner.add_component(name, component)
-
+        inner.add_component(name, component)
     used = _substitute(model, replacements, [member for variable in early for member in variable.values()])
+
+    # Remove what has been replaced, and keep every name within reach.
     for (component, bounds), variable in zip(planned, early, strict=True):
-        for index in filter(lambda index: component[index].fixed, bounds):
-            variable[index].fix()
+        for index in bounds:
+            if component[index].fixed:
+                variable[index].fix()
         _retire(model, copies[id(component)], variable, bounds)
     if planned:
-        _move_plan_rows(model.game.inner, plan)
-    for component, bounds in chosen:
-        if not any(id(outer[id(component)][index]) in used for index in bounds):
+        _move_plan_rows(inner, plan)
+    for (component, bounds), variable in zip(controlled, outer, strict=True):
+        if not any(id(variable[index]) in used for index in bounds):
             raise ModelError(
                 f"{component.name} appears in no objective, constraint or bound of the LP. If they were built "
                 f"from its value, as in `value({component.local_name}[i])` or `initialize=`, use the component itself."
             )
-        _retire(model, copies[id(component)], outer[id(component)], bounds)
-    for name, component in (*model.game.inner.component_map().items(), *plan.component_map().items()):
+        _retire(model, copies[id(component)], variable, bounds)
+    for name, component in (*inner.component_map().items(), *plan.component_map().items()):
         if not hasattr(model, name):
             _alias(model, name, component)
     return model
@@ -112,47 +111,6 @@ def _clone(lp: Any, copies: dict[Any, Any]) -> Any:
         return lp.clone(copies)
     finally:
         logger.removeFilter(matters)
-
-
-def _choose(lp: Any, controls: Iterable[tuple[Any, Any]]) -> list[tuple[Any, dict[Any, _Bounds]]]:
-    """Each controlled component, with the bounds of each of its controlled members."""
-    chosen: dict[int, tuple[Any, dict[Any, _Bounds]]] = {}
-    for key, given in controls:
-        item = lp.find_component(key) if isinstance(key, str) else key
-        if getattr(item, "ctype", None) not in (Param, Var):
-            raise ModelError(
-                f"The control {getattr(key, 'name', key)!r} is not a mutable Param or a Var of the LP. "
-                "A Param must be declared with `mutable=True`."
-            )
-        if item.ctype is Param and not item.parent_component().mutable:
-            raise ModelError(
-                f"{item.name} is not mutable, so the LP holds only its numbers. Declare it with `mutable=True`."
-            )
-        for member, bounds in _members(item, given):
-            component = member.parent_component()
-            if not lies_in(component, lp):
-                raise ModelError(f"{item.name} belongs to another model. Pass the LP's own component.")
-            chosen.setdefault(id(component), (component, {}))[1][member.index()] = _checked(member, bounds)
-    if not chosen:
-        raise ModelError("from_lp was given nothing to control. Name at least one mutable Param or Var.")
-    return list(chosen.values())
-
-
-def _choose_plan(
-    lp: Any, first_stage: Any, controlled: list[tuple[Any, dict[Any, _Bounds]]]
-) -> list[tuple[Any, dict[Any, _Bounds]]]:
-    """Each first-stage Var, with its first-stage members."""
-    keys = [first_stage] if isinstance(first_stage, str) or hasattr(first_stage, "ctype") else list(first_stage)
-    for key in keys:
-        if getattr(lp.find_component(key) if isinstance(key, str) else key, "ctype", None) is not Var:
-            raise ModelError(f"{getattr(key, 'name', key)!r} is in first_stage, but is not a Var of the LP.")
-    planned = _choose(lp, [(key, None) for key in keys]) if keys else []
-    for (component, _), (other, _) in product(planned, controlled):
-        if component is other:
-            raise ModelError(
-                f"{component.name} is both controlled and in first_stage. Give it to one player, or split it in two."
-            )
-    return planned
 
 
 def _move_plan_rows(inner: Any, plan: Any) -> None:
@@ -174,48 +132,16 @@ def _move_plan_rows(inner: Any, plan: Any) -> None:
 
 
 def _is_plan_row(row: Any, plan: Any) -> bool:
+    """Whether a row has free variables, and all are the plan's."""
     owners = (lies_in(variable, plan) for variable in identify_variables(row.expr, include_fixed=False))
     return next(owners, False) and all(owners)
 
 
-def _members(item: Any, given: Any) -> Iterator[tuple[Any, Any]]:
-    if not item.is_indexed():
-        yield item, given
-        return
-    for index in given if isinstance(given, Mapping) else item.keys():
-        if index not in item:
-            raise ModelError(f"Bounds were given for the index {index!r}, which {item.name} does not have.")
-        if isinstance(given, Mapping):
-            yield item[index], given[index]
-        elif callable(given):
-            yield item[index], given(*index) if isinstance(index, tuple) else given(index)
-        elif isinstance(given, tuple | list):
-            yield item[index], [_side(item, side, index) for side in given]
-        else:
-            yield item[index], given
+def _outer_variable(model: Any, component: Any, bounds: dict[Any, Bounds], replacements: dict[int, Any]) -> Any:
+    """Add the Var that takes a component's place, and note each member in ``replacements``.
 
-
-def _side(item: Any, side: Any, index: Any) -> Any:
-    if not (isinstance(side, Mapping) or (hasattr(side, "is_indexed") and side.is_indexed())):
-        return side
-    if index not in side:
-        raise ModelError(f"{item[index].name} has no entry in the bounds given for {item.name}. Add one.")
-    return side[index]
-
-
-def _checked(member: Any, bounds: Any) -> _Bounds:
-    try:
-        lower, upper = (None if side is None else value(side) for side in ((None, None) if bounds is None else bounds))
-        usable = all(side is None or (isinstance(side, Real) and side == side) for side in (lower, upper))
-    except (TypeError, ValueError):
-        usable = False
-    if not usable or (lower is not None and upper is not None and lower > upper):
-        raise ModelError(f"{member.name} was given the bounds {bounds!r}. Give (lower, upper), with lower <= upper.")
-    return lower, upper
-
-
-def _outer_variable(model: Any, component: Any, bounds: dict[Any, _Bounds], replacements: dict[int, Any]) -> Any:
-    """The Var that takes a component's place. Members of a Param that nobody controls are fixed."""
+    Members of a Param that nobody controls are fixed.
+    """
     is_param = component.ctype is Param
     indices = list(component.keys() if is_param else bounds)
     units = component.get_units() if is_param else component[indices[0]].get_units()
@@ -291,7 +217,10 @@ def _limits(bound: Any, side: str) -> list[Any]:
 
 
 def _oriented(constraint: Any, rewritten: Any, replacer: _Replacer) -> Any:
-    """Pyomo would take a side that now holds a Var for the body, and the multiplier would change its sign."""
+    """The rewritten relation, with the same body as before.
+
+    Pyomo would take a side that now holds a Var for the body, and the multiplier would change its sign.
+    """
     if isinstance(rewritten, RangedExpression):
         return rewritten
     lower, body, upper = constraint.to_bounded_expression()
@@ -319,5 +248,5 @@ def _retire(model: Any, component: Any, variable: Any, controlled: Iterable[Any]
 
 
 def _alias(block: Any, name: str, component: Any) -> None:
-    """A plain attribute: unlike a Reference, it leaves a scalar scalar and lists nothing twice."""
+    """Set a plain attribute. Unlike a Reference, it leaves a scalar scalar and lists nothing twice."""
     object.__setattr__(block, name, component)
