@@ -42,6 +42,8 @@ class Keeper:
         self.best: Point | None = None
         #: A proved upper bound on every allowed x's value, and the reason that came with it.
         self.bound, self._grounds = np.inf, ""
+        #: The bound that was last claimed, for the schedule to compare the ways to prove.
+        self.last_claim = np.inf
         #: The best points with distinct integer values, as many as ``keep`` asks for, best first. Where there are
         #: several, a bound is one on the points that are not among them.
         self.ranking: list[Point] = []
@@ -162,6 +164,7 @@ class Keeper:
         """Take an upper bound. If it meets the incumbent, the search ends as `optimal`, with this reason."""
         if self.stop:
             return
+        self.last_claim = bound
         # A bound below a value that the oracle has reached is an engine's error.
         floor = self.cutoff - self.slack
         self.bound = min((b for b in (bound, self.bound) if b > -np.inf and b >= floor), default=np.inf)
