@@ -171,7 +171,7 @@ class _Tree:
             if bound <= self._referee.cutoff:
                 return []
             # Within the node's bounds, so that every disjunction that is broken can be branched on.
-            values = np.clip(solution.values[self._columns], node.lower, node.upper)
+            values = np.minimum(np.maximum(solution.values[self._columns], node.lower), node.upper)
             distances = self._distances(values)
             broken = distances.min(axis=0) > self._tolerance
             complete = not broken.any()
