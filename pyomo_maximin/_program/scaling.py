@@ -101,7 +101,7 @@ def equilibrate(terms: Terms, outer: Outer, inner: Inner) -> tuple[Array, Array]
     the matrix alone. Data that depends on x counts with its size near the start.
     """
     height, width = len(inner.row_lower), len(inner.lower)
-    numbers = _telling_numbers(inner, _term_sizes(terms, outer))
+    numbers = _telling_numbers(inner, _term_sizes(terms, outer), terms.n)
     if np.abs(numbers.log).max(initial=0.0) <= _TAME:
         return np.ones(height), np.ones(width)
     row_log, column_log = _fit(numbers, inner)
@@ -118,12 +118,17 @@ def _term_sizes(terms: Terms, outer: Outer) -> Array:
     return np.abs(np.nan_to_num(probes, posinf=0.0, neginf=0.0)).max(axis=0)
 
 
-def _telling_numbers(inner: Inner, t: Array) -> _Numbers:
-    """The numbers that say something about units, where the terms have the sizes t."""
+def _telling_numbers(inner: Inner, t: Array, n: int) -> _Numbers:
+    """The numbers that say something about units, where the terms of n outer variables have the sizes t."""
     height, width = len(inner.row_lower), len(inner.lower)
     entry = abs(inner.entries) @ t
     side = abs(inner.shift) @ t + finite_size(inner.row_lower, inner.row_upper)
     bound = finite_size(inner.lower, inner.upper)
+    # A nonlinear side, such as exp(x), may have been probed far beyond all that the row's y can supply.
+    reach = np.where(entry > 0, np.maximum(-inner.lower, inner.upper)[inner.entry_column], 0.0)
+    supply = np.bincount(inner.entry_row, entry * reach, height)
+    nonlinear = np.diff(inner.shift[:, n + 1 :].indptr) > 0
+    side = np.where(nonlinear & (supply > 0) & (side > 2.0**_TAME * supply), supply, side)
     with np.errstate(divide="ignore"):
         numbers = _Numbers(
             row=np.concatenate([inner.entry_row, np.arange(height), np.full(width, height)]),

@@ -254,3 +254,10 @@ def test_a_y_in_no_row_keeps_its_unit():
         lambda x, y: 1e-4 * y[0] + 1e6 * y[1], lambda x, y: [1e-7 * y[0] >= x[0]], x_bounds=(0, 1), y_bounds=[UP, UP]
     )
     assert read(m).program.column_scale[1] == 1
+
+
+def test_a_steep_side_does_not_set_the_unit_of_a_small_y(scip):
+    """y <= 1 allows x up to log(3), though exp(x) is huge over most of its box."""
+    m = game(lambda x, y: x[0] + y[0], lambda x, y: [y[0] >= pyo.exp(x[0]) - 2], start=(0,), x_bounds=(0, 100))
+    results = solve(m, search="global", inner_infeasible="forbidden")
+    assert (condition(results), results.problem.lower_bound) == ("optimal", pytest.approx(1 + pyo.log(3)))
