@@ -39,7 +39,7 @@ def find_components(program: Program, outer_rows: Array | bool = True, connectin
     size, inner, outer = program.terms.size, program.inner, program.outer
     ends = np.cumsum([size, len(inner.row_lower), len(inner.lower), len(outer.row_lower)])
     row, term = outer.rows.nonzero()
-    edges = np.hstack([links_of(program), [ends[2] + row, term]])
+    edges = np.hstack([_edges(program), [ends[2] + row, term]])
     joins = np.ones(ends[3], bool)
     joins[:size] = connecting
     joins[ends[2] :] = outer_rows
@@ -48,7 +48,7 @@ def find_components(program: Program, outer_rows: Array | bool = True, connectin
     return Components(*np.split(components(tails, heads, ends[3])[1], ends[:-1]))
 
 
-def links_of(program: Program) -> Array:
+def _edges(program: Program) -> Array:
     """The graph's edges, X's rows aside, as 2 rows of nodes: the terms, then the inner rows, then the inner columns."""
     inner, size = program.inner, program.terms.size
     row_node = size + np.arange(len(inner.row_lower))

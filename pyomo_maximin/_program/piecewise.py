@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._program.added_rows import with_inner_rows
 from pyomo_maximin._program.arrays import Array, Bounds, constant_map, scaled
 from pyomo_maximin._program.convex_terms import ConvexTerms, Shape
 from pyomo_maximin._program.derived import costless
@@ -184,7 +185,6 @@ def _with_segments(inner: Inner, functions: list[_Segments]) -> Inner:
     A segment to the left of the anchor runs down from 0, and one to its right runs up.
     """
     terms = inner.curvature
-    height, width = len(inner.row_lower), len(inner.lower)
     assert terms is not None
     count, size = len(functions), len(inner.offset)
     owner = np.repeat(np.arange(count), [len(function.slopes) for function in functions])
@@ -193,23 +193,22 @@ def _with_segments(inner: Inner, functions: list[_Segments]) -> Inner:
     right = np.concatenate([function.ends[1:] for function in functions])
     start = np.clip(anchors[owner], left, right)
 
-    rows = np.concatenate([inner.entry_row, height + np.arange(count), height + owner])
-    columns = np.concatenate([inner.entry_column, terms.column, width + np.arange(len(owner))])
-    order = np.lexsort((rows, columns))
-    links = constant_map(np.repeat([1.0, -1.0], [count, len(owner)]), size)
     costs = scaled(terms.weight[owner], np.concatenate([function.slopes for function in functions]))
     costs.eliminate_zeros()
-    return replace(
+    wider = replace(
         inner,
         curvature=None,
         offset=inner.offset + values @ terms.weight,
         cost=sparse.vstack([inner.cost, costs], format="csr"),
         lower=np.append(inner.lower, left - start),
         upper=np.append(inner.upper, right - start),
-        entry_row=rows[order],
-        entry_column=columns[order],
-        entries=sparse.vstack([inner.entries, links], format="csr")[order],
-        shift=sparse.vstack([inner.shift, sparse.csr_array((count, size))], format="csr"),
-        row_lower=np.append(inner.row_lower, anchors),
-        row_upper=np.append(inner.row_upper, anchors),
+    )
+    return with_inner_rows(
+        wider,
+        row=np.append(np.arange(count), owner),
+        column=np.append(terms.column, len(inner.lower) + np.arange(len(owner))),
+        entries=constant_map(np.repeat([1.0, -1.0], [count, len(owner)]), size),
+        shift=sparse.csr_array((count, size)),
+        lower=anchors,
+        upper=anchors,
     )
