@@ -26,17 +26,29 @@ _LARGE_BOUND_WEIGHT = 0.05
 _FITS, _SWEEPS, _OUTLIER = 3, 15, 3
 
 
-def outer_units(
-    terms: Terms, sums: list[tuple[Sparse, Array | float]], lower: Array, upper: Array, start: Array
-) -> Array:
-    """A typical size for each x, from its start, its bounds and the sums that it stands in.
+def typical_units(terms: Terms, outer: Outer, inner: Inner) -> Array:
+    """A typical size for each x, from its start, its bounds and the sums that it stands in, in the user's units."""
+    # Each map from t, with the constant that its rows are compared to where they have none of their own.
+    sums: list[tuple[Sparse, Array | float]] = [
+        (inner.cost, 0.0),
+        (inner.entries, 0.0),
+        (inner.shift, finite_size(inner.row_lower, inner.row_upper)),
+        (outer.rows, finite_size(outer.row_lower, outer.row_upper)),
+    ]
+    if inner.curvature is not None:
+        sums.append((inner.curvature.weight, 0.0))
+    sums += [(argument, 1.0) for level in terms.levels for argument in (level.first, level.second)]
+    unit = np.fmax(np.abs(outer.start), _suggested_units(sums, terms.n))
+    # A variable that must be large has a large unit. Bounds set the unit unless they are very loose.
+    unit = np.maximum(unit, np.abs(np.clip(0.0, outer.lower, outer.upper)))
+    span = outer.upper - outer.lower
+    return np.where((span > 0) & (span <= _LOOSE_SPAN * np.maximum(unit, 1)), span / 2, unit)
 
-    ``sums`` pairs maps from t with the constants that their rows are compared to.
-    """
-    n = terms.n
+
+def _suggested_units(sums: list[tuple[Sparse, Array | float]], n: int) -> Array:
+    """The unit that the sums suggest for each of the n outer variables. It is 1 unless they clearly ask for another."""
     least, total, count = np.full(n, np.inf), np.zeros(n), np.zeros(n)
-    arguments = [part for level in terms.levels for part in (level.first, level.second)]
-    for matrix, fallback in sums + [(argument, 1.0) for argument in arguments]:
+    for matrix, fallback in sums:
         # In a + b x, x matters at about |a / b|. In the argument of a function, at 1 / |b| too.
         row = entry_rows(matrix)
         constant = np.zeros(matrix.shape[0]) + fallback
@@ -51,25 +63,7 @@ def outer_units(
     # A negligible coefficient proves nothing, so a large unit needs every sum to agree. Nor does a
     # negligible constant, as in log(x + 1e-12), so a small unit needs large coefficients.
     typical = total / np.maximum(count, 1)
-    hint = np.where((count > 0) & (least > 2.0**_TAME), least, np.where(typical < -_TAME, 2.0**typical, 1.0))
-    unit = np.fmax(np.abs(start), hint)
-    # A variable that must be large has a large unit. Bounds set the unit unless they are very loose.
-    unit = np.maximum(unit, np.abs(np.clip(0.0, lower, upper)))
-    span = upper - lower
-    return np.where((span > 0) & (span <= _LOOSE_SPAN * np.maximum(unit, 1)), span / 2, unit)
-
-
-def typical_units(terms: Terms, outer: Outer, inner: Inner) -> Array:
-    """A typical size for each x, from all the data of a problem in the user's units."""
-    sums: list[tuple[Sparse, Array | float]] = [
-        (inner.cost, 0.0),
-        (inner.entries, 0.0),
-        (inner.shift, finite_size(inner.row_lower, inner.row_upper)),
-        (outer.rows, finite_size(outer.row_lower, outer.row_upper)),
-    ]
-    if inner.curvature is not None:
-        sums.append((inner.curvature.weight, 0.0))
-    return outer_units(terms, sums, outer.lower, outer.upper, outer.start)
+    return np.where((count > 0) & (least > 2.0**_TAME), least, np.where(typical < -_TAME, 2.0**typical, 1.0))
 
 
 def with_scale(program: Program, rows: Array, columns: Array) -> Program:
