@@ -12,8 +12,11 @@ from attacks import TRAITS, Attack, Demand, close
 from leaders import new_bilevel
 from pyomo_maximin._bilevel.evaluators import evaluator_for
 from pyomo_maximin._core.keeper import Keeper
+from pyomo_maximin._engines.mip import solve_milp
+from pyomo_maximin._engines.report import Gap, Request
+from pyomo_maximin._program.tolerances import TIGHT
 from pyomo_maximin._proofs.bounds import leader_relaxation
-from pyomo_maximin._proofs.bounds.decision_rule import Rule, followers_of, rule_bound
+from pyomo_maximin._proofs.bounds.decision_rule import Rule, followers_of
 from pyomo_maximin._reading.model import read
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._run.run import Run
@@ -24,8 +27,13 @@ PLACES = st.sampled_from([("costs",), ("sides",), ("matrix",), ("costs", "sides"
 
 
 def bounds(model, reaches=(0, 9)):
-    program = read(model).program
-    return [rule_bound(program, Clock(), reach) for reach in reaches]
+    """The bound from the best rule of each reach."""
+    program, found = read(model).program, []
+    for reach in reaches:
+        rule = Rule(program, followers_of(program, reach), Clock())
+        solutions = solve_milp(rule.form, TIGHT, Request(Gap(0.01, 0.0)), Clock()).solutions
+        found.append(min(map(rule.bound, solutions), default=math.inf))
+    return found
 
 
 def check(attack):
