@@ -1,7 +1,7 @@
 """Search the parts of a problem by the whole table, in turn or on an executor, and put their points together."""
 
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from concurrent.futures import FIRST_COMPLETED, Executor, wait
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
@@ -32,6 +32,10 @@ from pyomo_maximin._run.status import Status, Stop
 _FIRST_TURN, _PATIENCE = 5.0, 0.1
 #: Most parts are proved in less than so many seconds, for which their heuristics wait.
 _HEURISTICS_AFTER = 1.0
+#: A part that has not ended after so many steps counts as a quarter done.
+_TYPICAL_STEPS = 100
+#: Under a time limit, the parts' first turns add up to at most this many times what is left, since most end early.
+_OVERBOOKING = 1.5
 
 
 @dataclass
@@ -46,47 +50,57 @@ class Found:
     always_feasible: bool = False
     infeasible_x: Array | None = None
     nodes: int = 0
+    #: How often its search has paused.
     steps: int = 0
 
     @property
     def progress(self) -> float:
         """1 once it has ended. Until then it creeps toward a half, since a part cannot tell how far it is."""
-        return 1.0 if self.ended else 0.5 * self.steps / (self.steps + 100)
+        return 1.0 if self.ended else 0.5 * self.steps / (self.steps + _TYPICAL_STEPS)
 
     def update(self, keeper: Keeper, *, ended: bool) -> None:
         """Take the state of the part's keeper."""
-        self.best, self.ended, self.stop = keeper.best, ended, keeper.stop
         refuted = keeper.bound < keeper.value - keeper.slack
         self.bound = np.inf if refuted else max(keeper.bound, keeper.value)
-        self.always_feasible, self.infeasible_x, self.nodes = keeper.always_feasible, keeper.infeasible_x, keeper.nodes
+        self.best = keeper.best
+        self.ended, self.stop = ended, keeper.stop
+        self.always_feasible, self.infeasible_x = keeper.always_feasible, keeper.infeasible_x
+        self.nodes = keeper.nodes
         self.steps += 1
 
 
-#: It yields wherever it can be paused, with the findings brought up to date.
+#: A search yields wherever it can be paused, with each `Found` brought up to date.
 Searches: TypeAlias = Generator[None, None, None]
 
 
 def search_parts(
     keeper: Keeper, parts: Parts, others: Bounds, gap: Gap, plugins: list[Plugin], found: list[Found]
 ) -> Searches:
-    """Search every part to its end. A hard one waits for the others, so that all soon have a point and a bound."""
-    if (executor := keeper.run.options.executor) is not None:
-        yield from _on_executor(
-            keeper, [parts.problem(k, others) for k in range(parts.count)], gap, plugins, found, executor
-        )
-        return
-    clock = keeper.run.clock
-    turn, searches = min(_FIRST_TURN, 1.5 * clock.remaining / parts.count), dict[int, Searches]()
+    """Search every part to its end, and keep ``found`` up to date. ``others`` are the ranges of the terms."""
+    problem = partial(parts.problem, others=others)
+    if (executor := keeper.run.options.executor) is None:
+        return _in_turn(keeper.run, problem, gap, plugins, found)
+    return _on_executor(keeper.run, [problem(k) for k in range(parts.count)], gap, plugins, found, executor)
+
+
+def _in_turn(
+    run: Run, problem: Callable[[int], Program], gap: Gap, plugins: list[Plugin], found: list[Found]
+) -> Searches:
+    """Search the parts in rounds of ever longer turns, so that all soon have a point and a bound.
+
+    A part that has no point yet gets a turn that is twice as long.
+    """
+    clock, searches = run.clock, dict[int, Searches]()
+    turn = min(_FIRST_TURN, _OVERBOOKING * clock.remaining / len(found))
     with ExitStack() as stack:
-        while not all(part.ended for part in found):
-            for k in (k for k, part in enumerate(found) if not part.ended):
+        while open_parts := [k for k, part in enumerate(found) if not part.ended]:
+            for k in open_parts:
                 if k not in searches:
-                    searches[k] = search_one(keeper.run, parts.problem(k, others), gap, plugins, found[k])
-                    stack.callback(searches[k].close)
-                pause = clock.elapsed + turn
+                    searches[k] = stack.enter_context(closing(search_one(run, problem(k), gap, plugins, found[k])))
+                start = clock.elapsed
                 for _ in searches[k]:
                     yield None
-                    if (clock.elapsed > pause and found[k].best is not None) or clock.elapsed > pause + turn:
+                    if clock.elapsed > start + (2 * turn if found[k].best is None else turn):
                         break
             turn *= 2
 
@@ -94,8 +108,9 @@ def search_parts(
 def search_one(run: Run, program: Program, gap: Gap, plugins: list[Plugin], found: Found) -> Searches:
     """Search one part, without a log of its own."""
     run = replace(run.aside(keep=1, executor=None), log=Log())
-    keeper, ended = Keeper(program, run, gap, evaluator_for(program, run)), False
+    keeper = Keeper(program, run, gap, evaluator_for(program, run))
     keeper.derived = True
+    ended = False
     try:
         with closing(schedule(keeper, [partial(_unhurried, plugin) for plugin in plugins])) as work:
             for _ in work:
@@ -108,14 +123,16 @@ def search_one(run: Run, program: Program, gap: Gap, plugins: list[Plugin], foun
 
 
 def _unhurried(plugin: Plugin, keeper: Keeper) -> Plan | None:
+    """The plugin's plan, with a later start if it is a heuristic."""
     plan = plugin(keeper)
     return plan if plan is None or plan.seconds is not None else plan._replace(after=plan.after + _HEURISTICS_AFTER)
 
 
 def _on_executor(
-    keeper: Keeper, programs: list[Program], gap: Gap, plugins: list[Plugin], found: list[Found], executor: Executor
+    run: Run, programs: list[Program], gap: Gap, plugins: list[Plugin], found: list[Found], executor: Executor
 ) -> Searches:
-    clock, options = keeper.run.clock, replace(keeper.run.options, executor=None)
+    """Search each part as one task of the executor. Nothing is known of a part until its task ends."""
+    clock, options = run.clock, replace(run.options, executor=None)
     with lease(clock) as terms:
         task = options, clock.mip_solver, gap, plugins, terms
         futures = {executor.submit(_search_remotely, program, *task): k for k, program in enumerate(programs)}
@@ -133,7 +150,7 @@ def _on_executor(
 def _search_remotely(
     program: Program, options: Options, mip_solver: str | None, gap: Gap, plugins: list[Plugin], terms: Lease
 ) -> tuple[Found, int]:
-    """A worker's task."""
+    """A worker's task: search one part, and return what it has found and its number of LP solves."""
     run, found = Run(options, terms.clock()), Found()
     run.clock.mip_solver = mip_solver
     with suppress(OutOfTime):
@@ -143,37 +160,47 @@ def _search_remotely(
 
 
 def offer_together(keeper: Keeper, parts: Parts, points: list[Point | None]) -> None:
-    """Offer the parts' verified points as one, if it meets the tying rows. The incumbent fills in for missing ones."""
-    program, inner, base = keeper.program, keeper.program.inner, keeper.best
-    if keeper.stop or (base is None and not all(points)):
+    """Offer the parts' verified points as one, if it meets the tying rows. The incumbent fills in for missing ones.
+
+    Each part's y is optimal for its share of the inner problem, so the whole needs no solve.
+    """
+    program, inner = keeper.program, keeper.program.inner
+    if keeper.stop or (keeper.best is None and not all(points)):
         return
-    x, y, duals = np.zeros(program.terms.n), np.zeros(len(inner.lower)), np.zeros(len(inner.row_lower))
-    if base is not None:
-        x, y, duals = base.x.copy(), base.y.copy(), base.duals.copy()
-    for k, point in ((k, point) for k, point in enumerate(points) if point is not None):
-        x[parts.of_term[1 : len(x) + 1] == k], y[parts.of_column == k], duals[parts.of_row == k] = (
-            point.x,
-            point.y,
-            point.duals,
-        )
+    x, y, duals = _assembled(parts, points, keeper.best)
     terms = program.terms.at(x)
     if parts.tying.any() and not keeper.evaluator.domain.contains(terms, VERIFIED):
         return
-    if program.leader is None and inner.curvature is not None:
+    if program.leader is not None:
+        value = program.leader.objective @ terms.t
+    elif inner.curvature is None:
+        value = inner.offset @ terms.t + inner.cost @ terms.t @ y
+    else:
         keeper.offer(x, "the parts", polish=False)
         return
-    value = (
-        inner.offset @ terms.t + inner.cost @ terms.t @ y
-        if program.leader is None
-        else program.leader.objective @ terms.t
-    )
     if value > keeper.value:
-        keeper.accept(Step(Point(inner, x, State.OPTIMAL, terms, float(value), y, duals), note="the parts"))
+        point = Point(inner, x, State.OPTIMAL, terms, value=float(value), y=y, duals=duals)
+        keeper.accept(Step(point, note="the parts"))
+
+
+def _assembled(parts: Parts, points: list[Point | None], base: Point | None) -> tuple[Array, Array, Array]:
+    """The x, y and multipliers of the whole problem: each part's own, or else those of the ``base``."""
+    of_x = parts.of_term[1 : parts.program.terms.n + 1]
+    if base is None:
+        x, y, duals = np.zeros(len(of_x)), np.zeros(len(parts.of_column)), np.zeros(len(parts.of_row))
+    else:
+        x, y, duals = base.x.copy(), base.y.copy(), base.duals.copy()
+    for k, point in enumerate(points):
+        if point is not None:
+            x[of_x == k] = point.x
+            y[parts.of_column == k] = point.y
+            duals[parts.of_row == k] = point.duals
+    return x, y, duals
 
 
 def heed_verdicts(keeper: Keeper, found: list[Found]) -> None:
-    """End the search where a part has no point at all, or has met a limit."""
+    """End the search where a part has no point at all, has met a limit, or has failed."""
     for stop in (part.stop for part in found if part.stop is not None):
-        final = stop.status is Status.INFEASIBLE and keeper.best is None
-        if final or stop.status in (Status.TIME_LIMIT, Status.INTERRUPTED, Status.FAILED):
+        infeasible = stop.status is Status.INFEASIBLE and keeper.best is None
+        if infeasible or stop.status in (Status.TIME_LIMIT, Status.INTERRUPTED, Status.FAILED):
             keeper.end(stop)

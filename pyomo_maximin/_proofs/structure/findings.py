@@ -9,6 +9,9 @@ from pyomo_maximin._program.point import State
 from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._proofs.methods.enumeration import conclude
 
+#: The most progress that a search reports before it has ended.
+NEARLY_DONE = 0.999
+
 
 class TreeFindings:
     """Offers the better points of X, and remembers how the inner problem has failed."""
