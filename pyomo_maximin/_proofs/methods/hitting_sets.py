@@ -1,11 +1,12 @@
 """Search for a set of moves that hits every good reply, where binary x only take room from the follower.
 
 A reply that costs no more than the incumbent's value rules out every x that it survives. Its *support* is the set of
-moves that it may not survive at its cost. So a better x must hit the support of every such reply in the pool. The tree
+moves that it may not survive. So a better x must hit the support of every such reply in the pool. The tree
 branches on the smallest support that is not yet hit, and solves the inner problem only where all are.
 
 The conditions: every x is binary and only hurts the follower, the inner data is affine in x, and no move lowers the
-part of the objective that has no y. A reply is then open, at no greater cost, after any subset of the moves made.
+part of the objective that has no y. A reply is then feasible, at no greater cost, after any subset of the moves made.
+`structure/moves.py` defines *move*, *hurts* and *survives*.
 """
 
 import math
@@ -18,7 +19,7 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import State
 from pyomo_maximin._proofs.integer.clearing import Clearing
-from pyomo_maximin._proofs.structure.findings import TreeFindings
+from pyomo_maximin._proofs.structure.findings import NEARLY_DONE, TreeFindings
 from pyomo_maximin._proofs.structure.folding import FoldedLP
 from pyomo_maximin._proofs.structure.move_sets import Budgets, Room, bits, members
 from pyomo_maximin._proofs.structure.moves import Moves, moves_of
@@ -27,7 +28,11 @@ from pyomo_maximin._proofs.structure.survival import Exposure
 #: The tree is not tried where a point may need more moves than this.
 _DEEPEST = 30
 #: So many of the newest replies are compared for the smallest support.
-_COMPARED = 60
+_COMPARED = 600
+#: With two moves left the subtrees are small, so only so many are.
+_COMPARED_NEAR_LEAVES = 60
+#: An estimate counts at most so many sets of moves.
+_MOST_SETS = 1e15
 #: For each set of moves from the first support: the seconds of the tree, and the inner solves if it holds every move.
 _SECONDS, _SOLVES = 3e-6, 0.1
 #: The factors on the size of a group of moves once one is cleared, and once one is not, and its gain while it is 1.
@@ -38,7 +43,7 @@ _TURN = 1000
 
 @serves(Kind.GAME)
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies under the conditions above, where x enters the rows."""
+    """Apply under the conditions above, where x enters the rows and the corner leaves a feasible y."""
     program, moves = keeper.program, keeper.shared(moves_of)
     if moves is None or not (program.inner.rows_vary and moves.binary.all() and moves.hurts.all()):
         return None
@@ -48,26 +53,32 @@ def plan(keeper: Keeper) -> Plan | None:
         return None
     tree = _Tree(keeper, moves)
     support = tree.support(first.y).bit_count()
-    sets = min(
-        math.comb(min(support + moves.most, len(moves.variable)), min(moves.most, len(moves.variable) // 2)), 1e15
-    )
-    seconds = sets * _SECONDS + (sets**0.5 + _SOLVES * sets * support / len(moves.variable)) * solve_seconds(
-        program.inner
-    )
     description = f"hitting every good reply: {support} of the x touch the first, and at most {moves.most} change"
-    return Plan(description, tree.work(), seconds)
+    return Plan(description, tree.work(), _seconds(moves, support))
+
+
+def _seconds(moves: Moves, support: int) -> float:
+    """An estimate, as if every reply had a support of this size. The tree then has C(support + most, most) sets."""
+    count = len(moves.variable)
+    sets = min(math.comb(min(support + moves.most, count), min(moves.most, count // 2)), _MOST_SETS)
+    solves = sets**0.5 + _SOLVES * sets * support / count
+    return sets * _SECONDS + solves * solve_seconds(moves.program.inner)
 
 
 class _Tree:
-    """Sets of moves and sets of replies are the bits of integers."""
+    """The depth-first search and its pool of good replies. Sets of moves and of replies are the bits of integers."""
 
     def __init__(self, keeper: Keeper, moves: Moves) -> None:
-        self._keeper, self._moves, self._exposure = keeper, moves, Exposure(moves.inner)
-        self._findings, self._budgets = TreeFindings(keeper), Budgets(moves)
-        #: Each reply's support, the replies that each move hits, and all the replies.
+        self._keeper, self._moves = keeper, moves
+        self._exposure, self._budgets = Exposure(moves.inner), Budgets(moves)
+        self._findings = TreeFindings(keeper)
+        #: The set of all the replies, each reply's support, and the replies that each move hits.
+        self._pool = 0
         self._supports: list[int] = []
-        self._hits, self._pool = [0] * len(moves.variable), 0
-        self._made, self._done = np.zeros(len(moves.variable), bool), 0.0
+        self._hits = [0] * len(moves.variable)
+        #: The moves that lead to the present node, and the share of the work that is done.
+        self._made = np.zeros(len(moves.variable), bool)
+        self._done = 0.0
         #: How many last moves are tried at once.
         self._group = 2.0
         kind, clock = keeper.program.kind, keeper.run.clock
@@ -75,20 +86,23 @@ class _Tree:
         self._clearing = Clearing(keeper.program, clock) if kind is Kind.INTEGER_GAME else None
 
     def support(self, y: Array) -> int:
-        """The moves, other than those made, that this reply to them may not survive at its cost."""
+        """The moves, other than those made, that this reply to them may not survive."""
         moves, free = self._moves, ~self._made
         reply = self._exposure.of(np.append(1.0, self._made), moves.at_rest(y, self._made))
         return bits(free & ((reply.dearer + moves.inner.offset[1:] > 0) | reply.breaking(free, moves.most)))
 
     def work(self) -> Work:
-        for done in self._visit(0, (1 << len(self._made)) - 1, self._budgets.room, self._moves.most, 1.0):
+        """Search from the corner, and end the keeper's search unless some solve was undecided."""
+        every = (1 << len(self._made)) - 1
+        for done in self._visit(hit=0, free=every, room=self._budgets.room, left=self._moves.most, share=1.0):
             yield done and math.sqrt(done)  # the first subtrees take longest, since they fill the pool for the rest
         return self._findings.conclude("Every x in X was solved, or leaves open a known reply that is good enough.")
 
     def _visit(self, hit: int, free: int, room: Room, left: int, share: float) -> Work:
         """Search the points that add up to ``left`` of the ``free`` moves to those made, which ``hit`` these replies.
 
-        A reply that is found below survives the moves made here, so ``hit`` stays true.
+        They are this ``share`` of the work. A reply that is found below survives the moves made here, so ``hit`` stays
+        true.
         """
         keeper, end = self._keeper, self._done + share
         keeper.nodes += 1
@@ -102,14 +116,16 @@ class _Tree:
         if left == 1 and self._pool & ~hit:
             while (suspects := self._last_moves(hit, free)) and not self._findings.undecided:
                 if not self._clear_together(suspects):
-                    free ^= 1 << (move := suspects.bit_length() - 1)
+                    move = suspects.bit_length() - 1
+                    free ^= 1 << move
                     self._made[move] = True
                     self._solve()
                     self._made[move] = False
                 yield self._done
         elif free:
             children = self._children(self._pool & ~hit, free, left)
-            total = sum(weights := [(len(children) - k) ** ((left - 1) / 2) for k in range(len(children))])
+            weights = [(len(children) - k) ** ((left - 1) / 2) for k in range(len(children))]  # of their subtrees
+            total = sum(weights)
             for move, weight in zip(children, weights, strict=True):
                 if self._findings.undecided:
                     return
@@ -118,17 +134,23 @@ class _Tree:
                 after = self._budgets.after(room, move)
                 yield from self._visit(hit | self._hits[move], free, after, left - 1, share * weight / total)
                 self._made[move] = False
-        self._done = min(end, 0.999)
+        self._done = min(end, NEARLY_DONE)
 
     def _last_moves(self, hit: int, free: int) -> int:
-        """Free moves that may hit every reply that is not yet hit. The highest does, and no other move can."""
+        """A set of free moves that holds each one which alone hits every reply not yet hit. Its highest is such a move.
+
+        It is empty if there is none. Each round keeps only the support of a reply that the highest move misses.
+        """
         unhit = missed = self._pool & ~hit
         while missed and (free := free & self._supports[missed.bit_length() - 1]):
             missed = unhit & ~self._hits[free.bit_length() - 1]
         return free
 
     def _clear_together(self, suspects: int) -> bool:
-        """Make several of the highest suspects at once. A good reply to them all clears each, and many other sets."""
+        """Make several of the highest suspects at once, and pool the reply if it is good. Returns whether it is.
+
+        Such a reply rules out each of those moves, and many other sets. The group grows while that succeeds.
+        """
         group = list(members(suspects))[-int(self._group) :]
         if len(group) == 1:
             self._group += _RECOVERY * (self._group < 2)
@@ -142,6 +164,7 @@ class _Tree:
         return cleared
 
     def _add_to_pool(self, value: float, y: Array) -> None:
+        """Pool a good reply to the moves that are made."""
         reply = 1 << len(self._supports)
         self._findings.pass_over(value)
         self._supports.append(self.support(y))
@@ -150,25 +173,38 @@ class _Tree:
             self._hits[move] |= reply
 
     def _children(self, unhit: int, free: int, left: int) -> list[int]:
-        """The free moves of a small support, those that hit most first. No move, if ``left`` cannot hit them all."""
+        """The moves to branch on: the free ones of a small support, those that hit most first.
+
+        There are none if ``left`` moves cannot hit all the ``unhit`` replies.
+        """
         if not unhit:  # the moves made lie outside X, and any other may lead into it
             return list(members(free))
-        smallest, rest = free, unhit
-        for _ in range(_COMPARED if left == 2 else 10 * _COMPARED):
-            if not rest:
+        smallest = self._smallest_support(unhit, free, _COMPARED_NEAR_LEAVES if left == 2 else _COMPARED)
+        if self._needs_more(unhit, free, smallest, left):
+            return []
+        return sorted(members(smallest), key=lambda move: -(unhit & self._hits[move]).bit_count())
+
+    def _smallest_support(self, replies: int, free: int, compared: int) -> int:
+        """The fewest free moves in the support of any of the newest of these replies."""
+        smallest = free
+        for _ in range(compared):
+            if not replies:
                 break
-            rest ^= 1 << (newest := rest.bit_length() - 1)
+            newest = replies.bit_length() - 1
+            replies ^= 1 << newest
             if (support := self._supports[newest] & free).bit_count() < smallest.bit_count():
                 smallest = support
-        # Supports that share no free move need a move each.
-        rest, support = unhit, smallest
+        return smallest
+
+    def _needs_more(self, replies: int, free: int, support: int, left: int) -> bool:
+        """Whether more than ``left`` supports, from this one on, share no free move. Each of those needs a move."""
         for _ in range(left):
             for move in members(support):
-                rest &= ~self._hits[move]
-            if not rest:
-                return sorted(members(smallest), key=lambda move: -(unhit & self._hits[move]).bit_count())
-            support = self._supports[rest.bit_length() - 1] & free
-        return []
+                replies &= ~self._hits[move]
+            if not replies:
+                return False
+            support = self._supports[replies.bit_length() - 1] & free
+        return True
 
     def _solve(self) -> bool:
         """Solve at the moves that are made, and pool the reply if it is good. False if no further move matters."""
