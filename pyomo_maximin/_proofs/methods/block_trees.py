@@ -1,7 +1,8 @@
 """One MILP for an inner problem that falls into independent blocks, with a decision tree for each.
 
 Phi is the sum of the blocks' values. A block gets a tree if only binary x enter it, and the tree stays small. The
-other blocks, if they are LPs, enter the MILP by their dual. The conditions: the data and X are linear in x.
+other blocks, if they are LPs whose multipliers have bounds, enter the MILP by their dual. The data and X must be linear
+in x. In `structure/`, `trees` proves that a tree gives its block's value, and `tree_rows` writes it into the MILP.
 """
 
 from collections.abc import Generator
@@ -12,13 +13,12 @@ import numpy as np
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves, solve_seconds
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
-from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.restriction import restricted
 from pyomo_maximin._program.tolerances import HIGHS
 from pyomo_maximin._proofs.methods.dual_milp import close_gap, until_rescaled
 from pyomo_maximin._proofs.reformulations import Reformulations
-from pyomo_maximin._proofs.structure.blocks import Blocks, label_blocks, part_of
+from pyomo_maximin._proofs.structure.blocks import Blocks, label_blocks
 from pyomo_maximin._proofs.structure.gates import with_gates_split
 from pyomo_maximin._proofs.structure.moves import moves_in
 from pyomo_maximin._proofs.structure.tree_rows import add_trees
@@ -35,28 +35,29 @@ _WITNESSES = 5
 
 @serves(Kind.LP_GAME | Kind.INTEGER_GAME)
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies where binary x enter several blocks."""
+    """Apply where binary x enter several blocks, once the gates between them are split."""
     if not keeper.program.linear:
         return None
     program = with_gates_split(keeper.program)
     if label_blocks(program.inner)[0] < 2 or (moves := moves_in(program, keeper.run.clock)) is None:
         return None
     forest = Forest(moves, Blocks(moves.inner), keeper.run.clock)
-    count = np.count_nonzero(forest.blocks.links.lengths)
-    if count < 2 or not _worthwhile(forest):
-        return None
     links = forest.blocks.links.lengths
+    if (count := np.count_nonzero(links)) < 2 or not _worthwhile(forest):
+        return None
     lopsided = (float(links.max()) ** 2 / links.sum()) ** 2  # large where one block holds most of the moves
     seconds = 0.01 + 1e-6 * program.inner.size + lopsided * solve_seconds(program.inner)
     return Plan(f"a decision tree for each of {count:,} independent blocks", _work(keeper, forest), seconds)
 
 
 def _worthwhile(forest: Forest) -> bool:
+    """Whether enough of the problem is in blocks that have a tree, or may yet get one."""
     links = forest.blocks.links.lengths
     return bool(links[forest.has_tree].sum() >= _WORTHWHILE * links.sum())
 
 
 def _work(keeper: Keeper, forest: Forest) -> Work:
+    """Grow the trees, and solve their MILP. Solve it again whenever the forms are rescaled."""
     for _ in forest.grow():
         if not _worthwhile(forest):
             return "the trees grow too large"
@@ -72,6 +73,7 @@ def _work(keeper: Keeper, forest: Forest) -> Work:
 
 
 def _attempts(keeper: Keeper, shared: Reformulations, forest: Forest) -> Work:
+    """Build the MILP on the present scale, and solve it."""
     if (form := (yield from _without_trees(keeper, forest, shared.forms.in_use))) is None:
         return
     form.name = "blocks' trees"
@@ -91,7 +93,8 @@ def _without_trees(keeper: Keeper, forest: Forest, in_use: float) -> Generator[N
         form = outer_form(program, in_use=in_use)
         form.gain = program.inner.offset * form.unit / form.objective_scale
         return form
-    rest = _restricted(program, *(np.flatnonzero(~forest.has_tree[of]) for of in (blocks.of_row, blocks.of_column)))
+    rest = restricted(program, ~forest.has_tree[blocks.of_row], ~forest.has_tree[blocks.of_column])
+    rest = replace(rest, measures_violation=False)  # the trees' violations are added to its own, so its size matters
     assumed = keeper.dual_bound if program is keeper.program else None  # it says nothing of a split gate's rows
     forms = Forms(rest, keeper.run.clock, assumed, in_use=in_use)
     if not forms.may_be_linear:
@@ -101,15 +104,3 @@ def _without_trees(keeper: Keeper, forest: Forest, in_use: float) -> Generator[N
         return None
     form = forms.feasible_dual if rest.inner.rows_vary else forms.dual
     return form if form.linear else None
-
-
-def _restricted(program: Program, rows: Array, columns: Array) -> Program:
-    inner = part_of(program.inner, rows, columns)
-    return replace(
-        program,
-        inner=inner if inner.integer is not None and inner.integer.any() else replace(inner, integer=None),
-        column_scale=program.column_scale[columns],
-        row_scale=program.row_scale[rows],
-        row_weight=program.row_weight[rows],
-        measures_violation=False,
-    )

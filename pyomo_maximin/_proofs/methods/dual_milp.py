@@ -24,13 +24,11 @@ from pyomo_maximin._run.status import Status, Stop
 
 @serves(Kind.LP_GAME)
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies where the data is affine in x, and only integers multiply multipliers, which have bounds."""
-    program = keeper.program
+    """Apply where the data is affine in x, and only integers enter the rows. The work seeks the multipliers' bounds."""
     if not keeper.shared(Reformulations).forms.may_be_linear:
         return None
-    return Plan(
-        "the dual as a MILP: x is linear, and integer where it enters rows", _work(keeper), milp_seconds(program)
-    )
+    description = "the dual as a MILP: x is linear, and integer where it enters rows"
+    return Plan(description, _work(keeper), milp_seconds(keeper.program))
 
 
 def milp_seconds(program: Program) -> float:
@@ -39,6 +37,7 @@ def milp_seconds(program: Program) -> float:
 
 
 def _work(keeper: Keeper) -> Work:
+    """Bound the multipliers and solve the MILP. Start again whenever the forms are rescaled."""
     shared, forms = keeper.shared(Reformulations), None
     while forms is not shared.forms:
         yield from shared.tighten()
@@ -59,7 +58,7 @@ def until_rescaled(shared: Reformulations, work: Work) -> Work:
 
 
 def _attempts(keeper: Keeper, shared: Reformulations) -> Work:
-    # Without a feasible copy of y the dual is a relaxation, smaller, and usually enough.
+    """Solve the dual alone, which is a smaller relaxation and usually enough, and then with a feasible y if need be."""
     form, evaluator = shared.forms.dual, keeper.evaluator
     report = yield from shared.on_highs(form, HIGHS)
     states = (evaluator.domain.at(evaluator.whole(x)).state for x in report.points[:1])
@@ -78,12 +77,16 @@ def _attempts(keeper: Keeper, shared: Reformulations) -> Work:
 
 
 def close_gap(keeper: Keeper, shared: Reformulations, form: Formulation) -> Work:
-    """Solve again a MILP whose bound stayed above its best point's true value, at a tight tolerance."""
-    evaluator = keeper.evaluator
-    report, form = (yield from shared.on_highs(form, TIGHT)), copy(form)
-    # A point that passes only within the tolerances has now been evaluated, so it may be cut off.
-    outer = keeper.program.outer
-    while report.points and not evaluator.mixed and (outer.upper - outer.lower <= 1).all():
+    """Solve again, at a tight tolerance, a MILP whose bound stayed above its best point's true value.
+
+    Where every x has at most two values, a best point that is still overrated has been evaluated, so it is cut off.
+    """
+    evaluator, outer = keeper.evaluator, keeper.program.outer
+    report = yield from shared.on_highs(form, TIGHT)
+    if evaluator.mixed or not (outer.upper - outer.lower <= 1).all():
+        return
+    form = copy(form)
+    while report.points:
         x = evaluator.whole(report.points[0])
         point = evaluator.solve(x)
         if point.state is State.UNDEFINED or point.value > report.bound + keeper.slack:

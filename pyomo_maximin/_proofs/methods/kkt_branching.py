@@ -16,22 +16,26 @@ from pyomo_maximin._run.status import Status, Stop
 
 #: With more rows and columns than this, it seldom ends.
 _LARGEST = 150
+#: It is expected to take so many times as long as the dual MILP.
+_SLOWER = 30
+
+_UNBOUNDED = Stop(Status.UNBOUNDED, "The outer player gains without limit, along a ray of optimal y.")
 
 
 @serves(Kind.LP_GAME)
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies where x enters only the right-hand sides, linearly."""
+    """Apply to a small problem in which x enters only the right-hand sides, linearly."""
     program, inner = keeper.program, keeper.program.inner
-    if not program.linear or inner.integer is not None or inner.costs_vary or len(inner.varying):
+    if not program.linear or inner.costs_vary or len(inner.varying):
         return None
     if len(inner.lower) + len(inner.row_lower) > _LARGEST:
         return None
-    return Plan(
-        "branching on the inner optimality conditions, which are linear", _work(keeper), 30 * milp_seconds(program)
-    )
+    description = "branching on the inner optimality conditions, which are linear"
+    return Plan(description, _work(keeper), _SLOWER * milp_seconds(program))
 
 
 def _work(keeper: Keeper) -> Work:
+    """Search the KKT form. Start again whenever the forms are rescaled."""
     shared, forms = keeper.shared(Reformulations), None
     shared.rescale()
     while forms is not shared.forms:
@@ -40,9 +44,7 @@ def _work(keeper: Keeper) -> Work:
             for report in reports:
                 if report.status is Status.UNBOUNDED:
                     keeper.best = keeper.dual_bound = None
-                    keeper.end(
-                        Stop(Status.UNBOUNDED, "The outer player gains without limit, along a ray of optimal y.")
-                    )
+                    keeper.end(_UNBOUNDED)
                 shared.check(report, "branching")
                 if report.status is Status.INFEASIBLE:
                     shared.explain_infeasibility()
