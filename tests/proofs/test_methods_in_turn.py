@@ -10,17 +10,22 @@ from hypothesis import strategies as st
 
 from attacks import TRAITS, Attack, Demand, close, ring_grid
 from enumeration import best_vertex, build, random_data
+from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._proofs.methods import (
     budget_set,
     dual_milp,
     enumeration,
+    hitting_sets,
     kkt_branching,
     plane_branching,
     polytope_milp,
     spatial,
+    support_branching,
     vertex_list,
 )
 from pyomo_maximin._proofs.screening import sieve
+from pyomo_maximin._reading.model import read
+from pyomo_maximin._run.run import Run
 from random_games import seeded, seeds
 from reference import condition, inner_value, new_game, solve
 
@@ -204,3 +209,49 @@ def test_screening_finds_a_win_exactly_when_there_is_one(only, seed, places):
         results = solve(attack.model(), inner_infeasible="win")
     assert condition(results) == ("unbounded" if some_infeasible else "optimal")
     assert some_infeasible or attack.reached(results) == [close(values[0])] * 2
+
+
+@pytest.mark.parametrize("most", [1, None])
+@pytest.mark.parametrize("need", [1, 1 + 2e-8])
+def test_the_dual_milp_is_unbounded_only_by_a_ray_of_x(only, most, need):
+    """Phi is 1 + x / 2 if the row can be met. If it just cannot, the dual has a ray at every x."""
+    m, game, lp = new_game()
+    game.x, lp.y = pyo.Var(bounds=(0, most)), pyo.Var(range(2), bounds=(0, 0.5))
+    lp.meet = pyo.Constraint(expr=lp.y[0] + lp.y[1] >= need)
+    lp.cost = pyo.Objective(expr=(1 + game.x) * lp.y[0] + lp.y[1])
+    with only(dual_milp):
+        assert (condition(solve(m, search="global")) == "unbounded") == (most is None and need == 1)
+
+
+def supply(flaw=None):
+    """Three suppliers meet a need of 4, and x shuts one. The flaw takes the game just outside some method's class."""
+    m, game, lp = new_game()
+    x = game.x = pyo.Var(range(3), domain=pyo.Integers, bounds=(0, 1))
+    y = lp.y = pyo.Var(range(3), bounds=(0, 9))
+    game.few = pyo.Constraint(expr=sum(x.values()) <= 2)
+    if flaw == "three values":
+        x[0].setub(2)
+    if flaw == "continuous x":
+        x[0].domain = pyo.UnitInterval
+    room = [3 - x[0], 3 * (1 - x[1]) + (x[0] if flaw == "gives room" else 0), 3 - 2 * x[2]]
+    if flaw == "nonlinear":
+        room[0] -= x[1] * x[2]
+    lp.left = pyo.Constraint(range(3), rule=lambda _, j: y[j] <= room[j])
+    lp.need = pyo.Constraint(expr=(1 - x[1] / 2 if flaw == "in the matrix" else 1) * y[0] + y[1] + y[2] >= 4)
+    lp.cost = pyo.Objective(expr=(1 + x[1] if flaw == "in the costs" else 1) * y[0] + 2 * y[1] + 5 * y[2])
+    return m
+
+
+@pytest.mark.parametrize(
+    ("method", "flaws"),
+    [
+        (dual_milp, ["continuous x", "nonlinear"]),
+        (kkt_branching, ["in the costs", "in the matrix", "nonlinear"]),
+        (plane_branching, ["three values", "continuous x", "nonlinear", "in the matrix", "gives room"]),
+        (hitting_sets, ["three values", "continuous x", "nonlinear", "gives room"]),
+        (support_branching, ["three values", "continuous x", "nonlinear"]),
+    ],
+)
+def test_a_method_declines_a_game_that_just_misses_a_condition(method, flaws):
+    applies = [method.plan(Keeper(read(supply(flaw)).program, Run())) is not None for flaw in [None, *flaws]]
+    assert applies == [True] + [False] * len(flaws)

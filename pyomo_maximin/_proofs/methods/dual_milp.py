@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._local.geometry.starts import implied_box
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import State
@@ -67,13 +68,25 @@ def _attempts(keeper: Keeper, shared: Reformulations) -> Work:
         if not form.linear:
             return
         report = yield from shared.on_highs(form, HIGHS)
-    if report.status is Status.UNBOUNDED and shared.find_point(form).status is Status.OPTIMAL:
+    if report.status is Status.UNBOUNDED and _gains_without_limit(keeper, shared, form):
         keeper.best = keeper.dual_bound = None
         keeper.end(Stop(Status.UNBOUNDED, "The problem is one MILP, and the outer player gains without limit."))
     if report.status in (Status.UNBOUNDED, Status.INFEASIBLE):
         shared.explain_infeasibility()
     yield None
     yield from close_gap(keeper, shared, form)
+
+
+def _gains_without_limit(keeper: Keeper, shared: Reformulations, form: Formulation) -> bool:
+    """Whether the ray of an unbounded dual with a feasible y can be the outer player's.
+
+    An inner LP that is infeasible by less than the engine's tolerance gives the multipliers a ray too. So some x must
+    lack a bound, and the evaluator must solve a point of the form.
+    """
+    lower, upper = implied_box(keeper.program, keeper.run.clock)
+    if np.isfinite(upper - lower).all():
+        return False
+    return any(keeper.evaluator.at(x) is not None for x in shared.find_point(form).points[:1])
 
 
 def close_gap(keeper: Keeper, shared: Reformulations, form: Formulation) -> Work:
