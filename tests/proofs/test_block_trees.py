@@ -113,3 +113,14 @@ def test_a_column_without_a_bound_beside_a_gate_raises_no_warning():
     lp = m.game.inner
     lp.rows.add(lp.spare.add() - lp.spare.add() == lp.y[0, 0])
     assert label_blocks(with_gates_split(read(m).program).inner)[0] == 4
+
+
+def test_a_block_that_an_x_with_three_values_enters_gets_no_tree(only):
+    """A surcharge of 0, 1 or 2 on one town's demand is best at 2, which a tree on binary moves would miss."""
+    towns = Towns(2, towns=4, sites=4, lost=1)
+    m = towns.model("penalty")
+    m.game.surcharge = pyo.Var(domain=pyo.Integers, bounds=(0, 2))
+    m.game.inner.cost.expr += m.game.surcharge * sum(m.game.inner.y[0, :])
+    with only(block_trees):
+        results = solve(m)
+    assert (condition(results), results.problem.lower_bound) == ("optimal", close(towns.worst() + 2))

@@ -13,6 +13,7 @@ from pyomo_maximin._proofs.methods import dual_milp
 from pyomo_maximin._reading.model import read
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level import forms
+from pyomo_maximin._single_level.multiplier_bounds.commodities import commodity_bounds
 from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_bounds
 from pyomo_maximin._single_level.multiplier_bounds.gains import gain_bounds
 from random_games import seeded, seeds
@@ -145,3 +146,40 @@ def test_a_milp_that_underrates_its_own_best_point_proves_nothing(only):
         results = solve(spillways())
     assert condition(results) != "optimal"
     assert results.problem.upper_bound >= 44.3
+
+
+def ranges_of_data(program):
+    inner, outer = program.inner, program.outer
+    ranges = term_ranges(program.terms, outer.lower, outer.upper).values
+    return [image(data, ranges) for data in (inner.cost, inner.entries, inner.shift)]
+
+
+@pytest.mark.parametrize("flaw", [None, "two sides", "a free y", "a need", "a sign changes", "a cycle gains"])
+def test_gain_bounds_need_each_condition(flaw):
+    """Goods go from node 0 to node 1, where they are sold, or sent back."""
+    m, x, lp = binaries(1, 1)
+    lp.there, lp.back, lp.sold = (pyo.Var(bounds=(0, None)) for _ in range(3))
+    lp.back.setlb(None if flaw == "a free y" else 0)
+    arrives = 0.9 - (1.5 if flaw == "a sign changes" else 0.5) * x[0]
+    returned = 2 if flaw == "a cycle gains" else 0.5
+    lp.rows.add((1 if flaw == "two sides" else None, lp.there - returned * lp.back, 5))
+    lp.rows.add(lp.sold + lp.back - arrives * lp.there <= (-1 if flaw == "a need" else 0))
+    lp.cost = pyo.Objective(expr=-lp.sold)
+    program = read(m).program
+    low, high = gain_bounds(program.inner, *ranges_of_data(program))
+    assert np.isfinite(high - low).all() == (flaw is None)
+
+
+@pytest.mark.parametrize("flaw", [None, "no idle flow", "x in a balance", "a capacity below 0", "no network"])
+def test_commodity_bounds_need_each_condition(flaw):
+    """Two commodities share an arc, or go unmet."""
+    m, x, lp = binaries(1, 1)
+    lp.sent, lp.unmet = pyo.Var(range(2), bounds=(0, None)), pyo.Var(range(2), bounds=(0, 9))
+    lp.unmet[0].setub(2 if flaw == "no idle flow" else 9)
+    lp.rows.add(lp.sent[0] + 2 * lp.sent[1] <= 8 - (9 if flaw == "a capacity below 0" else 4) * x[0])
+    lp.rows.add(lp.sent[0] + lp.unmet[0] == 3 + (x[0] if flaw == "x in a balance" else 0))
+    lp.rows.add(lp.sent[1] + lp.unmet[1] + (0.5 * lp.sent[0] if flaw == "no network" else 0) == 4)
+    lp.cost = pyo.Objective(expr=5 * lp.unmet[0] + 7 * lp.unmet[1])
+    program = read(m).program
+    costs, _, shifts = ranges_of_data(program)
+    assert np.isfinite(commodity_bounds(program, costs, shifts, Clock())[1][0]) == (flaw is None)
