@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._program.added_rows import with_inner_rows
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse, constant_map
 from pyomo_maximin._program.intervals import image, product
 from pyomo_maximin._program.program import Inner, Program
@@ -85,16 +86,14 @@ def _with_limits(inner: Inner, term: Array, direction: Array, shut: Array) -> tu
     row, size = np.arange(len(column)), len(inner.offset)
     slope = np.append(inner.upper[tops], inner.lower[bottoms]) * direction[column]
     side, is_top = slope * shut[column], row < len(tops)
-    shift = sparse.csr_array((slope, (row, term[column])), (len(row), size))
-    by_column = np.argsort(np.append(inner.entry_column, column), kind="stable")
-    longer = replace(
+    longer = with_inner_rows(
         inner,
-        entry_row=np.append(inner.entry_row, len(inner.row_lower) + row)[by_column],
-        entry_column=np.append(inner.entry_column, column)[by_column],
-        entries=sparse.vstack([inner.entries, constant_map(np.ones(len(row)), size)], "csr")[by_column],
-        shift=sparse.vstack([inner.shift, shift], "csr"),
-        row_lower=np.append(inner.row_lower, np.where(is_top, -np.inf, side)),
-        row_upper=np.append(inner.row_upper, np.where(is_top, side, np.inf)),
+        row=row,
+        column=column,
+        entries=constant_map(np.ones(len(row)), size),
+        shift=sparse.csr_array((slope, (row, term[column])), (len(row), size)),
+        lower=np.where(is_top, -np.inf, side),
+        upper=np.where(is_top, side, np.inf),
     )
     return longer, column
 

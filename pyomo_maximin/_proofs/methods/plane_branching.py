@@ -245,5 +245,5 @@ class _Tree:
             # After further moves there is no y either. They are still tried until such an x in X can be reported.
             return point.state is not State.INFEASIBLE or (point.inner.rows_vary and keeper.infeasible_x is None)
         gains = self.gains_at(point)
-        self._pool.add(point.value - gains @ self._made, gains)
+        self._pool.add(float(point.value - gains @ self._made), gains)
         return True

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._program.arrays import Array, Sparse, entry_rows
+from pyomo_maximin._program.graphs import diagonal_blocks
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.restriction import restricted_inner
 
@@ -47,12 +48,7 @@ class Copies(NamedTuple):
 
 def label_blocks(inner: Inner) -> tuple[int, Array, Array]:
     """The number of blocks, each row's block and each column's."""
-    from scipy.sparse.csgraph import connected_components
-
-    height, size = len(inner.row_lower), len(inner.row_lower) + len(inner.lower)
-    ends = inner.entry_row, height + inner.entry_column
-    count, labels = connected_components(sparse.csr_matrix((np.ones(len(ends[0])), ends), (size, size)), directed=False)
-    return count, labels[:height], labels[height:]
+    return diagonal_blocks(inner.entry_row, inner.entry_column, (len(inner.row_lower), len(inner.lower)))
 
 
 def part_of(inner: Inner, rows: Array, columns: Array) -> Inner:
