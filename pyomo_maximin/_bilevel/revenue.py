@@ -14,130 +14,189 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._engines.highs.lp import Highs
-from pyomo_maximin._program.arrays import Array, Bounds, Sparse
+from pyomo_maximin._program.arrays import Array, Sparse
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.pruning import pruned
 from pyomo_maximin._program.substitution import on_longer_terms
-from pyomo_maximin._program.terms import widened
+from pyomo_maximin._program.terms import Level, Terms, widened
 from pyomo_maximin._program.tolerances import ROUNDING
 from pyomo_maximin._run.clock import Clock
 
+#: The nonzero coefficient of each product, by the indices of its two factors.
+_Coefficients: TypeAlias = dict[tuple[int, int], float]
+#: The pairs of kinds of factor that the identities hold. A "term" is a function of the leader's own x.
+_MIXED = ("term", "y"), ("term", "dual"), ("dual", "y")
+
 
 class Products(NamedTuple):
-    """The leader's objective as ``rest @ t``, plus products in the scaled y and multipliers, by their indices."""
+    """The leader's objective as ``rest @ t``, plus products of terms, scaled y and scaled multipliers."""
 
     rest: Array
-    #: The terms that were multiplied out.
-    expanded: Array
-    #: Products of two terms of one kind, such as two x, by their places in t. No identity holds those.
-    alike: dict[tuple[int, int], float]
-    term_y: dict[tuple[int, int], float]
-    term_dual: dict[tuple[int, int], float]
-    dual_y: dict[tuple[int, int], float]
+    #: Whether any term was multiplied out.
+    expanded: bool
+    #: Products of two factors of one kind, such as two x, by their places in t. No identity holds those.
+    alike: _Coefficients
+    #: The other products, by the place in t, the inner column or the inner row of each factor.
+    term_y: _Coefficients
+    term_dual: _Coefficients
+    dual_y: _Coefficients
+
+
+class Weights(NamedTuple):
+    """A weight on the identity of each inner column, and on that of each row."""
+
+    of_column: Array
+    of_row: Array
 
 
 def multiply_out(program: Program) -> Products:
     """Expand each product in the objective that pairs a function of x, a y or a multiplier with one of the others."""
     terms, leader = program.terms, program.leader
     assert leader is not None
-    # What each term is made of, as pairs of an index and a factor. Anything else has the kind None.
     degrees = terms.degrees(leader.dependent(terms.n))
-    kinds: list[str | None] = ["term" if degree == 0 else None for degree in degrees]
-    parts: dict[int, list[tuple[int, float]]] = defaultdict(list)
-    for k, j in leader.copies.tolist():
-        kinds[k + 1] = "y"
-        parts[k + 1].append((j, program.column_scale[j]))
-    for k, i in leader.prices.tolist():
-        kinds[k + 1] = "dual"
-        parts[k + 1].append((i, program.row_scale[i] * program.row_weight[i]))
-    found: dict[Any, dict[tuple[int, int], float]] = {
-        pair: defaultdict(float) for pair in (("term", "y"), ("term", "dual"), ("dual", "y"))
-    }
-    alike: dict[tuple[int, int], float] = defaultdict(float)
-    rest, expanded = leader.objective.copy(), np.zeros(terms.size, bool)
-    for level in terms.levels:
-        for part in (part for operation, part in level.operations if operation == "product"):
-            for k in (k for k in range(part.start, part.stop) if rest[level.start + k] and degrees[level.start + k]):
-                pairs = [
-                    (a, b, first * second)
-                    for a, first in _entries(level.first, k)
-                    for b, second in _entries(level.second, k)
-                ]
-                pairs = [(a, b, c) if (kinds[a], kinds[b]) in found else (b, a, c) for a, b, c in pairs]
-                mixed = [(kinds[a], kinds[b]) in found for a, b, _ in pairs if a * b]
-                if not any(mixed) or not all(kinds[a] and kinds[b] for a, b, _ in pairs if a * b):
-                    continue
-                weight, rest[level.start + k], expanded[level.start + k] = rest[level.start + k], 0.0, True
-                for a, b, c in pairs:
-                    if not a * b:
-                        rest[a + b] += weight * c
-                    elif kinds[a] == kinds[b]:
-                        alike[min(a, b), max(a, b)] += weight * c
-                    else:
-                        for (i, first), (j, second) in itertools.product(parts.get(a, [(a, 1.0)]), parts[b]):
-                            found[kinds[a], kinds[b]][i, j] += weight * c * first * second
-    return Products(rest, expanded, dict(alike), *(dict(products) for products in found.values()))
-
-
-def identity_weights(inner: Inner, products: Products, clock: Clock) -> Bounds | None:
-    """Weights on the columns' and the rows' identities whose sum has exactly these products. None if there are none."""
-    width, height = len(inner.lower), len(inner.row_lower)
-    costs, shifts = inner.cost.tocoo(), inner.shift.tocoo()
-    wanted = [dict(products.term_y), dict(products.term_dual), dict(products.dual_y)]
-    moving, constant = costs.col > 0, inner.entries @ np.eye(1, len(inner.offset))[0]
-    constant[inner.varying] = 1.0  # such an entry's products can only cancel one another
-    places = zip(inner.entry_row.tolist(), inner.entry_column.tolist(), strict=True)
-    on_entries = np.array([wanted[2].pop(place, 0.0) for place in places])
-    on_costs = [
-        wanted[0].pop(key, 0.0) for key in zip(costs.col[moving].tolist(), costs.row[moving].tolist(), strict=True)
-    ]
-    on_shifts = [wanted[1].pop(key, 0.0) for key in zip(shifts.col.tolist(), shifts.row.tolist(), strict=True)]
-    if any(any(left.values()) for left in wanted) or on_entries[inner.varying].any():
-        return None
-    sides = np.concatenate([on_costs / costs.data[moving], on_shifts / shifts.data, on_entries / constant])
-    columns = np.concatenate([costs.row[moving], width + shifts.row, width + inner.entry_row, inner.entry_column])
-    rows = np.append(np.arange(len(sides)), np.arange(len(sides) - len(constant), len(sides)))
-    matrix = sparse.csc_array(
-        (np.where(np.arange(len(rows)) < len(sides), 1.0, -1.0), (rows, columns)), (len(sides), width + height)
+    kinds, meanings = _kinds_of_terms(program, degrees)
+    mixed: dict[tuple[str, str], _Coefficients] = {pair: defaultdict(float) for pair in _MIXED}
+    alike: _Coefficients = defaultdict(float)
+    rest, expanded = leader.objective.copy(), False
+    for level, k in _product_terms(terms):
+        if not (rest[k] and degrees[k]):
+            continue
+        monomials = [
+            (a, b, value) if (kinds[a], kinds[b]) in mixed else (b, a, value) for a, b, value in _monomials(level, k)
+        ]
+        pairs = [(kinds[a], kinds[b]) for a, b, _ in monomials if a and b]  # term 0 is the constant 1
+        if not any(pair in mixed for pair in pairs) or not all(map(all, pairs)):
+            continue
+        weight = rest[k]
+        rest[k], expanded = 0.0, True
+        for a, b, value in monomials:
+            if not (a and b):
+                rest[a + b] += weight * value
+            elif kinds[a] == kinds[b]:
+                alike[min(a, b), max(a, b)] += weight * value
+            else:
+                for (i, first), (j, second) in itertools.product(meanings.get(a, [(a, 1.0)]), meanings[b]):
+                    mixed[kinds[a], kinds[b]][i, j] += weight * value * first * second
+    return Products(
+        rest=rest,
+        expanded=expanded,
+        alike=_nonzero(alike),
+        term_y=_nonzero(mixed["term", "y"]),
+        term_dual=_nonzero(mixed["term", "dual"]),
+        dual_y=_nonzero(mixed["dual", "y"]),
     )
-    size, free, lp = np.abs(sides).max(initial=0.0) or 1.0, np.full(width + height, np.inf), Highs(clock)
-    lp.load(np.zeros(width + height), (-free, free), matrix, (sides / size, sides / size))
-    solution = lp.solve()
-    weights = size * solution.values
-    if (
-        solution.state is not State.OPTIMAL
-        or (np.abs(matrix @ weights - sides) > ROUNDING * (abs(matrix) @ np.abs(weights))).any()
-    ):
+
+
+def _kinds_of_terms(program: Program, degrees: Array) -> tuple[list[str], dict[int, list[tuple[int, float]]]]:
+    """Each term's kind, and the meaning of each copy and price as a sum over (inner column or row, factor).
+
+    The kind is "term", "y", "dual", or empty for a nonlinear term that holds a y or a multiplier.
+    """
+    assert program.leader is not None
+    kinds = ["term" if degree == 0 else "" for degree in degrees]
+    meanings = defaultdict(list)
+    for copy, column in program.leader.copies.tolist():
+        kinds[1 + copy] = "y"
+        meanings[1 + copy].append((column, program.column_scale[column]))
+    for price, row in program.leader.prices.tolist():
+        kinds[1 + price] = "dual"
+        meanings[1 + price].append((row, program.row_scale[row] * program.row_weight[row]))
+    return kinds, meanings
+
+
+def _product_terms(terms: Terms) -> Iterator[tuple[Level, int]]:
+    """The level and the place in t of each term that is a product."""
+    for level in terms.levels:
+        for operation, part in level.operations:
+            if operation == "product":
+                yield from ((level, level.start + k) for k in range(part.start, part.stop))
+
+
+def _monomials(level: Level, k: int) -> Iterator[tuple[int, int, float]]:
+    """The product t[k] as a sum of value * t[a] * t[b], in triples (a, b, value)."""
+    factors = []
+    for matrix in level.first, level.second:
+        span = slice(matrix.indptr[k - level.start], matrix.indptr[k - level.start + 1])
+        factors.append(zip(matrix.indices[span].tolist(), matrix.data[span].tolist(), strict=True))
+    return ((a, b, first * second) for (a, first), (b, second) in itertools.product(*factors))
+
+
+def _nonzero(coefficients: _Coefficients) -> _Coefficients:
+    return {place: value for place, value in coefficients.items() if value}
+
+
+def identity_weights(inner: Inner, products: Products, clock: Clock) -> Weights | None:
+    """Weights w on the columns' identities and v on the rows' whose sum has exactly these products, or None.
+
+    Each datum of the follower gives one equation, for the product that it multiplies:
+
+        t[k] y[j]       w[j] cost[j, k]          = its coefficient in the objective, for k > 0
+        t[k] dual[i]    v[i] shift[i, k]         = its coefficient
+        dual[i] y[j]    (v[i] - w[j]) A[i, j]    = its coefficient
+
+    Where x enters A[i, j], the products can only cancel one another, so that coefficient must be 0.
+    """
+    width, height = len(inner.lower), len(inner.row_lower)
+    costs, shifts = inner.cost[:, 1:].tocoo(), inner.shift.tocoo()
+    on_costs = _coefficients_at(products.term_y, 1 + costs.col, costs.row)
+    on_shifts = _coefficients_at(products.term_dual, shifts.col, shifts.row)
+    on_entries = _coefficients_at(products.dual_y, inner.entry_row, inner.entry_column)
+    if on_costs is None or on_shifts is None or on_entries is None or on_entries[inner.varying].any():
         return None
-    return weights[:width], weights[width:]
+    entries = inner.constant_entries.copy()
+    entries[inner.varying] = 1.0
+    # Each equation is divided by its datum. The unknowns are (w, v).
+    unknown = sparse.eye_array(width + height, format="csr")
+    differences = unknown[width + inner.entry_row] - unknown[inner.entry_column]
+    matrix = sparse.vstack([unknown[costs.row], unknown[width + shifts.row], differences], format="csc")
+    sides = np.concatenate([on_costs / costs.data, on_shifts / shifts.data, on_entries / entries])
+    weights = _solution_of(matrix, sides, clock)
+    return None if weights is None else Weights(of_column=weights[:width], of_row=weights[width:])
+
+
+def _coefficients_at(coefficients: _Coefficients, first: Array, second: Array) -> Array | None:
+    """The coefficient at each place (first, second), or None if there is one at some other place."""
+    left = dict(coefficients)
+    values = [left.pop(place, 0.0) for place in zip(first.tolist(), second.tolist(), strict=True)]
+    return None if left else np.array(values)
+
+
+def _solution_of(matrix: Sparse, sides: Array, clock: Clock) -> Array | None:
+    """A solution of ``matrix @ z = sides`` that holds to a rounding error, or None."""
+    size = np.abs(sides).max(initial=0.0) or 1.0
+    free, lp = np.full(matrix.shape[1], np.inf), Highs(clock)
+    lp.load(np.zeros(len(free)), (-free, free), matrix, (sides / size, sides / size))
+    if (solution := lp.solve()).state is not State.OPTIMAL:
+        return None
+    z = size * solution.values
+    return None if (np.abs(matrix @ z - sides) > ROUNDING * (abs(matrix) @ np.abs(z))).any() else z
 
 
 def without_products(program: Program, products: Products, slopes: Sparse, weights: Array) -> Program:
-    """The problem with the rest of the objective, less what the columns' identities hold beside its products.
+    """The problem whose objective is what the identities do not make linear:
 
-    That is ``weights * y * (slopes @ t)``, where the slopes are those of a convex follower's terms. For squares with
-    positive weights it is convex, so that a revenue becomes concave.
+        rest @ t + the alike products - sum over j of weights[j] y[j] (slopes @ t)[j].
+
+    The slopes are those of a convex follower's terms. For squares with positive weights the last sum is convex, so that
+    a revenue becomes concave.
     """
     leader, size = program.leader, program.terms.size
     assert leader is not None
-    columns, copy = np.flatnonzero(np.diff(slopes.indptr) * weights), np.zeros(len(weights), int)
-    copy[leader.copies[:, 1]] = 1 + leader.copies[:, 0]
-    pairs, each = np.array(list(products.alike), int).reshape(-1, 2), sparse.eye_array(size, format="csr")
-    first = each[np.append(pairs[:, 0], copy[columns])]
-    second = sparse.vstack([each[pairs[:, 1]], widened(slopes[columns], size)])
+    curved = np.flatnonzero(np.diff(slopes.indptr) * weights)
+    term_of_copy = np.zeros(len(weights), int)
+    term_of_copy[leader.copies[:, 1]] = 1 + leader.copies[:, 0]
+    alike = np.array(list(products.alike), int).reshape(-1, 2)
+    term = sparse.eye_array(size, format="csr")
+    first = term[np.append(alike[:, 0], term_of_copy[curved])]
+    second = sparse.vstack([term[alike[:, 1]], widened(slopes[curved], size)])
     longer = on_longer_terms(program, program.terms.appended("product", first, second))
     rest = np.pad(products.rest, (0, size - len(products.rest)))
-    objective = np.concatenate([rest, list(products.alike.values()), -(weights / program.column_scale)[columns]])
+    objective = np.concatenate([rest, list(products.alike.values()), -(weights / program.column_scale)[curved]])
     return pruned(replace(longer, leader=replace(leader, objective=objective)))
-
-
-def _entries(matrix: Sparse, row: int) -> Iterator[tuple[int, float]]:
-    span = slice(matrix.indptr[row], matrix.indptr[row + 1])
-    return zip(matrix.indices[span].tolist(), matrix.data[span].tolist(), strict=True)

@@ -1,16 +1,26 @@
 """Tolls on a network, as a MILP on HiGHS.
 
-Where x is only in the follower's costs and the leader is linear in y, some best reply is a vertex of the follower's
-polyhedron. In a network those are whole multiples of one flow, so each product of a toll and a flow is linear, and
-strong duality can replace the pairs.
+Theorem. Let
+1. x enter only the follower's costs, and the leader use no multiplier;
+2. the leader's rows not use y, and its objective be linear but for products of an x and a tolled y;
+3. the follower's matrix be totally unimodular, and every y have a bound; and
+4. no ray along which the follower may be indifferent move a y that the leader uses.
+Then at each x some best reply is a vertex of the follower's polyhedron. Each vertex is a whole multiple of one unit
+flow, within bounds that the data gives. So each product of a toll and a flow has an integer factor and can be made
+linear, and strong duality can replace the pairs.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._bilevel.revenue import multiply_out
+from pyomo_maximin._bilevel.kkt import KKT
+from pyomo_maximin._bilevel.revenue import Products, multiply_out
+from pyomo_maximin._bilevel.strong_duality import Partition, add_strong_duality
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves
+from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._program.arrays import Array, Bounds, common_step
 from pyomo_maximin._program.derived import recession_lp
@@ -19,7 +29,6 @@ from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.networks import find_network, unimodular_units
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Program
-from pyomo_maximin._program.terms import rows_using
 from pyomo_maximin._program.tolerances import FEASIBLE
 from pyomo_maximin._proofs.leader_forms import kkt_seconds, on_highs, pieces_of
 from pyomo_maximin._run.clock import Clock
@@ -28,106 +37,122 @@ from pyomo_maximin._run.clock import Clock
 _MOST_UNITS = 64
 
 
+class _Vertices(NamedTuple):
+    """At every vertex, each scaled y is its ``step`` times a whole number from ``least`` to ``most``."""
+
+    step: Array
+    least: Array
+    most: Array
+
+
 @serves(Kind.LP_BILEVEL)
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies where the follower is a network that x does not change, and the leader's rows do not use y."""
-    program, leader = keeper.program, keeper.program.leader
-    assert leader is not None
-    inner, dependent, kkt = program.inner, leader.dependent(program.terms.n), pieces_of(keeper).kkt
-    if inner.rows_vary or not inner.costs_vary or len(leader.prices) or not kkt.program.linear:
+    """It applies under conditions 1 to 3. The work checks condition 4, which takes an LP."""
+    program, pieces = keeper.program, pieces_of(keeper)
+    if program.inner.rows_vary or not program.inner.costs_vary or len(pieces.leader.prices):
         return None
-    if rows_using(program.outer.rows, program.terms, dependent).any() or (found := _flows(program)) is None:
+    if pieces.coupling.any() or not pieces.kkt.program.linear:
         return None
-    return Plan(
-        "whole flows on the follower's network, with strong duality", _work(keeper, *found), kkt_seconds(keeper) / 1e3
-    )
+    blocks = Partition.finest(program.inner)
+    if (vertices := _vertices(program, blocks)) is None:
+        return None
+    description = "whole flows on the follower's network, with strong duality"
+    return Plan(description, _work(keeper, vertices, blocks), kkt_seconds(keeper) / 1e3)
 
 
-def _flows(program: Program) -> tuple[Array, Bounds, Bounds] | None:
-    """Each column's unit flow, the bounds of a vertex, and the independent parts of the columns and of the rows."""
-    from scipy.sparse.csgraph import connected_components
+def _vertices(program: Program, blocks: Partition) -> _Vertices | None:
+    """Where the vertices lie, or None unless condition 3 holds and each block's sides and bounds have a common step.
 
+    At a vertex, a basic flow in a network is the net supply on one side of a cut, less the flows at their bounds across
+    it. So it is at most max(supply, demand) + the sum of the bounds. If some rows are capacities, supply and demand
+    both count. In a network's transpose each entry of a basis's inverse is 0, 1 or -1, so a bound counts once a row.
+    """
     inner, scale = program.inner, program.column_scale
-    matrix = inner.matrix(np.eye(1, program.terms.size)[0])
-    entries, (height, width) = matrix.tocoo(), matrix.shape
     if (unit := unimodular_units(program)) is None or not (np.isfinite(inner.lower) | np.isfinite(inner.upper)).all():
         return None
-    graph = sparse.csr_matrix((np.ones(matrix.nnz), (entries.col, width + entries.row)), shape=(width + height,) * 2)
-    count, labels = connected_components(graph, directed=False)
-    network = find_network(entries.row, entries.col, np.sign(entries.data), height)
-    signs = np.ones(height) if network is None else network.sign
+    height, width = len(inner.row_lower), len(inner.lower)
+    network = find_network(inner.entry_row, inner.entry_column, np.sign(inner.constant_entries), height)
+    # The finite sides and bounds, for a matrix of 1 and -1 on the user's y. An infinite one counts as 0.
+    sides = _finite(inner.row_lower, inner.row_upper) * ((1.0 if network is None else network.sign) / unit)
+    bounds = _finite(inner.lower, inner.upper) * scale
+    is_node = np.bincount(inner.entry_row, minlength=height) > 1
     step, most = np.ones(width), np.zeros(width)
-    for part in range(count):
-        columns, rows = labels[:width] == part, labels[width:] == part
-        sides = (
-            np.array([inner.row_lower[rows], inner.row_upper[rows]]) * (signs / unit)[rows].clip(-1e300, 1e300)
-            if columns.any()
-            else np.zeros((2, 0))
-        )
-        ends = np.array([inner.lower[columns], inner.upper[columns]]) * scale[columns]
-        sides, ends = (np.nan_to_num(numbers, posinf=0.0, neginf=0.0) for numbers in (sides, ends))
-        numbers = np.append(sides[sides != 0], ends[ends != 0])
-        step[columns] = common_step(numbers) if len(numbers) else 1.0
-        # A basic flow is the net supply on one side of a cut, less the flows at their bounds across it.
-        supply, demand = sides.max(axis=0, initial=0.0).sum(), -sides.min(axis=0, initial=0.0).sum()
-        plain = network is not None and (np.bincount(entries.row, minlength=height)[rows] > 1).all()
-        most[columns] = (max(supply, demand) if plain else supply + demand) + (1 if network else height) * np.abs(
-            ends
-        ).max(axis=0, initial=0.0).sum()
+    for block in range(blocks.size):
+        columns, rows = blocks.of_column == block, blocks.of_row == block
+        numbers = np.append(sides[:, rows], bounds[:, columns])
+        step[columns] = common_step(numbers[numbers != 0]) if numbers.any() else 1.0
+        supply = sides[:, rows].max(axis=0, initial=0.0).sum()
+        demand = -sides[:, rows].min(axis=0, initial=0.0).sum()
+        by_sides = max(supply, demand) if network is not None and is_node[rows].all() else supply + demand
+        by_bounds = np.abs(bounds[:, columns]).max(axis=0).sum() * (height if network is None else 1)
+        most[columns] = by_sides + by_bounds
     if not step.all():
         return None
-    return (
-        step / scale,
-        (np.maximum(inner.lower, -most / scale), np.minimum(inner.upper, most / scale)),
-        (labels[:width], labels[width:]),
-    )
+    lower, upper = np.maximum(inner.lower * scale, -most), np.minimum(inner.upper * scale, most)
+    return _Vertices(step / scale, np.ceil(lower / step - FEASIBLE), np.floor(upper / step + FEASIBLE))
 
 
-def _work(keeper: Keeper, step: Array, box: Bounds, parts: Bounds) -> Work:
+def _finite(lower: Array, upper: Array) -> Array:
+    return np.nan_to_num(np.array([lower, upper]), posinf=0.0, neginf=0.0)
+
+
+def _work(keeper: Keeper, vertices: _Vertices, blocks: Partition) -> Work:
     kkt, clock = pieces_of(keeper).kkt, keeper.run.clock
-    form, products = kkt.copy("form with whole flows"), multiply_out(keeper.program)
-    column, term, cost = form.on_terms(kkt.program.inner.cost)
-    tolled = np.unique(column[term > 0])
-    low, high = np.ceil(box[0] / step - FEASIBLE)[tolled], np.floor(box[1] / step + FEASIBLE)[tolled]
-    if not {j for _, j in products.term_y} <= set(tolled.tolist()):
+    tolled = np.flatnonzero(np.diff(kkt.program.inner.cost[:, 1:].indptr))
+    if (vertices.most - vertices.least)[tolled].max() > _MOST_UNITS or _ties_on_a_ray(kkt.program, kkt.ranges, clock):
         return
-    if (high - low).max() > _MOST_UNITS or _ties_on_a_ray(kkt.program, kkt.ranges, clock):
-        return
-    counts, row, zeros = np.zeros(len(step), int), np.arange(len(tolled)), np.zeros(len(tolled))
-    counts[tolled] = form.add_columns("count", low, high, integer=True)
-    form.add_rows("count", zeros, zeros, (row, kkt.y[tolled], 1.0), (row, counts[tolled], -step[tolled]))
-    columns, form.pairs = kkt.y[column], form.pairs[:0]
-    columns[term > 0] = form.multiply(counts[column[term > 0]], term[term > 0].astype(int))
-    paid = column, columns, cost * np.where(term > 0, step[column], 1.0)
-    kkt.add_strong_duality(form, paid, parts)
+    form = kkt.form.copy("form with whole flows")
+    counts = _add_counts(form, kkt, vertices, tolled)
 
-    # The revenue as it was written relaxes far better than the dual's value does.
-    form.gain = np.zeros(len(form.gain))
-    form.gain[: len(form.unit)] = products.rest[: len(form.unit)] * form.unit / form.objective_scale
-    for (k, j), weight in products.term_y.items():
-        revenue = form.multiply(counts[[j]], np.array([k]))
-        form.gain[revenue] += weight * form.unit[k] * step[j] / form.objective_scale
-    if kkt.finished(form, clock).linear:
+    # A toll is paid on step * count, and a constant cost on y.
+    column, term, cost = form.on_terms(kkt.program.inner.cost)
+    is_toll, paid_on = term > 0, kkt.y[column]
+    paid_on[is_toll] = form.multiply(counts[column[is_toll]], term[is_toll].astype(int))
+    paid = column, paid_on, cost * np.where(is_toll, vertices.step[column], 1.0) / form.objective_scale
+    add_strong_duality(form, kkt.conditions, blocks, paid=paid)
+    form.pairs = form.pairs[:0]
+
+    _maximise_revenue(form, multiply_out(keeper.program), counts, vertices.step)
+    if kkt.finished(form, clock).linear:  # unless a toll has no bounds
         yield from on_highs(keeper, form)
 
 
+def _add_counts(form: Formulation, kkt: KKT, vertices: _Vertices, tolled: Array) -> Array:
+    """Add y = step * count for each tolled y. Returns the column of each y's integer count, or 0 if it has none."""
+    counts = np.zeros(len(kkt.y), int)
+    counts[tolled] = form.add_columns("count", vertices.least[tolled], vertices.most[tolled], integer=True)
+    row, zeros = np.arange(len(tolled)), np.zeros(len(tolled))
+    form.add_rows("count", zeros, zeros, (row, kkt.y[tolled], 1.0), (row, counts[tolled], -vertices.step[tolled]))
+    return counts
+
+
+def _maximise_revenue(form: Formulation, products: Products, counts: Array, step: Array) -> None:
+    """Make the objective the leader's as it was written, which relaxes far better than the dual's value does.
+
+    The KKT form is linear, so every product in that objective is one that a tolled column's cost holds too.
+    """
+    form.gain[:] = 0.0
+    form.gain[: len(form.unit)] = products.rest[: len(form.unit)] * form.unit / form.objective_scale
+    for (term, column), weight in products.term_y.items():
+        revenue = form.multiply(counts[[column]], np.array([term]))
+        form.gain[revenue] += weight * form.unit[term] * step[column] / form.objective_scale
+
+
 def _ties_on_a_ray(program: Program, ranges: Bounds, clock: Clock) -> bool:
-    """Whether the follower may be indifferent along a ray that the leader cares about, and so leave the vertices."""
+    """Whether condition 4 may fail. Along a ray each y moves only away from its bound, so it solves
+
+    max the moves of the y that the leader uses  subject to  (the cheapest costs for those moves) @ ray <= 0.
+    """
     inner, leader = program.inner, program.leader
     assert leader is not None
     direction = np.where(np.isfinite(inner.lower), 1.0, -1.0)
     low, high = image(inner.cost, ranges)
     cheapest = np.where(np.isinf(inner.upper - inner.lower), np.where(direction > 0, low, high), 0.0)
-    rays, watched = recession_lp(inner), np.isin(np.arange(len(direction)), leader.copies[:, 1])
-    matrix = sparse.vstack(
-        [inner.matrix(np.eye(1, program.terms.size)[0]), sparse.csr_array(cheapest[None])], format="csc"
-    )
+    gain = direction * np.isin(np.arange(len(direction)), leader.copies[:, 1])
+    rays, constant = recession_lp(inner), np.eye(1, program.terms.size)[0]
+    matrix = sparse.vstack([inner.matrix(constant), sparse.csr_array(cheapest[None])], format="csc")
+    sides = np.append(rays.row_lower, -np.inf), np.append(rays.row_upper, 0.0)
     lp = Highs(clock)
-    lp.load(
-        -direction * watched,
-        (rays.lower, rays.upper),
-        matrix,
-        (np.append(rays.row_lower, -np.inf), np.append(rays.row_upper, 0.0)),
-    )
+    lp.load(-gain, (rays.lower, rays.upper), matrix, sides)
     solution = lp.solve()
-    return solution.state is not State.OPTIMAL or bool((direction * watched) @ solution.values > FEASIBLE)
+    return solution.state is not State.OPTIMAL or bool(gain @ solution.values > FEASIBLE)
