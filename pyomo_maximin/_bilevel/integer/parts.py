@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_maximin._engines.formulation import typical
 from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse, cone
+from pyomo_maximin._program.graphs import diagonal_blocks
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.tolerances import FEASIBLE, ROUNDING, VERIFIED
@@ -50,6 +50,7 @@ class Followers:
             self.part_of[part.columns] = number
         self._relaxed, self._whole = Highs(clock), Highs(clock)
         self._relaxed.set(presolve="off")
+        #: The replies so far, by the part's number and its data.
         self._known: dict[tuple[int, bytes], Reply] = {}
 
     def costs(self, t: Array) -> tuple[Array, Array]:
@@ -67,7 +68,10 @@ class Followers:
         return sparse.csr_array((cost / self.cost_units(cost)[self.part_of], places), (len(self.parts), len(cost)))
 
     def regrets(self, t: Array, y: Array, best: Array) -> Array:
-        """For each part, whether y costs more than ``best``. A cost that both pay in whole units widens no margin."""
+        """For each part, whether y costs more than ``best``, beyond rounding.
+
+        An integer column in which the two agree adds nothing to that allowance, however large its cost.
+        """
         cost, gross = self.costs(t)
         noise = gross * (VERIFIED * np.abs(y - best) + FEASIBLE * ~self.integer * (np.abs(y) + np.abs(best)))
         return np.bincount(self.part_of, cost * (y - best) - noise, len(self.parts)) > 0
@@ -95,7 +99,7 @@ class Followers:
         return replies
 
     def joined(self, replies: list[Reply]) -> tuple[State, Array]:
-        """The state of the whole inner problem, and its y."""
+        """The state of the whole inner problem, and its y, given the reply of each part."""
         y = np.zeros(len(self.integer))
         for state in State.INFEASIBLE, State.UNDEFINED, State.UNBOUNDED:
             if any(reply.state is state for reply in replies):
@@ -104,17 +108,21 @@ class Followers:
             y[part.columns] = reply.y
         return State.OPTIMAL, y
 
+    def optimum(self, t: Array) -> tuple[State, Array]:
+        """The state of the whole inner problem at these terms, and its y."""
+        return self.joined(self.replies(t))
+
     def _solve(self, part: Part, cost: Array, matrix: Sparse, sides: Bounds) -> Reply:
-        """The LP relaxation settles most small parts, in a tenth of the time that a MILP run takes to start."""
+        """Solve one part. Its LP relaxation goes first: that settles most small ones, in a tenth of a MILP's start."""
         integer = self.integer[part.columns]
         bounds = self.inner.lower[part.columns], self.inner.upper[part.columns]
         self._relaxed.load(cost, bounds, matrix, sides)
         solution = self._relaxed.solve()
         if solution.state is State.UNBOUNDED:
             return self._unbounded(cost, bounds, matrix, sides, integer)
-        if solution.state is not State.INFEASIBLE and (
-            solution.state is State.UNDEFINED
-            or (np.abs(solution.values - solution.values.round())[integer] > FEASIBLE).any()
+        if solution.state is State.UNDEFINED or (
+            solution.state is State.OPTIMAL
+            and (np.abs(solution.values - solution.values.round())[integer] > FEASIBLE).any()
         ):
             self._whole.load(cost, bounds, matrix, sides, integer)
             solution = self._whole.solve()
@@ -123,7 +131,10 @@ class Followers:
         return Reply(State.OPTIMAL, np.clip(np.where(integer, solution.values.round(), solution.values), *bounds))
 
     def _unbounded(self, cost: Array, bounds: Bounds, matrix: Sparse, sides: Bounds, integer: Array) -> Reply:
-        """With rational data, a MILP whose relaxation is unbounded is unbounded too, unless it is infeasible."""
+        """The reply of a part whose relaxation is unbounded.
+
+        With rational data the MILP is unbounded too, unless it is infeasible.
+        """
         self._whole.load(0 * cost, bounds, matrix, sides, integer)
         if (state := self._whole.solve().state) is not State.OPTIMAL:
             return Reply(state, 0 * cost)
@@ -135,23 +146,19 @@ class Followers:
 
 
 def _parts(inner: Inner) -> list[Part]:
-    """The connected parts of the graph of columns and rows. Rows without a column go with the first."""
-    width, height, count = len(inner.lower), len(inner.row_lower), len(inner.entry_row)
-    graph = sparse.coo_array((np.ones(count), (inner.entry_column, width + inner.entry_row)), (width + height,) * 2)
-    labels = connected_components(graph, directed=False)[1]
-    of_column = np.unique(labels[:width], return_inverse=True)[1]
-    of_row = np.zeros(height, int)
-    of_row[inner.entry_row] = of_column[inner.entry_column]
-    groups = (
-        _grouped(owner, of_column.max(initial=0) + 1) for owner in (of_column, of_row, of_column[inner.entry_column])
-    )
+    """The diagonal blocks of the matrix. Rows without a column go with the first."""
+    height, width = len(inner.row_lower), len(inner.lower)
+    _, of_row, of_column = diagonal_blocks(inner.entry_row, inner.entry_column, (height, width))
+    count = of_column.max(initial=0) + 1
+    of_row, of_entry = np.where(of_row < count, of_row, 0), of_column[inner.entry_column]
     parts = []
-    for columns, rows, entries in zip(*groups, strict=True):
+    for columns, rows, entries in zip(*(_grouped(of, count) for of in (of_column, of_row, of_entry)), strict=True):
         starts = np.append(np.searchsorted(inner.entry_column[entries], columns), len(entries))
         structure = np.ones(len(entries)), np.searchsorted(rows, inner.entry_row[entries]), starts
-        parts.append(Part(columns, rows, entries, sparse.csc_array(structure, (len(rows), len(columns)))))
+        parts.append(Part(columns, rows, entries, pattern=sparse.csc_array(structure, (len(rows), len(columns)))))
     return parts
 
 
 def _grouped(owner: Array, count: int) -> list[Array]:
+    """The items of each owner, in their order."""
     return np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner, minlength=count))[:-1])
