@@ -1,4 +1,4 @@
-"""What the bilevel plugins share: the keeper's pieces, and the check of an engine's report."""
+"""What the bilevel plugins share: the KKT form, the check of an engine's report, and the verdict `unbounded`."""
 
 from contextlib import closing
 
@@ -19,14 +19,14 @@ from pyomo_maximin._run.history import Step
 from pyomo_maximin._run.status import SEEMS_UNBOUNDED, Status, Stop
 from pyomo_maximin._single_level.linearisation import relax_products
 
-#: A variable without bounds has run away at this many of its units, if it has taken the value along.
+#: A variable is vast at this many of its units, and a value at this many times the objective's least coefficient.
 _RUNAWAY = 1e13
 
 NO_REPLY = Stop(Status.INFEASIBLE, "No x has an optimal reply of the follower that meets the leader's constraints.")
 
 
 def pieces_of(keeper: Keeper) -> Pieces:
-    """The evaluator of a bilevel problem's keeper."""
+    """The evaluator of the keeper of a bilevel problem whose follower is continuous."""
     assert isinstance(keeper.evaluator, Pieces)
     return keeper.evaluator
 
@@ -34,12 +34,28 @@ def pieces_of(keeper: Keeper) -> Pieces:
 def kkt_form(keeper: Keeper) -> Formulation:
     """The KKT form, ready for an engine."""
     kkt = pieces_of(keeper).kkt
-    return kkt.finished(kkt.copy("KKT form"), keeper.run.clock)
+    return kkt.finished(kkt.form.copy(), keeper.run.clock)
 
 
 def kkt_seconds(keeper: Keeper) -> float:
     """An optimistic time for a search over the pairs."""
     return 0.05 + 1e-5 * len(pieces_of(keeper).kkt.form.pairs) ** 2
+
+
+def add_switches(form: Formulation, pairs: Array) -> None:
+    """Write pairs of bounded columns (u, v) as rows, with a binary z for each in the group "switch":
+
+        lower * z <= u <= upper * z,    lower * (1 - z) <= v <= upper * (1 - z).
+
+    A bound that does not pass 0 needs no row.
+    """
+    switch = form.add_columns("switch", np.zeros(len(pairs)), np.ones(len(pairs)), integer=True)
+    for columns, is_free_at in (pairs[:, 0], 1), (pairs[:, 1], 0):
+        for sign, bound in (1.0, form.upper), (-1.0, form.lower):
+            needed = sign * bound[columns] > 0
+            big_m, row = sign * bound[columns[needed]], np.arange(needed.sum())
+            limit, slope = (0 * big_m, -big_m) if is_free_at else (big_m, big_m)
+            form.add_rows("switch", limit - np.inf, limit, (row, columns[needed], sign), (row, switch[needed], slope))
 
 
 def offer_columns(keeper: Keeper, columns: Array, source: str) -> None:
@@ -52,9 +68,10 @@ def offer_columns(keeper: Keeper, columns: Array, source: str) -> None:
 
 
 def check_report(keeper: Keeper, report: Report, engine: str) -> None:
-    """Offer an engine's solutions, and then its bound or its verdict."""
+    """Offer an engine's solutions of a KKT form, and then its bound or its verdict, unless the form may miss an x."""
     keeper.nodes += report.nodes
     for rank, columns in enumerate(report.solutions):
+        # The others are tried only if the best has failed to close a gap that the engine has closed.
         if not rank or (report.status is Status.OPTIMAL and report.bound > keeper.value + keeper.slack):
             offer_columns(keeper, columns, engine)
     heed_rays(keeper)
@@ -67,11 +84,17 @@ def check_report(keeper: Keeper, report: Report, engine: str) -> None:
         keeper.end(NO_REPLY)
 
 
-def heed_rays(keeper: Keeper, found: bool = False) -> None:
-    """End the search if a piece has been proved to have no bound, or the incumbent has run away."""
-    if (found or pieces_of(keeper).unbounded) and not keeper.stop:
+def end_unbounded(keeper: Keeper) -> None:
+    """End a search that has found a ray of optimal replies along which the leader gains. No point is returned."""
+    if not keeper.stop:
         keeper.best, keeper.ranking = None, []
         keeper.end(UNBOUNDED_PIECE)
+
+
+def heed_rays(keeper: Keeper) -> None:
+    """End the search if the evaluator has found such a ray, or if the incumbent has run away."""
+    if pieces_of(keeper).unbounded:
+        end_unbounded(keeper)
     elif not keeper.stop and _has_run_away(keeper):
         keeper.end(SEEMS_UNBOUNDED)
 
@@ -85,20 +108,20 @@ def _has_run_away(keeper: Keeper) -> bool:
     if best is None or keeper.bound < np.inf:
         return False
     far = np.isinf(outer.upper - outer.lower) & (np.abs(best.x) > _RUNAWAY * np.maximum(outer.unit, 1))
+    if not far.any():
+        return False
     weights = np.abs(pieces_of(keeper).leader.objective)
-    if not far.any() or best.value <= _RUNAWAY * weights.min(initial=np.inf, where=weights > 0):
+    if best.value <= _RUNAWAY * weights.min(initial=np.inf, where=weights > 0) or keeper.shared(kkt_form).only_pairs:
         return False
-    form = kkt_form(keeper)
-    if not (form.terms.levels or len(form.products)):
-        return False
+    form = keeper.shared(kkt_form).copy()
     relax_products(form)
-    form.gain = np.zeros(len(form.gain))
+    form.gain[:] = 0.0
     form.gain[form.columns["x"]] = far * np.sign(best.x)
     return has_ray(form, keeper.run.clock)
 
 
 def on_highs(keeper: Keeper, form: Formulation) -> Work:
-    """Solve a MILP in turns, and again more tightly if its answer fails the check."""
+    """Solve a KKT form that is a MILP in turns, and again more tightly if its answer fails the check."""
     for tolerance in HIGHS, TIGHT:
         announce(keeper, "HiGHS", form, tolerance)
         with closing(grow_milp(form, tolerance, Request(keeper.gap, heuristics=False), keeper.run.clock)) as reports:

@@ -16,7 +16,7 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.tolerances import HIGHS
-from pyomo_maximin._proofs.leader_forms import heed_rays, offer_columns, pieces_of
+from pyomo_maximin._proofs.leader_forms import add_switches, heed_rays, offer_columns, pieces_of
 
 #: M is each of these in turn, times the largest cost or multiplier that has been seen.
 GUESSES = 2.0, 10.0, 100.0
@@ -61,7 +61,7 @@ def try_form(keeper: Keeper, form: Formulation, patience: float, source: str, re
 
 
 def by_strong_duality(keeper: Keeper, guess: float) -> Formulation | None:
-    """Where only integer x enter an LP follower, one row takes the place of all pairs, and adds no binaries."""
+    """The MILP in which strong duality replaces all the pairs. None unless only integer x enter the follower."""
     kkt = pieces_of(keeper).kkt
     if kkt.program.inner.curvature is not None:
         return None
@@ -73,34 +73,44 @@ def by_strong_duality(keeper: Keeper, guess: float) -> Formulation | None:
 
 
 def with_switches(keeper: Keeper, guess: float) -> Formulation | None:
-    """Each pair gets a binary, in the group "switch". At 0 it holds the slack at 0, and at 1 the multiplier."""
-    copied = pieces_of(keeper).kkt.copy("KKT form with a guessed big-M")
+    """The MILP with a binary for each pair, in the group "switch": 0 holds the slack at 0, and 1 the multiplier."""
+    copied = pieces_of(keeper).kkt.form.copy("KKT form with a guessed big-M")
     pairs, copied.pairs = copied.pairs, copied.pairs[:0]
     _bound_slacks(copied, pairs[:, 0])
     form = _linear(keeper, copied, guess, np.union1d(pairs, copied.products[:, 1:]))
     if form is not None:
-        row, free = np.arange(len(pairs)), np.full(len(pairs), np.inf)
-        switch = form.add_columns("switch", np.zeros(len(pairs)), np.ones(len(pairs)), integer=True)
-        (slack, multiplier), (most, price) = pairs.T, form.upper[pairs.T] + form.lower[pairs.T].clip(max=0)
-        form.add_rows("switch", -free, 0 * most, (row, slack, 1.0), (row, switch, -most))
-        form.add_rows("switch", -free, np.abs(price), (row, multiplier, np.sign(price)), (row, switch, np.abs(price)))
+        add_switches(form, pairs)
     return form
 
 
 def _bound_slacks(form: Formulation, slacks: Array) -> None:
-    """A slack is at most the distance from its side to the far end of its row's range."""
-    form.upper[slacks] = 0.0
+    """Bound each slack by the distance from its side to the far end of its row's range."""
+    form.upper[slacks] = 0.0  # so that the ranges are those of the rows without their slacks
     reach = np.zeros(len(form.lower))
     for rows in (rows for rows in form.rows if rows.name == "slackness"):
         least, most = image(rows.matrix, (form.lower, form.upper))
         entries = rows.matrix.tocoo()
-        row, slack, sign = (part[np.isin(entries.col, slacks)] for part in (entries.row, entries.col, entries.data))
-        reach[slack] = np.where(sign < 0, (most - rows.lower)[row], (rows.upper - least)[row])
+        of_slacks = np.isin(entries.col, slacks)
+        row, is_lower_side = entries.row[of_slacks], entries.data[of_slacks] < 0
+        reach[entries.col[of_slacks]] = np.where(is_lower_side, (most - rows.lower)[row], (rows.upper - least)[row])
     form.upper[slacks] = np.maximum(reach[slacks], 0)
 
 
 def _linear(keeper: Keeper, form: Formulation, guess: float, columns: Array) -> Formulation | None:
     """The form with guessed bounds on these columns, and its products made linear. None if some are left."""
+    limit = guess * _sizes(keeper, form)[columns]
+    for bound, sign in (form.lower, -1.0), (form.upper, 1.0):
+        bound[columns] = np.where(sign * bound[columns] > _TOLERABLE * limit, sign * limit, bound[columns])
+    form = pieces_of(keeper).kkt.finished(form, keeper.run.clock, pairs=False)
+    return form if form.linear and (form.lower <= form.upper).all() else None
+
+
+def _sizes(keeper: Keeper, form: Formulation) -> Array:
+    """The size to expect of each column, in the form's units.
+
+    For a multiplier it is the largest cost, or the incumbent's largest multiplier. For any other column it is the
+    largest of the incumbent's others, or 1.
+    """
     kkt = pieces_of(keeper).kkt
     seen = np.zeros(len(form.lower))
     if keeper.best is not None:
@@ -108,8 +118,4 @@ def _linear(keeper: Keeper, form: Formulation, guess: float, columns: Array) -> 
     is_multiplier = np.isin(np.arange(len(seen)), np.append(kkt.rows.multiplier, kkt.bounds.multiplier))
     costs = np.abs(image(kkt.program.inner.cost, kkt.ranges)) / form.objective_scale
     price = max(costs[np.isfinite(costs)].max(initial=0.0), seen[is_multiplier].max(initial=0.0)) or 1.0
-    limit = guess * np.where(is_multiplier, price, max(seen[~is_multiplier].max(), 1.0))[columns]
-    for side, sign in (form.lower, -1.0), (form.upper, 1.0):
-        side[columns] = np.where(sign * side[columns] > _TOLERABLE * limit, sign * limit, side[columns])
-    form = kkt.finished(form, keeper.run.clock, pairs=False)
-    return form if form.linear and (form.lower <= form.upper).all() else None
+    return np.where(is_multiplier, price, max(seen[~is_multiplier].max(), 1.0))

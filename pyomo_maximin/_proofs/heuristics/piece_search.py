@@ -17,7 +17,7 @@ _MANY_PAIRS = 1000
 
 @serves(Kind.LP_BILEVEL | Kind.CONVEX_BILEVEL)
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies to every bilevel problem."""
+    """It applies to every bilevel problem whose follower is continuous."""
     return Plan("local search", _work(keeper))
 
 
@@ -29,7 +29,8 @@ def _work(keeper: Keeper) -> Work:
         for point in improvements(pieces, place(program, start, clock)):
             if point is not None and point.value > keeper.threshold:
                 keeper.accept(Step(point, note="local search"))
-            heed_rays(keeper, pieces.unbounded)
+            shared.unbounded |= pieces.unbounded
+            heed_rays(keeper)
             yield None
         if keeper.best is not None and keeper.shared(candidates_of) is not None:
             return  # with only integers to choose, the beam search does more in the time

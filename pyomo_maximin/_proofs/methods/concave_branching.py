@@ -20,7 +20,7 @@ from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.point import State
 from pyomo_maximin._program.tolerances import FEASIBLE, INTEGRAL
-from pyomo_maximin._proofs.leader_forms import check_report, heed_rays, kkt_form, offer_columns, pieces_of
+from pyomo_maximin._proofs.leader_forms import check_report, end_unbounded, kkt_form, offer_columns, pieces_of
 from pyomo_maximin._run.status import Status
 
 #: A point is sought near the solutions of nodes at every so many levels.
@@ -49,6 +49,8 @@ def plan(keeper: Keeper) -> Plan | None:
 
 
 class _Tree:
+    """Best-first branch and bound."""
+
     def __init__(self, keeper: Keeper, form: Formulation, concave: ConcaveForm) -> None:
         self._keeper, self._form, self._concave = keeper, form, concave
         self._numbers = itertools.count(1)
@@ -56,6 +58,7 @@ class _Tree:
         self._unresolved = -np.inf
 
     def work(self) -> Work:
+        """Search, and state the bound after each node."""
         keeper, waiting = self._keeper, [_Node(-np.inf, 0, ())]
         while waiting and -waiting[0].negated_bound > keeper.threshold:
             for child in self._expand(heapq.heappop(waiting)):
@@ -73,7 +76,8 @@ class _Tree:
         solution = concave.solve(*box)
         if solution.state is State.INFEASIBLE:
             return []
-        open_pairs = self._form.pairs[((box[0] != 0) | (box[1] != 0))[self._form.pairs].all(axis=1)]
+        at_zero = (box[0] == 0) & (box[1] == 0)
+        open_pairs = self._form.pairs[~at_zero[self._form.pairs].any(axis=1)]
         if solution.state is not State.OPTIMAL:
             return self._split_blindly(node, box, open_pairs, solution.state)
         values, bound = solution.values, min(concave.value(solution.values), -node.negated_bound)
@@ -81,11 +85,13 @@ class _Tree:
             return []
         fraction = np.abs(values - np.round(values))[: len(self._form.integer)] * self._form.integer
         sizes = np.abs(values[open_pairs])
+        # A complete solution meets every integrality and every pair, within the tolerances.
         complete = fraction.max() <= INTEGRAL and not (sizes.min(axis=1) > FEASIBLE).any()
         if complete or not len(node.path) % _DIVE:
             offer_columns(keeper, values, "branching")
             if bound <= keeper.threshold:
                 return []
+        # If even that has not closed the node, branch on what it misses within those tolerances.
         if fraction.max() > (0 if complete else INTEGRAL):
             j = int(fraction.argmax())
             return self._children(node, bound, [(j, -np.inf, np.floor(values[j])), (j, np.ceil(values[j]), np.inf)])
@@ -112,6 +118,7 @@ class _Tree:
                 middle = np.floor((box[0][j] + box[1][j]) / 2)
                 return self._children(node, -node.negated_bound, [(j, -np.inf, middle), (j, middle + 1, np.inf)])
         whole = (box[0] == box[1])[: len(self._form.integer)][self._form.integer].all()
-        heed_rays(self._keeper, bool(state is State.UNBOUNDED and self._concave.has_rays and whole))
+        if state is State.UNBOUNDED and self._concave.has_rays and whole:
+            end_unbounded(self._keeper)
         self._unresolved = max(self._unresolved, -node.negated_bound)
         return []
