@@ -12,7 +12,7 @@ _POWER, _LEAST = 4.0, 0.02
 
 
 class Split(NamedTuple):
-    """Child i has s[keys[i]] >= thresholds[i], and misses the thresholds before it."""
+    """A disjunction. Child i has s[keys[i]] >= thresholds[i], and misses the thresholds before it."""
 
     keys: Array
     thresholds: Array
@@ -21,41 +21,52 @@ class Split(NamedTuple):
     penalties: Array
 
 
-class Options(NamedTuple):
-    """Splits of one kind, one in each row: the sets of a pool with their places in it, or else the integers."""
+class Candidates(NamedTuple):
+    """Disjunctions of one kind, with the thresholds of one in each row.
+
+    They are the sets at some ``places`` of a pool, which share its keys, or else integers, each with a row of two keys.
+    """
 
     keys: Array
     thresholds: Array
     pool: Pool | None = None
     places: Array | None = None
 
+    def keys_at(self, rows: Array | int, children: Array) -> Array:
+        """The keys of these children of the disjunctions in these rows."""
+        return self.keys[children] if self.pool else self.keys[rows, children]
+
 
 class Chooser:
     """Takes the split whose children are expected to hold the least work, by penalties and by pseudocosts."""
 
     def __init__(self, size: int) -> None:
+        #: For each key, the total of the losses and of the moves so far, and their ratio.
         self._losses, self._distances, self._pseudocosts = np.zeros((3, 2 * size))
 
     def learn(self, key: int, distance: float, loss: float) -> None:
-        """Note what it lost to move a key."""
+        """Note what the objective lost when a key was moved."""
         self._losses[key] += max(loss, 0.0)
         self._distances[key] += distance
         self._pseudocosts[key] = self._losses[key] / self._distances[key]
 
-    def choose(self, options: list[tuple[Options, Array]], s: Array, rates: Array, gap: float) -> Split:
-        """The best of the splits, each given with which of its children can matter. The likeliest child is first."""
-        slopes, best = np.maximum(1 / rates, self._pseudocosts) / gap, None
-        for option, alive in options:
-            distances = np.where(alive, option.thresholds - s[option.keys], 0.0)
-            work = alive * (_LEAST + np.maximum(1 - distances * slopes[option.keys], 0.0)) ** _POWER
+    def choose(self, options: list[tuple[Candidates, Array]], s: Array, rates: Array, gap: float) -> Split:
+        """The best disjunction, with its likeliest child first and without the children that cannot matter.
+
+        Each option comes with a mask of the children that can.
+        """
+        lost_per_unit, best = np.maximum(1 / rates, self._pseudocosts) / gap, None
+        for candidates, alive in options:
+            distances = np.where(alive, candidates.thresholds - s[candidates.keys], 0.0)
+            work = alive * (_LEAST + np.maximum(1 - distances * lost_per_unit[candidates.keys], 0.0)) ** _POWER
             totals = work.sum(axis=1)
-            i = int(totals.argmin())
-            if best is None or totals[i] < best[0]:
-                best = totals[i], option, i, work[i], distances[i]
+            row = int(totals.argmin())
+            if best is None or totals[row] < best[0]:
+                best = totals[row], candidates, row, work[row], distances[row]
         assert best is not None
-        _, option, i, work, distances = best
-        if option.pool is not None and option.places is not None:
-            option.pool.use(option.places[i])
-        kept = (-work).argsort(kind="stable")[: np.count_nonzero(work)]
-        keys = option.keys[kept] if option.pool else option.keys[i, kept]
-        return Split(keys, option.thresholds[i, kept], distances[kept], distances[kept] / rates[keys])
+        _, candidates, row, work, distances = best
+        if candidates.pool is not None and candidates.places is not None:
+            candidates.pool.use(candidates.places[row])
+        children = (-work).argsort(kind="stable")[: np.count_nonzero(work)]
+        keys, distances = candidates.keys_at(row, children), distances[children]
+        return Split(keys, candidates.thresholds[row, children], distances, penalties=distances / rates[keys])

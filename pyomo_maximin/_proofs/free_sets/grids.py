@@ -13,7 +13,10 @@ _FINEST = 10**6
 
 
 def grid_step(entries: Array) -> float:
-    """A number of which all these are whole multiples, or 0 if there is none of a useful size."""
+    """A number of which all these are whole multiples, or 0 if there is none of a useful size.
+
+    The least entry is cut into ever more parts, by the denominator of the first ratio to it that is not yet whole.
+    """
     sizes = np.unique(np.abs(entries[entries != 0]))
     if not len(sizes):
         return 0.0
