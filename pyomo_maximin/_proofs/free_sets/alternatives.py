@@ -1,11 +1,11 @@
-"""Rows of which at least one in each group must hold, written into a form."""
+"""Write disjunctions into a form: groups of rows, of which at least one in each group must hold."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.formulation import Entries, Formulation
 from pyomo_maximin._program.arrays import Array, Sparse
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.tolerances import FEASIBLE, LARGEST
@@ -20,49 +20,54 @@ class Alternative(NamedTuple):
 
 
 def add_alternatives(form: Formulation, groups: list[list[Alternative]], *, big_m: bool = True) -> None:
-    """Require one alternative of each group. An empty group makes the form infeasible.
+    """Require one alternative of each group. A group in which none can hold makes the form infeasible.
 
-    Each gets a binary that switches it on, unless it is alone or is itself a binary's value. The switch is a big-M
-    where the bounds give one of a usable size, and otherwise a pair with the row's slack.
+    By the form's bounds, a group is dropped if one of its alternatives always holds, and an alternative if it never
+    does. One that is then alone is a plain row. Any other has an indicator, and each group's indicators add up to at
+    least 1. An alternative on a single two-valued column is a *literal*, which is its own indicator. The rest get a
+    binary switch.
     """
-    flat = [alternative for group in groups for alternative in group]
-    owner = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+    count, flat = len(groups), [alternative for group in groups for alternative in group]
+    group_of = np.repeat(np.arange(count), [len(group) for group in groups])
     matrix, thresholds = _stacked(flat, len(form.lower)), np.array([alternative.threshold for alternative in flat])
     least, most = image(matrix, (form.lower, form.upper))
-    needed = np.bincount(owner, least >= thresholds, len(groups)) == 0
-    possible = needed[owner] & (most >= thresholds - FEASIBLE * (1 + np.abs(thresholds)))
-    alone = possible & (np.bincount(owner, possible, len(groups)) == 1)[owner]
+    needed = np.bincount(group_of, least >= thresholds, count) == 0
+    possible = needed[group_of] & (most >= thresholds - FEASIBLE * (1 + np.abs(thresholds)))
+    has_one = np.bincount(group_of, possible, count) == 1
+    alone = possible & has_one[group_of]
     _add_rows(form, matrix[alone], thresholds[alone])
 
     first = np.minimum(matrix.indptr[:-1], matrix.nnz - 1)
     column, value = matrix.indices[first], matrix.data[first]
-    is_binary = (np.diff(matrix.indptr) == 1) & (form.integer & (form.upper - form.lower == 1))[column]
-    literal, switched = possible & ~alone & is_binary, possible & ~alone & ~is_binary
-    switch = form.add_columns("switch", np.zeros(switched.sum()), np.ones(switched.sum()), integer=True)
-    _add_switches(form, matrix[switched], thresholds[switched], least[switched], switch, big_m)
+    two_valued = (np.diff(matrix.indptr) == 1) & (form.integer & (form.upper - form.lower == 1))[column]
+    literal, switched = possible & ~alone & two_valued, possible & ~alone & ~two_valued
+    switches = _add_switched(form, matrix[switched], thresholds[switched], least[switched], big_m=big_m)
 
-    # A literal is x - lower where the row rises with x, and upper - x where it falls.
-    rising = value[literal] > 0
-    constants = np.where(rising, -form.lower[column[literal]], form.upper[column[literal]])
-    wanted = 1.0 - np.bincount(owner[literal], constants, len(groups))
-    wanted[~needed | (np.bincount(owner, alone, len(groups)) > 0)] = -np.inf
-    parts = (owner[switched], switch, 1.0), (owner[literal], column[literal], 2.0 * rising - 1)
-    form.add_rows("one of", wanted, np.full(len(groups), np.inf), *parts)
+    # A literal's indicator is x - lower where its row rises with x, and upper - x where it falls.
+    x, rising = column[literal], value[literal] > 0
+    constants = np.bincount(group_of[literal], np.where(rising, -form.lower[x], form.upper[x]), count)
+    wanted = np.where(needed & ~has_one, 1.0 - constants, -np.inf)
+    indicators = (group_of[switched], switches, 1.0), (group_of[literal], x, np.where(rising, 1.0, -1.0))
+    form.add_rows("one of", wanted, np.full(count, np.inf), *indicators)
 
 
-def _add_switches(
-    form: Formulation, matrix: Sparse, thresholds: Array, least: Array, switch: Array, big_m: bool
-) -> None:
-    usable = big_m & (thresholds - least <= LARGEST)
-    lift = np.arange(usable.sum()), switch[usable], (least - thresholds)[usable]
-    _add_rows(form, matrix[usable], least[usable], lift)
-    count = int((~usable).sum())
-    slack = form.add_columns("slack", np.zeros(count), (thresholds - least)[~usable])
-    _add_rows(form, matrix[~usable], thresholds[~usable], (np.arange(count), slack, np.ones(count)))
-    form.pairs = np.vstack([form.pairs, np.column_stack([slack, switch[~usable]])])
+def _add_switched(form: Formulation, matrix: Sparse, thresholds: Array, least: Array, *, big_m: bool) -> Array:
+    """Add rows that must hold only where their binaries z are 1, and return those. With M = threshold - least, each is
+
+    row - M z >= least                                         where ``big_m`` allows it and M is of a usable size,
+    row + slack >= threshold,  with the pair (slack, z)        elsewhere.
+    """
+    switches = form.add_columns("switch", np.zeros(len(least)), np.ones(len(least)), integer=True)
+    m = thresholds - least
+    usable = big_m & (m <= LARGEST)
+    _add_rows(form, matrix[usable], least[usable], (np.arange(usable.sum()), switches[usable], -m[usable]))
+    slacks = form.add_columns("slack", np.zeros((~usable).sum()), m[~usable])
+    _add_rows(form, matrix[~usable], thresholds[~usable], (np.arange(len(slacks)), slacks, 1.0))
+    form.pairs = np.vstack([form.pairs, np.column_stack([slacks, switches[~usable]])])
+    return switches
 
 
-def _add_rows(form: Formulation, matrix: Sparse, lower: Array, *more: tuple[Array, Array, Array]) -> None:
+def _add_rows(form: Formulation, matrix: Sparse, lower: Array, *more: Entries) -> None:
     entries = matrix.tocoo()
     form.add_rows("alternative", lower, np.full(len(lower), np.inf), (entries.row, entries.col, entries.data), *more)
 

@@ -1,66 +1,77 @@
-"""The optimality conditions of a mixed follower's continuous columns, for a master in which continuous x meets them."""
+"""The optimality conditions of a mixed follower's continuous columns, for a master in which continuous x meets them.
+
+A part's cost is measured in its own unit, and so are the multipliers here, which are then of the size of 1.
+"""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_maximin._bilevel.integer.high_point import HighPoint, times
+from pyomo_maximin._bilevel.integer.high_point import HighPoint, times, times_columns
 from pyomo_maximin._bilevel.integer.parts import Followers, Part
+from pyomo_maximin._bilevel.strong_duality import Partition, add_strong_duality
 from pyomo_maximin._engines.formulation import Formulation
-from pyomo_maximin._program.arrays import Array, Sparse, scaled
+from pyomo_maximin._program.arrays import Array, Sparse, constant_map, scaled
+from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.recourse import unprotected_sides
-from pyomo_maximin._proofs.structure.blocks import part_of
-from pyomo_maximin._single_level.conditions import add_optimality
+from pyomo_maximin._program.restriction import restricted_inner
+from pyomo_maximin._program.terms import widened
+from pyomo_maximin._single_level.conditions import Optimality, add_optimality
 
 
 class Patterns:
-    """Continuous x in rows that have a price, after Zeng and An (2014).
+    """A bound on a part's cost from the integers of a known reply, its *pattern*, after Zeng and An (2014).
 
-    Hold a part's integers as in a reply y', and its *hard* rows, which no slack can always meet, as they are at that
-    reply's x. What is left is an LP that is feasible at every x, since only rows with slacks still move. Unless x takes
-    room from a hard row, that LP's optimum is feasible for the part, and so bounds its cost.
+    A row is *hard* if it has a side that no slack can always meet. Continuous x must enter no hard row.
+
+    Theorem. Hold a part's integers as in a reply y', and the data of its hard rows as it is at that reply's x. What is
+    left is an LP that is feasible at every x, since only rows with slacks still move. Unless x takes room from a hard
+    row or changes its entries, that LP's optimum is feasible for the part, and so bounds its cost.
     """
 
-    def __init__(self, high_point: HighPoint, priced: Array) -> None:
-        self._high_point, self._inner = high_point, high_point.program.inner
-        inner, height = self._inner, len(priced)
-        lower, upper = unprotected_sides(inner) if priced.any() else (inner.row_lower, inner.row_upper)
+    def __init__(self, inner: Inner) -> None:
         assert inner.integer is not None
+        self._inner, self._integer = inner, inner.integer
+        lower, upper = unprotected_sides(inner)
         #: Which rows are hard, and which hold a continuous y.
         self.hard = np.isfinite(lower) | np.isfinite(upper)
-        self.mixed = np.bincount(inner.entry_row, ~inner.integer[inner.entry_column], height) > 0
+        self.mixed = np.bincount(inner.entry_row, ~inner.integer[inner.entry_column], len(self.hard)) > 0
 
     def frozen_terms(self, part: Part) -> Array:
         """The terms in the matrix of the part's hard rows with continuous y. Any change in them is an escape."""
         inner = self._inner
-        frozen = part.entries[(self.hard & self.mixed)[inner.entry_row[part.entries]]]
-        return np.isin(np.arange(len(inner.offset)), inner.entries[frozen].indices) & (np.arange(len(inner.offset)) > 0)
+        entries = part.entries[(self.hard & self.mixed)[inner.entry_row[part.entries]]]
+        frozen = np.zeros(len(inner.offset), bool)
+        frozen[inner.entries[entries].indices] = True
+        frozen[0] = False  # the constant 1
+        return frozen
 
     def add(self, form: Formulation, part: Part, t: Array, y: Array, unit: float) -> tuple[Array, Array] | None:
-        """Add the LP's optimality conditions. Returns the columns and coefficients of its cost, in this unit.
+        """Add the optimality conditions of the theorem's LP. Returns the columns and coefficients of its cost.
 
-        None if the LP could be unbounded at an x where the follower is not, which the conditions would rule out.
+        None if the LP could be unbounded at an x where the follower is not, which the conditions would rule out. That
+        takes entries that are held while its costs or other entries move.
         """
-        lp, hard, reply = part_of(self._inner, part.rows, part.columns), self.hard[part.rows], y[part.columns]
-        assert lp.integer is not None
-        if self.frozen_terms(part).any() and (lp.costs_vary or not hard[lp.entry_row[lp.varying]].all()):
+        whole, hard = restricted_inner(self._inner, part.rows, part.columns), self.hard[part.rows]
+        if self.frozen_terms(part).any() and (whole.costs_vary or not hard[whole.entry_row[whole.varying]].all()):
             return None
-        idle, shift, frozen = ~self.mixed[part.rows], hard * (lp.shift @ t), hard[lp.entry_row]
-        constants = sparse.csr_array((frozen * (lp.entries @ t))[:, None])
-        constants.resize(lp.entries.shape)
+        integer, reply = self._integer[part.columns], y[part.columns]
+        held_shift, held_entries = hard * (whole.shift @ t), hard[whole.entry_row]
+        entries = _only_rows(whole.entries, ~held_entries) + constant_map(held_entries * (whole.entries @ t), len(t))
+        # A row without a continuous y is no constraint of the LP. If x breaks it, that is an escape.
+        mixed = self.mixed[part.rows]
         lp = replace(
-            lp,
+            whole,
             integer=None,
-            cost=lp.cost * (form.objective_scale / unit),  # so that the multipliers are of the size of 1
-            lower=np.where(lp.integer, reply, lp.lower),
-            upper=np.where(lp.integer, reply, lp.upper),
-            entries=_tidy(scaled(lp.entries, 1.0 * ~frozen) + constants),
-            shift=_tidy(scaled(lp.shift, 1.0 * ~hard)),
-            row_lower=np.where(idle, -np.inf, lp.row_lower - shift),
-            row_upper=np.where(idle, np.inf, lp.row_upper - shift),
+            cost=whole.cost * (form.objective_scale / unit),
+            lower=np.where(integer, reply, whole.lower),
+            upper=np.where(integer, reply, whole.upper),
+            entries=entries,
+            shift=_only_rows(whole.shift, ~hard),
+            row_lower=np.where(mixed, whole.row_lower - held_shift, -np.inf),
+            row_upper=np.where(mixed, whole.row_upper - held_shift, np.inf),
         )
-        _, columns, values = self._high_point.costs(form, lp.cost, add_optimality(form, lp).y)
+        _, columns, values = times_columns(form, lp.cost, add_optimality(form, lp).y)
         return columns, values / form.objective_scale
 
 
@@ -76,42 +87,46 @@ def add_duality(form: Formulation, high_point: HighPoint, followers: Followers, 
     """
     inner, y = high_point.program.inner, high_point.y
     column, term, _ = form.on_terms(inner.cost)
-    bent = (term > 0) & ~form.integer[term] & (form.lower < form.upper)[term] & ~followers.integer[column]
-    chosen = np.isin(followers.part_of, followers.part_of[column[bent]]) & ~followers.integer
+    bilinear = (term > 0) & ~form.integer[term] & (form.lower < form.upper)[term] & ~followers.integer[column]
+    chosen = np.isin(followers.part_of, followers.part_of[column[bilinear]]) & ~followers.integer
     if not chosen.any():
         return
-    columns = np.flatnonzero(chosen)
-    rows = np.unique(inner.entry_row[chosen[inner.entry_column]])
-    lp, owner = part_of(inner, rows, columns), followers.part_of[columns]
-    cost = scaled(lp.cost, form.objective_scale / units[owner])
-    paid = high_point.costs(form, cost, y[columns])
-    others = replace(inner, entries=_tidy(scaled(inner.entries, 1.0 * followers.integer[inner.entry_column])))
-    rest = form.gather(len(inner.row_lower), *high_point.bodies(form, others))[rows]
+    columns, rows = np.flatnonzero(chosen), np.unique(inner.entry_row[chosen[inner.entry_column]])
+    lp, part_of = restricted_inner(inner, rows, columns), followers.part_of[columns]
+    lp = replace(lp, cost=scaled(lp.cost, form.objective_scale / units[part_of]))
+    owner, products, costs = times_columns(form, lp.cost, y[columns])
+    on_integers = replace(inner, entries=_only_rows(inner.entries, followers.integer[inner.entry_column]))
+    rest = form.gather(len(inner.row_lower), *high_point.bodies(form, on_integers))[rows]
 
-    # For these conditions every column of the form is a term, so that the integer y can stand in the shift.
+    conditions = _add_optimality_with_shift(form, lp, rest)
+    row, zeros = np.arange(len(columns)), np.zeros(len(columns))
+    form.add_rows("same y", zeros, zeros, (row, conditions.y, 1.0), (row, y[columns], -1.0))
+
+    part_of_row = np.zeros(len(rows), int)
+    part_of_row[lp.entry_row] = part_of[lp.entry_column]
+    by_side = rest[conditions.rows.owner].tocoo()
+    add_strong_duality(
+        form,
+        conditions,
+        Partition(len(units), part_of_row, part_of),
+        paid=(owner, products, costs / form.objective_scale),
+        shifted=(by_side.row, times(form, by_side.col, conditions.rows.multiplier[by_side.row]), by_side.data),
+        equal=True,
+    )
+
+
+def _add_optimality_with_shift(form: Formulation, lp: Inner, shift: Sparse) -> Optimality:
+    """Add the optimality conditions of an LP whose shift is a map from all the form's columns, and not just from t.
+
+    For that, every column counts as a term with the unit 1.
+    """
     unit, form.unit = form.unit, np.ones(len(form.lower))
-    lp = replace(
-        lp, integer=None, cost=scaled(cost, columns=unit), entries=scaled(lp.entries, columns=unit), shift=rest
-    )
-    copies, sides, bounds = add_optimality(form, lp)
-    form.unit, each = unit, np.arange(len(columns))
-    form.add_rows("same y", 0.0 * each, 0.0 * each, (each, copies, 1.0), (each, y[columns], -1.0))
-
-    of_row = np.zeros(len(rows), int)
-    of_row[lp.entry_row] = owner[lp.entry_column]
-    moving, zeros = rest[sides.owner].tocoo(), np.zeros(len(units))
-    form.add_rows(
-        "duality",
-        zeros,
-        zeros,
-        (owner[paid[0]], paid[1], -paid[2] / form.objective_scale),
-        (of_row[sides.owner], sides.multiplier, sides.value),
-        (of_row[sides.owner[moving.row]], times(form, moving.col, sides.multiplier[moving.row]), -moving.data),
-        (owner[bounds.owner], bounds.multiplier, bounds.value),
-    )
+    lp = replace(lp, cost=scaled(lp.cost, columns=unit), entries=scaled(lp.entries, columns=unit), shift=shift)
+    conditions = add_optimality(form, lp)
+    form.unit = unit
+    return conditions
 
 
-def _tidy(matrix: Sparse) -> Sparse:
-    matrix = sparse.csr_array(matrix)
-    matrix.eliminate_zeros()
-    return matrix
+def _only_rows(matrix: Sparse, kept: Array) -> Sparse:
+    """The matrix with no entries in the other rows."""
+    return widened(scaled(matrix, 1.0 * kept), matrix.shape[1])

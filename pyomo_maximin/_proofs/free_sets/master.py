@@ -1,7 +1,10 @@
 """The master problem: the high-point relaxation, with what each known reply says about the follower's cost.
 
-For a reply y' of one part, either x makes y' infeasible, which is an *escape*, or the part's cost is at most c(x) @ y'.
-For a ray w of descent, either x escapes by making it no ray, or c(x) @ w >= 0.
+Each part of the follower has a column for its cost, and every allowed point meets these disjunctions:
+
+- For a reply y' of the part, its cost is at most c(x) @ y', or x makes y' infeasible, which is an *escape*.
+- For a ray w of descent, c(x) @ w >= 0, or x escapes by making w no ray. Otherwise the part has no optimum.
+- Where a continuous x enters the part's rows, the first holds with the LP of `Patterns` in place of y'.
 """
 
 from collections import Counter, deque
@@ -10,6 +13,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from pyomo_maximin._bilevel.integer.high_point import times_columns
+from pyomo_maximin._bilevel.integer.parts import Reply
 from pyomo_maximin._engines.formulation import Formulation, typical
 from pyomo_maximin._engines.highs.relaxation import narrow_bounds
 from pyomo_maximin._program.arrays import Array, Sparse, cone, scaled
@@ -21,6 +26,7 @@ from pyomo_maximin._proofs.free_sets.continuous import Patterns, add_duality
 from pyomo_maximin._proofs.free_sets.escapes import Escapes
 from pyomo_maximin._proofs.free_sets.strengthening import add_free_steps, as_choice, picks_one, sampled_x
 from pyomo_maximin._proofs.free_sets.trials import Trial, Trials
+from pyomo_maximin._run.clock import Clock
 
 #: At most so many columns have their bounds narrowed by LPs, to make the big-M small.
 _MOST_NARROWED = 100
@@ -29,51 +35,47 @@ _SMALL_PART = 100
 
 
 class Master:
-    """Collects the alternatives that the replies give, and writes the form anew for each round."""
+    """Collects the disjunctions that the replies give, and writes the form anew for each round."""
 
     def __init__(self, trials: Trials) -> None:
         self._high_point, self._followers, self._program = trials.high_point, trials.followers, trials.keeper.program
-        self._base = form = trials.high_point.copy("master problem")
         inner, parts = self._program.inner, self._followers.parts
+        #: The form without the disjunctions.
+        self._base = form = trials.high_point.form.copy("master problem")
         sizes = scaled(inner.cost, columns=form.unit)
-        #: Each part's cost is a column, in a unit of its own.
+        #: The unit of each part's cost, and its column.
         self._units = np.array([typical(sizes[part.columns].data) for part in parts])
         self._costs = self._add_costs()
         add_free_steps(form, self._high_point, self._units[self._followers.part_of])
-        entering = np.union1d(inner.shift.indices, inner.entries.indices)
-        loose = np.append(self._costs, entering[form.upper[entering] - form.lower[entering] > 1])
-        deque(narrow_bounds(form, loose, trials.keeper.run.clock, every=len(loose) <= _MOST_NARROWED), maxlen=0)
+        self._narrow_big_m(trials.keeper.run.clock)
         add_duality(form, self._high_point, self._followers, self._units)
 
-        priced = continuous_rows(self._program)
+        continuous = continuous_rows(self._program)
         #: For each part, whether a continuous x enters its rows.
-        self._priced = [bool(priced[part.rows].any()) for part in parts]
+        self._needs_patterns = [bool(continuous[part.rows].any()) for part in parts]
         self._picks_one = [picks_one(inner, part) for part in parts]
-        self._patterns, self._escapes = Patterns(self._high_point, priced), Escapes(self._program, form)
+        self._patterns = Patterns(inner)
+        self._escapes = Escapes(self._program, form)
         self._groups: list[list[Alternative]] = []
-        self._lessons: Counter[tuple[int, bytes, bytes]] = Counter()
+        #: How often each part's reply has come, with each value of the terms in its rows.
+        self._visits: Counter[tuple[int, bytes, bytes]] = Counter()
 
     def form(self, *, big_m: bool = True) -> Formulation:
         """The master as it stands."""
-        form = self._high_point.copy(self._base.name, self._base)
+        form = self._base.copy()
         if self._groups:
             add_alternatives(form, self._groups, big_m=big_m)
         return self._high_point.finished(form)
 
     def learn(self, trial: Trial) -> bool:
-        """Add what the parts that did better, or are unbounded, have to say. Returns whether any of it is new."""
+        """Add the replies of the parts that did better, and the rays of those that are unbounded.
+
+        Returns whether any of that is new.
+        """
         before, t = len(self._groups), self._program.terms.at(trial.x).t
-        unbounded = np.array([reply.state is State.UNBOUNDED for reply in trial.replies], bool)
-        for is_ray, numbers in (False, np.flatnonzero(trial.regrets)), (True, np.flatnonzero(unbounded)):
-            y = np.zeros(len(trial.y))
-            for number in numbers:
-                y[self._followers.parts[number].columns] = trial.replies[number].y
-            bodies = self._bodies(y, is_ray) if len(numbers) else None
-            for number in numbers:
-                if self._priced[number] and not is_ray:
-                    self._add_pattern(int(number), t, y, bodies)
-                else:
-                    self._add_plane(int(number), t, y, bodies, is_ray)
+        unbounded = [number for number, reply in enumerate(trial.replies) if reply.state is State.UNBOUNDED]
+        self._add(np.flatnonzero(trial.regrets).tolist(), trial.replies, t)
+        self._add(unbounded, trial.replies, t, is_ray=True)
         return len(self._groups) > before
 
     def sample(self) -> Iterator[None]:
@@ -87,35 +89,55 @@ class Master:
         known = set()
         for x in sampled_x(self._program):
             if (terms := self._program.terms.at(x)).defined:
-                y, fresh = np.zeros(len(inner.lower)), []
-                for number, reply in enumerate(self._followers.replies(terms.t)):
+                replies, fresh = self._followers.replies(terms.t), []
+                for number, reply in enumerate(replies):
                     key = number, reply.y.tobytes()
-                    if reply.state is State.OPTIMAL and not self._priced[number] and key not in known:
+                    if reply.state is State.OPTIMAL and not self._needs_patterns[number] and key not in known:
                         known.add(key)
                         fresh.append(number)
-                        y[parts[number].columns] = reply.y
-                bodies = self._bodies(y, False)
-                for number in fresh:
-                    self._add_plane(number, terms.t, y, bodies, False)
+                self._add(fresh, replies, terms.t)
             yield None
 
     def _add_costs(self) -> Array:
-        """A column for each part's cost, with the bounds that the box gives it."""
+        """Add a column for each part's cost, with the bounds that the box gives it, and return the columns."""
         form, count = self._base, len(self._units)
-        column, places, values = self._high_point.costs(form, self._program.inner.cost, self._high_point.y)
-        owner, (made, first, second) = self._followers.part_of[column], form.products.T
-        form.lower[made], form.upper[made] = product(*((form.lower[k], form.upper[k]) for k in (first, second)))
-        rows = owner, places, values / self._units[owner]
-        costs = form.add_columns("cost", *image(form.gather(count, rows), (form.lower, form.upper)))
-        form.add_rows("cost", np.zeros(count), np.zeros(count), rows, (np.arange(count), costs, -1.0))
+        column, places, values = times_columns(form, self._program.inner.cost, self._high_point.y)
+        products, first, second = form.products.T
+        factors = (form.lower[first], form.upper[first]), (form.lower[second], form.upper[second])
+        form.lower[products], form.upper[products] = product(*factors)
+        part = self._followers.part_of[column]
+        sums = part, places, values / self._units[part]
+        costs = form.add_columns("cost", *image(form.gather(count, sums), (form.lower, form.upper)))
+        form.add_rows("cost", np.zeros(count), np.zeros(count), sums, (np.arange(count), costs, -1.0))
         return costs
 
+    def _narrow_big_m(self, clock: Clock) -> None:
+        """Narrow by LPs the bounds that the big-M come from: those of the costs, and of the terms in the rows."""
+        form, inner = self._base, self._program.inner
+        in_rows = np.union1d(inner.shift.indices, inner.entries.indices)
+        loose = np.append(self._costs, in_rows[form.upper[in_rows] - form.lower[in_rows] > 1])
+        deque(narrow_bounds(form, loose, clock, every=len(loose) <= _MOST_NARROWED), maxlen=0)
+
+    def _add(self, numbers: list[int], replies: list[Reply], t: Array, *, is_ray: bool = False) -> None:
+        """Add a disjunction for the reply, or the ray, that each of these parts gave at these terms."""
+        if not numbers:
+            return
+        y = np.zeros(len(self._program.inner.lower))
+        for number in numbers:
+            y[self._followers.parts[number].columns] = replies[number].y
+        bodies = self._bodies(y, is_ray)
+        for number in numbers:
+            if self._needs_patterns[number] and not is_ray:
+                self._add_pattern(number, t, y, bodies)
+            else:
+                self._add_plane(number, t, y, bodies, is_ray)
+
     def _bodies(self, y: Array, is_ray: bool) -> Sparse:
-        """The rows' bodies at y, or their change along a ray, as a map from t."""
+        """The map from t to the rows' bodies A(t) @ y + shift @ t, or for a ray to A(t) @ y alone."""
         inner = self._program.inner
         places = inner.entry_row, np.arange(len(inner.entry_row))
-        gathered = sparse.csr_array((y[inner.entry_column], places), (len(inner.row_lower), len(inner.entry_row)))
-        bodies = sparse.csr_array(gathered @ inner.entries + (0.0 if is_ray else 1.0) * inner.shift)
+        times_y = sparse.csr_array((y[inner.entry_column], places), (len(inner.row_lower), len(inner.entry_row)))
+        bodies = sparse.csr_array(times_y @ inner.entries + (0.0 if is_ray else 1.0) * inner.shift)
         bodies.eliminate_zeros()
         return bodies
 
@@ -128,11 +150,12 @@ class Master:
         plane = y[part.columns] @ inner.cost[part.columns] * self._base.unit / self._units[number]
         values = np.append(plane[plane != 0], 0.0 if is_ray else -1.0)
         bound = Alternative(np.append(np.flatnonzero(plane), self._costs[number]), values, 0.0)
-        if self._picks_one[number] and not is_ray:
-            bound = as_choice(self._high_point, part, y) or bound
         sides = inner.row_lower[rows], inner.row_upper[rows]
-        sides, none = cone(*sides) if is_ray else sides, np.zeros(len(t), bool)
-        self._groups.append([bound, *self._escapes.of(bodies[rows], sides, t, by_moves=visits > 1, changed=none)])
+        if is_ray:
+            sides = cone(*sides)
+        elif self._picks_one[number]:
+            bound = as_choice(self._high_point, part, y) or bound
+        self._groups.append([bound, *self._escapes.of(bodies[rows], sides, t, by_moves=visits > 1)])
 
     def _add_pattern(self, number: int, t: Array, y: Array, bodies: Sparse) -> None:
         """The part's cost is at most that of the LP with these integers, unless x takes room from a hard row."""
@@ -148,15 +171,14 @@ class Master:
             for side in (inner.row_lower, inner.row_upper)
         )
         frozen = patterns.frozen_terms(part)
-        self._groups.append(
-            [bound, *self._escapes.of(bodies[rows], (low, high), t, by_moves=visits > 1, changed=frozen)]
-        )
+        escapes = self._escapes.of(bodies[rows], (low, high), t, by_moves=visits > 1, frozen=frozen)
+        self._groups.append([bound, *escapes])
 
     def _visit(self, number: int, reply: Array, t: Array, bodies: Sparse) -> int | None:
-        """How often this reply has come with these rows as they are, or None if there is no more to learn from it.
+        """Count how often this reply has come with these rows as they are. None if there is no more to learn from it.
 
         One that comes a second time has slipped through a row's tolerance, so then x itself is made to move.
         """
         key = number, reply.tobytes(), t[bodies.indices].tobytes()
-        self._lessons[key] += 1
-        return self._lessons[key] if self._lessons[key] <= 1 + bool(bodies.nnz) else None
+        self._visits[key] += 1
+        return self._visits[key] if self._visits[key] <= (2 if bodies.nnz else 1) else None
