@@ -21,9 +21,13 @@ from pyomo_maximin._program.intervals import image, term_ranges
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import add_feasibility, outer_form, row_bodies
-from pyomo_maximin._single_level.forms import make_linear
+from pyomo_maximin._single_level.forms import bound_factors
+from pyomo_maximin._single_level.linearisation import linearise
 from pyomo_maximin._two_stage.robust.counterpart import Counterpart
 from pyomo_maximin._two_stage.stages import Scenario, Stages
+
+#: A bound that the rows imply is moved outward by this share of its size, or of 1 if that is more.
+_ROOM = 1e-3
 
 
 class MasterForm:
@@ -55,7 +59,7 @@ class MasterForm:
         for k, held in enumerate(copies):
             self._add_scenarios(self.values[k : k + 1], held, floor if stages.has_guards else -np.inf, clock)
         if len(form.products):
-            make_linear(form, self._ranges, clock)
+            self._linearise(clock)
 
     @property
     def height(self) -> int:
@@ -71,6 +75,20 @@ class MasterForm:
         entries = matrix.tocoo()
         placed = entries.row, self._robust_columns[entries.col], entries.data * self._robust_unit[entries.col]
         self.form.add_rows("robust", np.where(equal, 0.0, -np.inf), np.zeros(len(equal)), placed)
+
+    def _linearise(self, clock: Clock) -> None:
+        """Replace the products by rows, where their factors have bounds or the rows imply some.
+
+        An implied bound of the plan is kept well outside the row that implies it. If it were within the LP's tolerance
+        of that row, a plan could rest on the bound and miss the row, and its game would have no y.
+        """
+        form, plan = self.form, self.form.columns["x"]
+        continuous = plan[~form.integer[plan]]
+        no_lower, no_upper = continuous[np.isinf(form.lower[continuous])], continuous[np.isinf(form.upper[continuous])]
+        bound_factors(form, self._ranges, clock)
+        form.lower[no_lower] -= _ROOM * np.maximum(np.abs(form.lower[no_lower]), 1.0)
+        form.upper[no_upper] += _ROOM * np.maximum(np.abs(form.upper[no_upper]), 1.0)
+        linearise(form)
 
     def _add_counterpart(self, robust: Counterpart) -> Entries:
         """Add the counterpart's columns and rows, and return the worst value of its objective."""

@@ -116,3 +116,16 @@ def test_such_a_plan_may_leave_no_x_in_a_ball(scip):
     m.plan.other = pyo.Var(domain=pyo.Binary)
     m.plan.must = pyo.Constraint(expr=(1 - m.plan.guard) * (2 - m.plan.other) == 0)
     assert (condition(solve(m)), pyo.value(m.total)) == ("optimal", close(2001))
+
+
+def test_a_plan_does_not_rest_on_a_bound_that_a_row_implies(no_scip):
+    """All the room is sold. With the guard, which costs 1, the worst attack costs 5 and needs no y."""
+    m, game, inner = new_game()
+    m.plan = FirstStageBlock()
+    m.plan.guard, m.plan.sold = pyo.Var(domain=pyo.Binary), pyo.Var(bounds=(0, None))
+    game.x, inner.y = pyo.Var(range(2), bounds=(0, 1)), pyo.Var(range(2), bounds=(0, 6))
+    game.safe = pyo.Constraint(expr=sum(game.x.values()) <= 2 - m.plan.guard)
+    inner.room = pyo.Constraint(expr=inner.y[0] + 3 * inner.y[1] + m.plan.sold <= 0.5)
+    inner.need = pyo.Constraint(expr=sum(inner.y.values()) >= game.x[1] * (1 - 5 * m.plan.sold))
+    inner.cost = pyo.Objective(expr=sum(inner.y.values()) + 5 * sum(game.x.values()) + m.plan.guard - m.plan.sold)
+    assert (condition(solve(m)), pyo.value(inner.cost)) == ("optimal", close(1 + 5 - 0.5))
