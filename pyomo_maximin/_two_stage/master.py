@@ -129,7 +129,7 @@ class Master:
                 return self._result(Status.OPTIMAL, solution.values)._replace(idle=idle)
             cuts = self._form.rows[-1]
             lp.add_rows(cuts.matrix, cuts.lower, cuts.upper)
-        return MasterResult(Status.FAILED)
+        return MasterResult(Status.INFEASIBLE if solution.state is State.INFEASIBLE else Status.FAILED)
 
     def _held(self, values: Array) -> MasterResult:
         """Solve the LP in which every integer column is held at its rounded value."""
@@ -198,12 +198,14 @@ class Master:
             if solution.state is not State.OPTIMAL:
                 return MasterResult(Status.FAILED)
             level, values = self._level(solution.values), solution.values[integers]
+            held = MasterResult(Status.FAILED)
             if np.abs(values - np.round(values)).max(initial=0.0) <= INTEGRAL:
                 held = self._held(solution.values)
                 best = held if held.plan is not None and held.level < best.level else best
             if (lower == upper).all():
-                # `_held` has solved this node with all its cuts. Where there are none, the lesser value counts.
-                closed = min(closed, level) if self._robust is None else closed
+                # Only the robust rows' cuts can make `_held` differ from this LP. Otherwise the lesser value counts.
+                is_settled = self._robust is not None and held.status is not Status.FAILED
+                closed = closed if is_settled else min(closed, level)
             elif level >= best.level - gap.at(best.level):
                 closed = min(closed, level)
             else:

@@ -205,3 +205,23 @@ def test_a_plan_that_just_misses_a_row_at_every_x_gives_a_scenario_and_no_verdic
     inner.cost = pyo.Objective(expr=(1 + game.x) * inner.y[0] + inner.y[1])
     proof = prove_worst_case(read(m).program, Run(), level=np.inf, gap=1e-6, hint=None)
     assert (proof.infeasible, len(proof.worse), proof.stop) == (True, 1, None)
+
+
+@pytest.mark.parametrize("lp_fails", [False, True])
+def test_branching_on_the_lp_drops_no_plan_that_the_lp_cannot_decide(no_scip, monkeypatch, lp_fails):
+    """The row allows 2 units. With the engine out of action, the LP that holds them there may fail too."""
+    m, game, inner = new_game()
+    m.plan = FirstStageBlock()
+    m.plan.units, game.x = pyo.Var(domain=pyo.Integers, bounds=(0, 5)), pyo.Var(bounds=(0, 1))
+    inner.fits = pyo.Constraint(expr=(1 + game.x) * m.plan.units <= 5)
+    inner.gain = pyo.Objective(expr=m.plan.units, sense=pyo.maximize)
+    held = master.Master._held
+
+    def failing_at_the_optimum(self, values):
+        result = held(self, values)
+        return master.MasterResult(master.Status.FAILED) if lp_fails and result.plan == [2] else result
+
+    monkeypatch.setattr(master, "solve_milp", lambda *_: master.Report(master.Status.FAILED))
+    monkeypatch.setattr(master.Master, "_held", failing_at_the_optimum)
+    results = solve(m)
+    assert (condition(results) == "optimal", results.problem.upper_bound) == (not lp_fails, close(2))
