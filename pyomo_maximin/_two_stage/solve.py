@@ -9,6 +9,7 @@ from pyomo_maximin._run.status import INTERRUPTED, TIME_LIMIT, Outcome, Status, 
 from pyomo_maximin._search.choose import check_options
 from pyomo_maximin._two_stage.generation import Rounds
 from pyomo_maximin._two_stage.guard_tree import GuardTree
+from pyomo_maximin._two_stage.implied_guards import with_implied_guards
 from pyomo_maximin._two_stage.ledger import Ledger
 from pyomo_maximin._two_stage.robust.furthest import NoFurthestPoint
 from pyomo_maximin._two_stage.stages import Stages
@@ -40,7 +41,7 @@ def plan_against_worst_case(program: Program, run: Run) -> Outcome:
     except NoFurthestPoint as error:
         return Outcome.of(_NO_WORST_X[error.state])
     try:
-        if not (exact and GuardTree.applies(ledger.stages) and GuardTree(ledger).play()):
+        if not (exact and _by_guard_tree(ledger)):
             Rounds(ledger).play()
     except NoFurthestPoint as error:
         ledger.keeper.end(_NO_WORST_X[error.state])
@@ -49,3 +50,19 @@ def plan_against_worst_case(program: Program, run: Run) -> Outcome:
     except KeyboardInterrupt:
         ledger.keeper.end(INTERRUPTED)
     return ledger.outcome()
+
+
+def _by_guard_tree(ledger: Ledger) -> bool:
+    """Search by the tree over the guards, as they are written or implied. Returns False if the rounds must take over.
+
+    Guards are implied only in a model that is one game, since they would undo its split. And they would take x from
+    the ranking that ``keep`` asks for.
+    """
+    stages, clock = ledger.stages, ledger.run.clock
+    one_game = stages.robust is None and len(stages.games) == 1
+    if one_game and ledger.run.options.keep == 1 and (guarded := with_implied_guards(stages.program, clock)):
+        ledger.stages = Stages(guarded, clock, as_read=ledger.program)
+    if GuardTree.applies(ledger.stages) and GuardTree(ledger).play():
+        return True
+    ledger.stages = stages  # what the ledger knows of plans holds for both
+    return False

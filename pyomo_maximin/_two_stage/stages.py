@@ -119,12 +119,17 @@ class Game:
 
 
 class Stages:
-    """Splits the variables and rows between the planner, the robust rows and the games."""
+    """Splits the variables and rows between the planner, the robust rows and the games.
 
-    def __init__(self, program: Program, clock: Clock, *, keep_multipliers: bool = False) -> None:
+    ``as_read`` is the problem whose points are returned, if this one was made from it and has its variables.
+    """
+
+    def __init__(
+        self, program: Program, clock: Clock, *, keep_multipliers: bool = False, as_read: Program | None = None
+    ) -> None:
         assert program.outer.first_stage is not None
         self.is_plan = program.outer.first_stage
-        self._clock, self._as_read = clock, program
+        self._clock, self._as_read = clock, as_read or program
         self.program = program = with_plain_guards(within_ellipsoids(program), clock)
         self._rows_of_x = rows_using(program.outer.rows, program.terms, ~self.is_plan)
         parts = take_apart(program, clock, keep_multipliers=keep_multipliers)

@@ -10,6 +10,7 @@ from pyomo_maximin import FirstStageBlock
 from pyomo_maximin._reading.model import read
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._two_stage import guard_tree
+from pyomo_maximin._two_stage.implied_guards import with_implied_guards
 from pyomo_maximin._two_stage.stages import Stages
 from reference import condition, new_game, solve
 
@@ -129,3 +130,53 @@ def test_a_plan_does_not_rest_on_a_bound_that_a_row_implies(no_scip):
     inner.need = pyo.Constraint(expr=sum(inner.y.values()) >= game.x[1] * (1 - 5 * m.plan.sold))
     inner.cost = pyo.Objective(expr=sum(inner.y.values()) + 5 * sum(game.x.values()) + m.plan.guard - m.plan.sold)
     assert (condition(solve(m)), pyo.value(inner.cost)) == ("optimal", close(1 + 5 - 0.5))
+
+
+def in_the_data(clinics, lost, way="plain"):
+    """The clinics with no row for the guards. ``lost(hit, guard)`` says how far a site is out of service."""
+    m = clinics.model(way)
+    m.game.del_component("safe")
+    hit = [1 - x if way == "alive" else x for x in m.game.x.values()]
+    for row, served, near in zip(m.game.inner.reach.values(), m.game.inner.served.values(), clinics.near, strict=True):
+        row.set_value(served <= sum(1 - lost(hit[k], m.plan.guard[k]) for k in near))
+    return m
+
+
+def by_the_tree(results):
+    return "attacks in the pool" in results.solver.history[0]["note"]
+
+
+@pytest.mark.parametrize("way", ["plain", "alive"])
+def test_a_guard_in_the_inner_data_equals_enumeration(search, way):
+    clinics = Clinics(3, sites=5, price=0.5)
+    results = solve(m := in_the_data(clinics, lambda hit, guard: hit * (1 - guard), way))
+    assert (condition(results), pyo.value(m.total), by_the_tree(results)) == ("optimal", close(clinics.optimum()), True)
+
+
+def test_a_binary_that_exposes_its_site_is_a_guard_too(no_scip):
+    clinics = Clinics(3, sites=5)
+    m = in_the_data(clinics, lambda hit, exposed: hit * exposed)
+    m.plan.few.set_value(sum(m.plan.guard.values()) >= 5 - clinics.guards)
+    results = solve(m)
+    assert (condition(results), pyo.value(m.total), by_the_tree(results)) == ("optimal", close(clinics.optimum()), True)
+
+
+def add_to_care(m, term):
+    m.game.inner.care.expr += term
+
+
+@pytest.mark.parametrize(
+    ("spoil", "implied"),
+    [
+        (lambda m: None, True),
+        (lambda m: add_to_care(m, m.game.x[0] * (1 - m.plan.guard[1])), False),  # two guards on one target
+        (lambda m: add_to_care(m, m.game.x[0] * m.game.x[1]), False),
+        (lambda m: add_to_care(m, 1e-6 * m.game.x[0]), False),  # the guard does not take all of its effect
+        (lambda m: setattr(m.plan.guard, "domain", pyo.UnitInterval), False),
+        (lambda m: m.game.few.set_value(sum(m.game.x.values()) == 3), False),  # a strike cannot be withheld
+        (lambda m: m.game.add_component("apart", pyo.Constraint(expr=m.game.x[0] * m.game.x[1] >= 1)), False),
+    ],
+)
+def test_what_just_misses_being_a_guard(spoil, implied):
+    spoil(m := in_the_data(Clinics(3, sites=5), lambda hit, guard: hit * (1 - guard)))
+    assert (with_implied_guards(read(m).program, Clock()) is not None) == implied
