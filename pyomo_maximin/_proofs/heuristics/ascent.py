@@ -17,11 +17,12 @@ _STARTS, _SHORT_RUN = 40, 30
 
 @serves(Kind.GAME)
 def plan(keeper: Keeper) -> Plan | None:
-    """It applies to every model."""
+    """It applies to every game."""
     return Plan("local ascent", _work(keeper))
 
 
 def _work(keeper: Keeper) -> Work:
+    """Offer the user's start, or climb from it if no x is an integer. Then try other starts for the continuous x."""
     program, run = keeper.program, keeper.run
     outer = program.outer
     if program.inner.integer is not None:
@@ -43,7 +44,7 @@ def _work(keeper: Keeper) -> Work:
 
 
 def _among_vertices(keeper: Keeper) -> Work:
-    """A convex Phi peaks at a vertex, and moving between vertices takes one LP each."""
+    """Climb from vertex to vertex of X, with one LP for each move, since a convex Phi peaks at a vertex."""
     program, clock, domain = keeper.program, keeper.run.clock, keeper.evaluator.domain
     box = sampled_box(program, clock)
     vertices = Vertices(domain, box)
@@ -58,10 +59,11 @@ def _among_vertices(keeper: Keeper) -> Work:
 def search_further(keeper: Keeper) -> Work:
     """Offer the ends of short runs from other starts."""
     program, run = keeper.program, keeper.run
-    for start in spread(program, _STARTS, 0, run.clock)[not program.outer.integer.any() :]:
+    starts = spread(program, _STARTS, 0, run.clock)
+    for start in starts if program.outer.integer.any() else starts[1:]:  # the user's own has then had its run
         yield from [None] * _SHORT_RUN  # a run counts as so many solves
-        x, aside = place(program, start, run.clock), run.within(_SHORT_RUN)
-        outcome = climb(keeper.evaluator.holding(x), aside, keeper.evaluator.whole(x))
+        x = place(program, start, run.clock)
+        outcome = climb(keeper.evaluator.holding(x), run.within(_SHORT_RUN), keeper.evaluator.whole(x))
         if (point := outcome.point) and point.value > keeper.threshold:
             keeper.offer(point.x, "another start")
         keeper.adopt(outcome)

@@ -23,12 +23,14 @@ from pyomo_maximin._program.tolerances import HIGHS
 from pyomo_maximin._proofs.heuristics.moves import leverage
 from pyomo_maximin._proofs.reformulations import Reformulations
 from pyomo_maximin._proofs.screening.candidates import candidates_of
-from pyomo_maximin._single_level.conditions import add_dual, outer_form
+from pyomo_maximin._single_level.conditions import add_dual, outer_form, side_owners
 from pyomo_maximin._single_level.linearisation import linearise
 
 #: Each stage's factor on the price that has been seen, and whether its follower is relaxed.
 _STAGES = (1.0, True), (1.0, False), (10.0, False)
 _REQUEST = Request(Gap(1e-3, 0.0), heuristics=False)
+#: The best points of each turn that are offered.
+_POINTS = 2
 #: In seconds: when it starts, and how long a stage may go without a new point.
 _AFTER, _PATIENCE = 3.0, 5.0
 
@@ -37,9 +39,9 @@ _AFTER, _PATIENCE = 3.0, 5.0
 def plan(keeper: Keeper) -> Plan | None:
     """It applies where the data is affine in x, and integer x, but no others, enter the inner rows."""
     program = keeper.program
-    if program.measures_violation or not (
-        program.inner.rows_vary and keeper.shared(Reformulations).forms.may_be_linear
-    ):
+    if program.measures_violation or not program.inner.rows_vary:
+        return None
+    if not keeper.shared(Reformulations).forms.may_be_linear:
         return None
     return Plan("the dual MILP with guessed bounds", _work(keeper), after=_AFTER)
 
@@ -55,7 +57,7 @@ def _work(keeper: Keeper) -> Work:
         deadline = clock.elapsed + _PATIENCE
         with closing(grow_milp(form, HIGHS, _REQUEST, clock)) as reports:
             for report in reports:
-                for x in report.points[:2]:
+                for x in report.points[:_POINTS]:
                     keeper.offer(x, "guessed bounds")
                     deadline = clock.elapsed + _PATIENCE
                 heed_limits(keeper, report)
@@ -65,16 +67,19 @@ def _work(keeper: Keeper) -> Work:
 
 
 def _form(keeper: Keeper, factor: float, relaxed: bool) -> Formulation | None:
-    """The MILP. None if a product stays, or if there is nothing to relax."""
+    """The dual MILP, with ``factor`` times the guessed bounds. None if a product stays, or nothing can be relaxed."""
     program, inner = keeper.program, keeper.program.inner
     box, candidates = tight_box(program, keeper.run.clock), keeper.shared(candidates_of)
+    # An attack moves each x away from its corner, which for these is the upper bound.
     from_above = np.zeros(len(box[0]), bool) if candidates is None else candidates.corner > box[0]
-    most = np.where(inner.entered, factor * _prices(keeper, box), np.inf)
     loosened = _loosened(keeper, from_above) & relaxed
+    most = np.where(inner.entered, factor * _prices(keeper, box), np.inf)
+    most[loosened] = 0.0
     form = outer_form(program)
-    form.name, x = "dual form with guessed bounds", form.columns["x"]
+    form.name = "dual form with guessed bounds"
+    x = form.columns["x"]
     form.lower[x], form.upper[x] = box[0] / form.unit[x], box[1] / form.unit[x]
-    add_dual(form, inner, (-np.where(loosened, 0.0, most), np.where(loosened, 0.0, most)))
+    add_dual(form, inner, (-most, most))
     if relaxed and not (_release(keeper, form, from_above) | loosened.any()):
         return None
     linearise(form, pairs=False)
@@ -88,7 +93,9 @@ def _prices(keeper: Keeper, box: Bounds) -> Array:
     """
     program, point, inner = keeper.program, keeper.best, keeper.program.inner
     costs = np.abs(image(inner.cost, term_ranges(program.terms, *box).values)).max(axis=0) / program.column_scale
-    costs, lever, price = np.nan_to_num(costs, posinf=0.0), leverage(program), 0.0
+    costs = np.nan_to_num(costs, posinf=0.0)
+    lever = leverage(program)
+    price = 0.0
     if point is not None:
         seen = (np.abs(point.duals) * lever)[inner.entered & (point.duals != 0)]
         price = max(costs[point.y != 0].max(initial=0.0), np.median(seen) if len(seen) else 0.0)
@@ -104,18 +111,18 @@ def _loosened(keeper: Keeper, from_above: Array) -> Array:
 
 
 def _release(keeper: Keeper, form: Formulation, from_above: Array) -> bool:
-    """Where one binary wipes out a row's entries, as in ``flow == b * (1 - lost) * angle``, the row has a multiplier
-    only once that has moved. Returns whether there is such a row.
+    """Relax each row whose entries one binary x wipes out, as in ``flow == b * (1 - lost) * angle``.
+
+    Such a row gets a multiplier only once its x has left the corner, by the equation  (1 - x) * dual = 0,  or
+    x * dual = 0 where the corner is 1. Returns whether there is such a row.
     """
-    inner, (product, x, dual) = keeper.program.inner, form.products.T
-    owner = np.append(
-        np.flatnonzero(np.isfinite(inner.row_lower)),
-        np.flatnonzero(np.isfinite(inner.row_upper) & (inner.row_lower < inner.row_upper)),
-    )
+    inner = keeper.program.inner
+    product, x, dual = form.products.T
     wiped = inner.varying[inner.varying_values(np.append(1.0, ~from_above)) == 0]
-    changed = form.columns["dual"][np.isin(owner, inner.entry_row[wiped])]
-    chosen = np.isin(dual, changed) & (np.bincount(dual)[dual] == 1) & (form.lower[x] == 0) & (form.upper[x] == 1)
-    # The multiplier's part at the corner is dual - x * dual, or x * dual where the corner is 1.
-    row, zeros, at_zero = np.arange(chosen.sum()), np.zeros(chosen.sum()), ~from_above[x[chosen] - 1]
-    form.add_rows("released", zeros, zeros, (row, product[chosen], 1.0), (row, dual[chosen], -1.0 * at_zero))
+    of_wiped_rows = form.columns["dual"][np.isin(side_owners(inner.row_lower, inner.row_upper), inner.entry_row[wiped])]
+    has_one_x = np.bincount(dual)[dual] == 1
+    chosen = np.isin(dual, of_wiped_rows) & has_one_x & (form.lower[x] == 0) & (form.upper[x] == 1)
+    row, zeros = np.arange(chosen.sum()), np.zeros(chosen.sum())
+    from_zero = ~from_above[x[chosen] - 1]  # column 0 of the form is the constant
+    form.add_rows("released", zeros, zeros, (row, product[chosen], 1.0), (row, dual[chosen], -1.0 * from_zero))
     return bool(chosen.any())

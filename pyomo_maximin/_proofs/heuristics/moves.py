@@ -15,6 +15,9 @@ from pyomo_maximin._proofs.integer.clearing import Clearing
 from pyomo_maximin._proofs.screening.candidates import Candidates, candidates_of
 from pyomo_maximin._run.history import Step
 
+#: Each move's expense includes this share of the dearest one's, so that a free move has one too.
+_FREE_SHARE = 1e-3
+
 
 class Effects(NamedTuple):
     """Estimates of what each move does. No one of them is reliable, so a search tries the best by each."""
@@ -34,12 +37,15 @@ class Moves:
         candidates, program = keeper.shared(candidates_of), keeper.program
         assert candidates is not None
         self.candidates: Candidates = candidates
-        self._keeper, self.variable, self.step = keeper, candidates.variable[:-1], candidates.step[:-1]
+        self._keeper = keeper
+        #: Each move's variable and step, without the padding move.
+        self.variable, self.step = candidates.variable[:-1], candidates.step[:-1]
         share = np.maximum(candidates.use, 0) / np.maximum(candidates.room, 1e-9)
         #: What each move takes of the budgets, so that cheap ones can be preferred.
-        self.expense = share.sum(axis=1) + 1e-3 * share.max(initial=0.0) + 1e-12
+        self.expense = share.sum(axis=1) + _FREE_SHARE * share.max(initial=0.0) + 1e-12
+        #: The room that each move needs in X's rows, if all the others give what they can.
         self._need = np.maximum(candidates.use, 0) + candidates.relief[0]
-        self._at_corner: list[Point] = []
+        self._at_corner: Point | None = None
         self._forcing = _forcing(program)
         self._leverage = leverage(program, np.diff(self._forcing.indptr) > 0)
 
@@ -58,19 +64,20 @@ class Moves:
         return np.flatnonzero((self._need <= self.room(moves)).all(axis=1) & ~taken[self.variable])
 
     def solve(self, moves: list[int], source: str, *, roughly: bool = False) -> Point:
-        """Evaluate the point that these moves lead to. The keeper gets it if it lies in X, and matters.
+        """Evaluate the point that these moves lead to. The keeper gets it if it lies in X, and passes the threshold.
 
-        ``roughly`` lets an integer follower stop at any y which shows that the point does not matter.
+        ``roughly`` lets an integer follower stop at any y which shows that the point does not pass it.
         """
         keeper, x = self._keeper, self.candidates.x(np.array(moves, int))
-        for known in *keeper.ranking, *self._at_corner:
-            if np.array_equal(known.x[self.variable], x[self.variable]):
+        for known in *keeper.ranking, self._at_corner:
+            if known is not None and np.array_equal(known.x[self.variable], x[self.variable]):
                 return known
         if roughly and moves and keeper.program.kind is Kind.INTEGER_GAME:
             point = self._clearing.at(x, keeper.threshold)
         else:
             point = keeper.evaluator.solve(x)
-        self._at_corner = self._at_corner if moves else [point]
+        if not moves:
+            self._at_corner = point
         no_reply = point.state is State.INFEASIBLE and keeper.infeasible_x is None and keeper.program.leader is None
         if (point.value > keeper.threshold or no_reply) and self.candidates.contains(point.x):
             if no_reply:
@@ -109,7 +116,9 @@ class Moves:
 
         Given the effects ``before`` any move, one ranking follows y to where the moves so far have driven it.
         """
-        leader, (slope, displacement, residual) = self._keeper.program.leader, self.effects(point)
+        leader = self._keeper.program.leader
+        slope, displacement, residual = self.effects(point)
+        # Each ranking is a key and a key for its ties, both per unit of expense.
         rankings = [(displacement, slope), (slope, residual), (residual, slope)]
         if before is not None:
             rankings.insert(1, (displacement - before.displacement, displacement))
@@ -119,7 +128,8 @@ class Moves:
         rankings = [ranking for ranking in rankings if (ranking[0][free] > 0).any()] or [(slope, residual)]
         orders = [np.lexsort([(-key / self.expense)[free] for key in ranking[::-1]]) for ranking in rankings]
         merged = np.column_stack(orders).ravel()
-        return free[merged[np.sort(np.unique(merged, return_index=True)[1])]]
+        first_places = np.sort(np.unique(merged, return_index=True)[1])
+        return free[merged[first_places]]
 
 
 def _beyond_slack(change: Sparse, point: Point) -> tuple[Sparse, Array]:
@@ -134,7 +144,7 @@ def _beyond_slack(change: Sparse, point: Point) -> tuple[Sparse, Array]:
 def _forcing(program: Program) -> Sparse:
     """For the rows in one y that x shifts, the map from a change in their bodies to the same change through that y."""
     inner = program.inner
-    values = inner.entries @ np.eye(1, program.terms.size)[0]
+    values = inner.constant_entries.copy()
     values[inner.varying] = 0.0
     single = (np.bincount(inner.entry_row, minlength=len(inner.row_lower)) == 1) & inner.entered
     chosen = single[inner.entry_row] & (values != 0)
@@ -151,7 +161,7 @@ def leverage(program: Program, forced: Array | None = None) -> Array:
     sizes = row_peaks(scaled(inner.entries, 1 / program.column_scale[inner.entry_column]))
     steady = sizes.copy() if forced is None else sizes * ~forced[inner.entry_column]
     steady[inner.varying] = 0.0
-    peaks = np.zeros((2, len(inner.row_lower)))
-    np.maximum.at(peaks[0], inner.entry_row, steady)
-    np.maximum.at(peaks[1], inner.entry_row, sizes)
-    return np.where(peaks[0] > 0, peaks[0], np.where(peaks[1] > 0, peaks[1], 1.0))
+    steady_peaks, peaks = np.zeros((2, len(inner.row_lower)))
+    np.maximum.at(steady_peaks, inner.entry_row, steady)
+    np.maximum.at(peaks, inner.entry_row, sizes)
+    return np.where(steady_peaks > 0, steady_peaks, np.where(peaks > 0, peaks, 1.0))

@@ -37,42 +37,47 @@ def plan(keeper: Keeper) -> Plan | None:
 
 
 def _work(keeper: Keeper) -> Work:
-    kkt, regions, random = pieces_of(keeper).kkt, keeper.shared(Regions), np.random.default_rng(0)
+    kkt, regions = pieces_of(keeper).kkt, keeper.shared(Regions)
+    random = np.random.default_rng(0)
     size, patience = _FIRST_SIZE, _PATIENCE
     while keeper.best is None:
         yield None
     while size < len(kkt.y) and (form := with_switches(keeper, GUESSES[0])) is not None:
-        before, largest, waiting = keeper.threshold, size, np.diff(regions.entered.indptr) > 0
+        to_beat, largest = keeper.threshold, size
+        waiting = regions.enters.copy()  # the x that this sweep has not yet freed
         while waiting.any() and (best := keeper.best) is not None:
             seed = random.choice(np.flatnonzero(waiting))
             chosen = regions.around(seed, best, size, random)
+            largest = max(largest, int(chosen.sum()))
             freed = regions.entered @ chosen > 0
-            waiting, largest = waiting & ~freed, max(largest, int(chosen.sum()))
-            waiting[seed] = False
+            waiting[freed] = waiting[seed] = False
             restricted = _restricted(form, kkt, regions, kkt.columns_at(best), chosen, freed)
             request = Request(Gap(0.0, _GAP * abs(best.value)), heuristics=False)
             yield from try_form(keeper, restricted, patience, "near the incumbent", request)
-        if keeper.value <= before:
+        if keeper.value <= to_beat:
             size, patience = 2 * largest, 2 * patience
 
 
 def _restricted(
-    form: Formulation, kkt: KKT, regions: Regions, columns: Array, chosen: Array, freed: Array
+    form: Formulation, kkt: KKT, regions: Regions, incumbent: Array, chosen: Array, freed: Array
 ) -> Formulation:
     """The form in which only the ``freed`` x may move, and only the pairs of the ``chosen`` y and their rows switch.
 
-    The other blocks that those x enter move within their piece. The rest is held at the incumbent's ``columns``.
+    The other blocks that those x enter move within their piece. The rest is held at the ``incumbent``'s columns.
     """
     form = copy(form)
     form.lower, form.upper = form.lower.copy(), form.upper.copy()
-    loose = np.isin(regions.block, regions.block[chosen | (freed @ regions.entered > 0)])
-    other_x = form.columns["x"][regions.own & ~freed & (np.diff(regions.entered.indptr) > 0)]
-    held = np.concatenate([other_x, kkt.y[~loose], kkt.rows.multiplier[(regions.links @ loose == 0)[kkt.rows.owner]]])
-    form.lower[held] = form.upper[held] = columns[held]
+    moving_y = np.isin(regions.block, regions.block[chosen | (freed @ regions.entered > 0)])
+    still_rows = regions.links @ moving_y == 0
+    held_x = form.columns["x"][regions.enters & ~freed]
+    held = np.concatenate([held_x, kkt.y[~moving_y], kkt.rows.multiplier[still_rows[kkt.rows.owner]]])
+    form.lower[held] = form.upper[held] = incumbent[held]
 
-    rows = regions.links @ chosen > 0
-    may_switch = np.append(kkt.rows.multiplier[rows[kkt.rows.owner]], kkt.bounds.multiplier[chosen[kkt.bounds.owner]])
-    still, (slack, multiplier) = ~np.isin(kkt.form.pairs[:, 1], may_switch), np.abs(columns[kkt.form.pairs.T])
-    switches = form.columns["switch"][still]
-    form.lower[switches] = form.upper[switches] = (slack > multiplier)[still]
+    chosen_rows = regions.links @ chosen > 0
+    of_rows = kkt.rows.multiplier[chosen_rows[kkt.rows.owner]]
+    of_bounds = kkt.bounds.multiplier[chosen[kkt.bounds.owner]]
+    held_pairs = ~np.isin(kkt.form.pairs[:, 1], np.append(of_rows, of_bounds))
+    slack, multiplier = np.abs(incumbent[kkt.form.pairs.T])
+    switches = form.columns["switch"][held_pairs]
+    form.lower[switches] = form.upper[switches] = (slack > multiplier)[held_pairs]
     return form

@@ -32,6 +32,8 @@ _LEAST_POINTS, _PATIENCE, _MOST_REPEATS = 150, 10, 10
 _QUANTILE, _PRICE_SHARES = 0.9, (0.7, 1.4)
 #: The moves are screened on so many of the lowest planes, and so many of the best are then tried on all.
 _LOWEST, _SHORTLIST = 40, 12
+#: A master starts from a point of about this rank by value, less up to so many of its moves.
+_MEAN_RANK, _MOST_DROPPED = 5, 2
 #: The most exchanges that one master tries from a start.
 _MOST_EXCHANGES = 40
 #: A master's rough time. The schedule's opening counts steps as solves, so a master yields for as many.
@@ -51,6 +53,7 @@ def plan(keeper: Keeper) -> Plan | None:
 
 
 class _Plane(NamedTuple):
+    #: The point at which it was made, and that point's value.
     moves: list[int]
     value: float
     #: The plane at the corner, and its two parts for each move.
@@ -60,43 +63,79 @@ class _Plane(NamedTuple):
 
 
 def _work(keeper: Keeper) -> Work:
-    moves, random = keeper.shared(Moves), np.random.default_rng(0)
-    planes: list[_Plane] = []
-    prices: list[float] = []
-    seen: set[frozenset[int]] = set()
+    search = _Search(keeper)
     steps = 1 + int(_MASTER_SECONDS / solve_seconds(keeper.program.inner))
-    chosen: list[int] | None = []
-    master, repeats, record, budget = None, 0, -np.inf, _LEAST_POINTS
-    while len(seen) < budget and repeats < _MOST_REPEATS:
-        repeats = repeats + 1 if chosen is None else 0
-        if chosen is not None:
-            seen.add(frozenset(chosen))
-            if (point := moves.solve(chosen, "guessed planes", roughly=True)).solved:
-                planes.append(_plane(keeper, moves, point))
-                prices += [] if master is None else master.price_that_foretells(chosen, point.value)
-                if point.value > record + keeper.slack:
-                    record, budget = point.value, _LEAST_POINTS + _PATIENCE * len(seen)
-        if (best := keeper.best) is not None and (own := frozenset(moves.moves_to(best).tolist())) not in seen:
-            seen.add(own)
-            planes.append(_plane(keeper, moves, best))
-        yield from [None] * (steps if len(seen) < _LEAST_POINTS else 1)
-        if not planes:
+    chosen: list[int] | None = []  # the corner comes first
+    repeats = 0
+    while len(search.seen) < search.budget and repeats < _MOST_REPEATS:
+        if chosen is None:
+            repeats += 1
+        else:
+            repeats = 0
+            search.visit(chosen)
+        search.take_incumbent()
+        yield from [None] * (steps if len(search.seen) < _LEAST_POINTS else 1)
+        if not search.planes:
             return
-        ranked = sorted(planes, key=lambda plane: -plane.value)
-        if len(planes) > min(_MOST_PLANES, max(_MOST_ENTRIES // len(moves.step), 4 * _REMEMBERED)):
-            planes = ranked = ranked[:_REMEMBERED]
-        price = float(np.quantile(prices[-_MOST_PLANES:], _QUANTILE)) if prices else 1.0
-        master = _Master(moves, planes, price * random.uniform(*_PRICE_SHARES), seen)
-        starts = planes[-1], ranked[min(int(random.exponential(5)), len(ranked) - 1)]
-        ends = [master.search(random.permutation(start.moves)[random.integers(3) :].tolist()) for start in starts]
-        chosen = max(ends, key=lambda end: end[0])[1]
+        chosen = search.next_point()
 
 
-def _plane(keeper: Keeper, moves: Moves, point: Point) -> _Plane:
-    leader, own = keeper.program.leader, moves.moves_to(point)
-    weights = point.inner.lagrangian(point.y, 0 * point.duals) if leader is None else leader.objective
-    cost = point.terms.gradient(weights)[moves.variable] * moves.step
-    return _Plane(own.tolist(), point.value, point.value - cost[own].sum(), cost, moves.effects(point).displacement)
+class _Search:
+    """The points that have been seen, their planes, and the prices that would have foretold their values."""
+
+    def __init__(self, keeper: Keeper) -> None:
+        self._keeper, self._moves = keeper, keeper.shared(Moves)
+        self._random = np.random.default_rng(0)
+        self.seen: set[frozenset[int]] = set()
+        self.planes: list[_Plane] = []
+        self._prices: list[float] = []
+        self._master: _Master | None = None
+        #: The best value that it has met itself, and the number of points after which it ends.
+        self._record = -np.inf
+        self.budget = _LEAST_POINTS
+
+    def visit(self, chosen: list[int]) -> None:
+        """Solve the point that these moves lead to, and learn its plane and its price."""
+        self.seen.add(frozenset(chosen))
+        point = self._moves.solve(chosen, "guessed planes", roughly=True)
+        if not point.solved:
+            return
+        self.planes.append(self._plane(point))
+        if self._master is not None and (price := self._master.price_that_foretells(chosen, point.value)) is not None:
+            self._prices.append(price)
+        if point.value > self._record + self._keeper.slack:
+            self._record = point.value
+            self.budget = _LEAST_POINTS + _PATIENCE * len(self.seen)
+
+    def take_incumbent(self) -> None:
+        """Learn the plane of an incumbent that another plugin has found."""
+        best = self._keeper.best
+        if best is not None and (own := frozenset(self._moves.moves_to(best).tolist())) not in self.seen:
+            self.seen.add(own)
+            self.planes.append(self._plane(best))
+
+    def next_point(self) -> list[int] | None:
+        """Search the master from the last point and from a good one. Returns the better new point, if there is one."""
+        random = self._random
+        ranked = sorted(self.planes, key=lambda plane: -plane.value)
+        if len(ranked) > min(_MOST_PLANES, max(_MOST_ENTRIES // len(self._moves.step), 4 * _REMEMBERED)):
+            self.planes = ranked = ranked[:_REMEMBERED]
+        price = float(np.quantile(self._prices[-_MOST_PLANES:], _QUANTILE)) if self._prices else 1.0
+        self._master = _Master(self._moves, self.planes, price * random.uniform(*_PRICE_SHARES), self.seen)
+        good = ranked[min(int(random.exponential(_MEAN_RANK)), len(ranked) - 1)]
+        ends = []
+        for start in self.planes[-1], good:
+            kept = random.permutation(start.moves)[random.integers(_MOST_DROPPED + 1) :]
+            ends.append(self._master.search(kept.tolist()))
+        return max(ends, key=lambda end: end[0])[1]
+
+    def _plane(self, point: Point) -> _Plane:
+        moves, leader = self._moves, self._keeper.program.leader
+        own = moves.moves_to(point)
+        weights = point.inner.objective_weights(point.y) if leader is None else leader.objective
+        cost = point.terms.gradient(weights)[moves.variable] * moves.step
+        constant = point.value - cost[own].sum()
+        return _Plane(own.tolist(), point.value, constant, cost, moves.effects(point).displacement)
 
 
 class _Master:
@@ -108,7 +147,10 @@ class _Master:
         self._slopes = np.array([plane.cost + price * plane.displacement for plane in planes])
 
     def search(self, start: list[int]) -> tuple[float, list[int] | None]:
-        """The height and the moves of a good new point near the start, if one is found."""
+        """The height and the moves of a good new point near the start, if one is found.
+
+        It drops each move in turn and completes the rest, until no such exchange gains.
+        """
         height, best = self._complete(start)
         failures = 0
         for _ in range(_MOST_EXCHANGES):
@@ -121,25 +163,32 @@ class _Master:
                 best, failures = [*best[1:], best[0]], failures + 1
         return height, best if height > -np.inf else None
 
-    def price_that_foretells(self, chosen: list[int], value: float) -> list[float]:
+    def price_that_foretells(self, chosen: list[int], value: float) -> float | None:
         """The price at which the least plane would have met this value, if there is a positive one."""
         plane = self._planes[self._heights(chosen).argmin()]
-        gain, displacement = value - plane.constant - plane.cost[chosen].sum(), plane.displacement[chosen].sum()
-        return [gain / displacement] if displacement > 0 and gain > VERIFIED * abs(value) else []
+        gain = value - plane.constant - plane.cost[chosen].sum()
+        displacement = plane.displacement[chosen].sum()
+        return gain / displacement if displacement > 0 and gain > VERIFIED * abs(value) else None
 
     def _heights(self, chosen: list[int]) -> Array:
         return self._constants + self._slopes[:, chosen].sum(axis=1)
 
+    def _shortlist(self, free: Array, heights: Array) -> Array:
+        """The free moves that lift the lowest few planes most for their expense."""
+        if len(free) <= _SHORTLIST:
+            return free
+        lowest = np.argsort(heights)[:_LOWEST]
+        lifts = (heights[lowest, None] + self._slopes[lowest]).min(axis=0) - heights.min()
+        return free[np.argpartition(-(lifts / self._moves.expense)[free], _SHORTLIST)[:_SHORTLIST]]
+
     def _complete(self, chosen: list[int]) -> tuple[float, list[int]]:
         """Add the move that lifts the least plane most for its expense, while one fits. Returns the best new point."""
-        moves, heights, best = self._moves, self._heights(chosen), (-np.inf, chosen)
+        moves, heights = self._moves, self._heights(chosen)
+        best = -np.inf, chosen
         if frozenset(chosen) not in self._seen and (moves.room(chosen) >= 0).all():
             best = heights.min(), chosen
         while len(free := moves.free(chosen)):
-            if len(free) > _SHORTLIST:
-                lowest = np.argsort(heights)[:_LOWEST]
-                lifts = (heights[lowest, None] + self._slopes[lowest]).min(axis=0) - heights.min()
-                free = free[np.argpartition(-(lifts / moves.expense)[free], _SHORTLIST)[:_SHORTLIST]]
+            free = self._shortlist(free, heights)
             lifts = (heights[:, None] + self._slopes[:, free]).min(axis=0) - heights.min()
             if lifts.max() < 0 and best[0] > -np.inf:
                 break

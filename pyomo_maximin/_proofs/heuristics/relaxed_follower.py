@@ -1,4 +1,4 @@
-"""For an integer follower, the best x against its LP relaxation is usually a very good one."""
+"""Search the game against an integer follower's LP relaxation, and offer its best x, which is usually very good."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -22,15 +22,17 @@ _STEPS, _LONGEST_STEP = 100, 0.2
 @serves(Kind.INTEGER_GAME)
 def plan(keeper: Keeper) -> Plan | None:
     """It applies to an integer follower."""
-    return None if keeper.program.inner.integer is None else Plan("the relaxed follower", _work(keeper))
+    return Plan("the relaxed follower", _work(keeper))
 
 
 def _work(keeper: Keeper) -> Work:
     program = keeper.program
     relaxed = replace(program, inner=replace(program.inner, integer=None), measures_violation=False)
-    child, seen = Keeper(relaxed, replace(keeper.run.aside(keep=1, gap=_GAP), log=Log())), None
-    clock = keeper.run.clock
-    plugins = [planes.plan] * (not keeper.shared(packing_of)) + [beam.plan, single_lp.plan, dual_milp.plan]
+    child = Keeper(relaxed, replace(keeper.run.aside(keep=1, gap=_GAP), log=Log()))
+    plugins = [beam.plan, single_lp.plan, dual_milp.plan]
+    if not keeper.shared(packing_of):
+        plugins.insert(0, planes.plan)
+    clock, seen = keeper.run.clock, None
     with closing(schedule(child, plugins)) as work:
         while True:
             pause = clock.elapsed + _LONGEST_STEP

@@ -1,9 +1,13 @@
 """Prove a game with a convex follower through games with an LP follower, in which chords replace each convex term.
 
-Theorem. Let every weight be nonnegative on X, and let the chords span a box that holds a feasible y at each x in X
-that has one at all. Then the LP's value is at least Phi on X, and equal to it wherever the chords pass through an
-optimal y. So any bound for the LP game is one for this game.
+Theorem. Suppose that
+1. every convex term's weight is nonnegative on X, which the reader of the model has checked, and
+2. the chords span a box that holds a feasible y at each x in X that has one at all.
 
+Then the LP's value is at least Phi on X, and equal to it wherever the chords pass through an optimal y. So any bound
+for the LP game is one for this game. Without 2, an x could be infeasible for the chords alone, and so be lost.
+
+The steps are:
 1. Lay chords through the incumbent's y.
 2. Unless the box is implied by the rows and bounds, prove that no x needs a y beyond it. That is an LP game too.
 3. Run the whole table of plugins on the chords. The oracle evaluates each point that they find.
@@ -27,7 +31,7 @@ from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.derived import violation_lp
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._program.piecewise import Grid
-from pyomo_maximin._program.point import State
+from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Inner
 from pyomo_maximin._program.tolerances import NEGLIGIBLE
 from pyomo_maximin._run.status import Status, Stop
@@ -60,12 +64,16 @@ def plan(keeper: Keeper, plugins: list[Plugin]) -> Plan | None:
 
 
 class _Chords:
+    """The module's steps. Each LP game is searched under a keeper of its own, a child."""
+
     def __init__(self, keeper: Keeper, plugins: list[Plugin]) -> None:
-        self._keeper, self._plugins, self._program = keeper, plugins, keeper.program
+        self._keeper, self._plugins = keeper, plugins
+        self._program = keeper.program
         self._continuous = bool((keeper.program.outer.free & ~keeper.program.outer.integer).any())
         self._widenings = 0
 
     def work(self) -> Work:
+        """Run steps 1 to 4, until the keeper stops or the chords cannot be improved."""
         keeper = self._keeper
         if keeper.best is None:
             yield from self._find_point()
@@ -82,7 +90,7 @@ class _Chords:
             if keeper.stop:
                 return None
             if child.stop is not None and child.stop.status is Status.UNBOUNDED:
-                grid.surround(keeper.best.y, self._reach())
+                self._widen(keeper.best.y)
             elif child.best is None or not self._learn(child.best.x):
                 keeper.missing, keeper.obstacle = child.missing, keeper.obstacle or child.obstacle
                 return "no way to prove settles the game of the chords"
@@ -93,7 +101,8 @@ class _Chords:
     def _child(self, inner: Inner, gap: Gap, start: Array | None) -> Keeper:
         """The keeper of the game with another inner problem, whose first rows and columns are this one's."""
         program = self._program
-        columns, rows = len(inner.lower) - len(program.inner.lower), len(inner.row_lower) - len(program.row_scale)
+        columns = len(inner.lower) - len(program.inner.lower)
+        rows = len(inner.row_lower) - len(program.inner.row_lower)
         game = replace(
             program,
             inner=inner,
@@ -109,18 +118,17 @@ class _Chords:
         return child
 
     def _heed(self, child: Keeper) -> None:
-        keeper = self._keeper
-        keeper.nodes, child.nodes = keeper.nodes + child.nodes, 0
-        keeper.note_infeasible(None if child.infeasible_x is None else self._truly_infeasible(child.infeasible_x))
+        """Take a child's nodes, its limits, and its x without a feasible y, unless only the box is to blame."""
+        keeper, x = self._keeper, child.infeasible_x
+        keeper.nodes += child.nodes
+        child.nodes = 0
+        if x is not None and keeper.infeasible_x is None and keeper.evaluator.solve(x).state is State.INFEASIBLE:
+            keeper.note_infeasible(x)
         if child.stop and child.stop.status in (Status.TIME_LIMIT, Status.INTERRUPTED, Status.FAILED):
             keeper.end(child.stop)
 
-    def _truly_infeasible(self, x: Array) -> Array | None:
-        keeper = self._keeper
-        return x if keeper.infeasible_x is None and keeper.evaluator.solve(x).state is State.INFEASIBLE else None
-
     def _settle(self, inner: Inner, gap: Gap, start: Array | None) -> _Search:
-        """Run the table on a game that only serves this one."""
+        """Run the plugins to their end on an auxiliary game, whose values are not Phi's. Returns the child."""
         child = self._child(inner, gap, start)
         with closing(schedule(child, self._plugins)) as work:
             for _ in work:
@@ -131,14 +139,14 @@ class _Chords:
         return child
 
     def _find_point(self) -> Work:
-        """Without costs, any x at which the rows can be met is optimal."""
+        """Seek an x with a feasible y, by the LP game without costs, in which any such x is optimal."""
         keeper, inner = self._keeper, self._program.inner
         child = yield from self._settle(violation_lp(inner, elastic=False), Gap(np.inf, np.inf), None)
         if child.best is None:
             if child.stop is not None and child.stop.status is Status.INFEASIBLE:
                 keeper.end(child.stop)
         elif keeper.offer(child.best.x, "feasible") is None:
-            same_rays = not (inner.costs_vary or len(inner.varying))
+            same_rays = not (inner.costs_vary or len(inner.varying))  # then a ray at one x is a ray at every x
             if same_rays and keeper.evaluator.solve(child.best.x).state is State.UNBOUNDED:
                 keeper.end(NEVER_BOUNDED)
 
@@ -151,14 +159,16 @@ class _Chords:
         lower, upper = own.box
         form = outer_form(program)
         y = add_feasibility(form, inner)
-        for _ in narrow_bounds(
-            form, y[(lower > inner.lower) | (upper < inner.upper)], self._keeper.run.clock, every=True
-        ):
+        confined = (lower > inner.lower) | (upper < inner.upper)
+        for _ in narrow_bounds(form, y[confined], self._keeper.run.clock, every=True):
             yield None
         return replace(inner, lower=form.lower[y], upper=form.upper[y])
 
     def _prove_box(self) -> Generator[float | None, None, bool]:
-        """Widen the box until each x that has a feasible y has one inside it. Returns whether that is proved."""
+        """Widen the box until each x that has a feasible y has one inside it. Returns whether that is proved.
+
+        The child's game maximises over X the least distance from a feasible y to the box.
+        """
         keeper, grid = self._keeper, self._grid
         while self._program.inner.rows_vary and (overreach := grid.overreach()) is not None:
             assert keeper.best is not None
@@ -170,7 +180,7 @@ class _Chords:
             if child.best.value <= NEGLIGIBLE:
                 return False
             self._learn(child.best.x)
-            grid.surround(child.best.y, self._reach())
+            self._widen(child.best.y)
         return True
 
     def _add_margin(self, margin: float) -> bool:
@@ -183,21 +193,25 @@ class _Chords:
         high_enough = new_upper >= np.minimum(upper + margin, self._bounded.upper)
         return bool((low_enough & high_enough).all())
 
-    def _reach(self) -> float:
+    def _widen(self, y: Array) -> None:
+        """Extend the box around a y, each time twice as far."""
         self._widenings += 1
-        return 2.0**self._widenings
+        self._grid.surround(y, 2.0**self._widenings)
 
     def _bound(self) -> _Search:
-        """One round on the chords. It is cut short once its best x has long been one that they overrate."""
+        """Step 3. Returns the child, which is cut short once its best x has long been one that the chords overrate."""
         keeper = self._keeper
         assert keeper.best is not None
         gap = Gap(keeper.gap.relative / 2, max(keeper.gap.absolute, keeper.slack) / 2)
-        child, seen, last_step = self._child(self._grid.chords(), gap, keeper.best.x), None, np.inf
+        child = self._child(self._grid.chords(), gap, keeper.best.x)
+        seen: Point | None = None
+        last_step = np.inf
         with closing(schedule(child, self._plugins)) as work:
             for step, share in enumerate(itertools.chain(work, [None]), 1):
                 if (found := child.best) is not None and found is not seen and found.value > keeper.threshold:
                     keeper.offer(found.x, "chords", polish=self._continuous)
-                    seen, overrated = found, found.value > keeper.value + keeper.slack / 2
+                    seen = found
+                    overrated = found.value > keeper.value + keeper.slack / 2
                     last_step = min(last_step, (1 + _PATIENCE) * step) if overrated else np.inf
                 self._heed(child)
                 if child.bound < np.inf:
@@ -214,7 +228,7 @@ class _Chords:
         point = self._keeper.evaluator.solve(x)
         if point.state is State.UNBOUNDED:  # a wider box lets the chords fall there too
             assert self._keeper.best is not None
-            self._grid.surround(self._keeper.best.y, self._reach())
+            self._widen(self._keeper.best.y)
             return True
         if point.state is State.UNDEFINED:
             self._keeper.obstacle = _POLE
