@@ -19,6 +19,7 @@ from leaders import market, new_bilevel
 from pyomo_maximin._bilevel.evaluators import evaluator_for
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan
+from pyomo_maximin._local.geometry.relaxation import EMPTY
 from pyomo_maximin._proofs import table
 from pyomo_maximin._proofs.methods import enumeration, exclusion
 from pyomo_maximin._reading.model import read
@@ -28,7 +29,7 @@ from pyomo_maximin._run.options import Options
 from pyomo_maximin._run.run import Run
 from pyomo_maximin._run.status import Status
 from random_games import seeded, seeds
-from reference import condition, game, solve
+from reference import FREE, condition, game, solve
 
 PLACES = st.sampled_from([("costs",), ("sides",), ("matrix",), ("costs", "sides", "matrix")])
 TRAITS = st.sampled_from(["plain", "degenerate", "infeasible"])
@@ -178,21 +179,39 @@ def test_the_bound_covers_the_points_that_a_wide_gap_discards(follower):
     assert outcome.status is Status.OPTIMAL and outcome.bound >= 104 - 1e-6
 
 
-def test_the_bound_of_a_ranking_covers_the_continuous_x_that_the_gap_hides():
-    """Phi is 50 + 50 x[0] + 5 x[1]. Within a gap of 20%, each proof may leave the continuous x[1] at 0."""
+def ranked_by(proof, cost, **options):
+    """Rank the two values of a binary x[0], beside a continuous x[1], by exclusion around this proof."""
+    m = game(lambda x, y: y[0], lambda x, y: [y[0] >= cost(x)], start=[0, 0], x_bounds=(0, 1), y_bounds=FREE)
+    m.game.x[0].domain = pyo.Binary
 
-    def within_the_gap(keeper):
+    def plugin(keeper):
         def work():
             for first in 1.0, 0.0:
                 keeper.offer(np.array([first, 0.0]), "a test", polish=False)
-            keeper.claim(keeper.value + 5, "No x[1] gains more than 5.")
+            proof(keeper)
             yield None
 
         return Plan("a proof that uses its gap", work(), 1.0)
 
-    m = game(lambda x, y: y[0], lambda x, y: [y[0] >= 50 + 50 * x[0] + 5 * x[1]], start=[0, 0], x_bounds=(0, 1))
-    m.game.inner.y.setub(None)
-    m.game.x[0].domain = pyo.Binary
-    keeper = Keeper(read(m).program, Run(options=Options(gap=0.2, keep=2)))
-    outcome = table.settle(keeper, [partial(exclusion.plan, plugins=[within_the_gap])])
+    keeper = Keeper(read(m).program, Run(options=Options(keep=2, **options)))
+    return table.settle(keeper, [partial(exclusion.plan, plugins=[plugin])])
+
+
+def test_the_bound_of_a_ranking_covers_the_continuous_x_that_the_gap_hides():
+    """Within a gap of 20%, each proof may leave x[1] at 0."""
+    outcome = ranked_by(
+        lambda keeper: keeper.claim(keeper.value + 5, "x[1] gains at most 5."),
+        lambda x: 50 + 50 * x[0] + 5 * x[1],
+        gap=0.2,
+    )
     assert (outcome.status, outcome.point.value, outcome.bound) == (Status.OPTIMAL, close(100), close(105))
+
+
+def test_a_ranking_is_proved_where_its_last_value_is_far_larger_in_size_than_its_first():
+    def proof(keeper):
+        if keeper.best is None:
+            keeper.end(EMPTY)
+        keeper.claim(keeper.threshold, "No x passes the threshold.")
+
+    outcome = ranked_by(proof, lambda x: 99 * x[0] - 100 - x[1])
+    assert (outcome.status, [point.value for point in outcome.ranking]) == (Status.OPTIMAL, [close(-1), close(-100)])

@@ -13,6 +13,7 @@ from pyomo_maximin._bilevel.evaluators import evaluator_for
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Plugin, Work, serves
 from pyomo_maximin._core.schedule import delegate
+from pyomo_maximin._engines.report import Gap
 from pyomo_maximin._errors import ModelError
 from pyomo_maximin._local.geometry.relaxation import EMPTY
 from pyomo_maximin._local.geometry.starts import tight_box
@@ -40,8 +41,8 @@ def _work(keeper: Keeper, plugins: list[Plugin]) -> Work:
         return keeper.end(EMPTY)
     change = in_binaries(keeper.program, box, keeper.evaluator.decisions.outer.integer)
     rest = change.program
-    for excluded in range(keeper.run.options.keep):
-        child = keeper.child(rest, evaluator_for(rest, keeper.run))
+    for excluded in range(keeper.run.options.keep + 1):
+        child = _child(keeper, rest, is_extra=excluded == keeper.run.options.keep)
         for _ in delegate(keeper, child, change.back, plugins):
             keeper.claim(max(child.bound, keeper.cutoff), _PROVED)
             yield None
@@ -56,10 +57,27 @@ def _work(keeper: Keeper, plugins: list[Plugin]) -> Work:
             return _end_early(keeper, child.stop, none_left=best is None and excluded > 0)
         if not _is_ranked(keeper, best.value, change.back(best.x)):
             return "one point of the ranking failed its check"
+        keeper.claim(max(child.bound, keeper.cutoff), _PROVED)
+        if keeper.stop:
+            return None
         if keeper.evaluator.mixed:  # the gap may hide better continuous values beside these integers
             keeper.ranked_bound = max(keeper.ranked_bound, child.bound)
         rest = _without(rest, best.x, child.evaluator.decisions.outer.integer)
-    return keeper.claim(max(child.bound, keeper.cutoff), _PROVED)
+    return "the bound on the other points does not meet the ranking"
+
+
+def _child(keeper: Keeper, rest: Program, *, is_extra: bool) -> Keeper:
+    """The keeper of one round.
+
+    A round's gap is relative to its own value, but the ranking is held to the least gap of any of its points. If the
+    last round's bound is too loose for that, an extra round has the ranking's own gap.
+    """
+    evaluator = evaluator_for(rest, keeper.run)
+    if not is_extra:
+        return keeper.child(rest, evaluator)
+    child = Keeper(rest, keeper.run.aside(keep=1), Gap(relative=0.0, absolute=keeper.slack), evaluator)
+    child.derived = True
+    return child
 
 
 def _integer_box(keeper: Keeper) -> Bounds:
