@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_maximin._oracle.oracle import Oracle
+from pyomo_maximin._program.added_rows import with_inner_rows
 from pyomo_maximin._program.arrays import Array, Bounds, as_upper_limits, constant_map, rounded_inward
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Inner, Program
@@ -153,21 +154,21 @@ def _with_integers_given(inner: Inner) -> Inner:
     assert inner.integer is not None
     whole, size = np.flatnonzero(inner.integer), len(inner.offset)
     count = len(whole)
-
     longer = size + count
-    columns = np.append(inner.entry_column, whole)
-    order = np.argsort(columns, kind="stable")
-    return replace(
+    relaxed = replace(
         inner,
         integer=None,
         offset=np.pad(inner.offset, (0, count)),
         cost=widened(inner.cost, longer),
-        entry_row=np.append(inner.entry_row, len(inner.row_lower) + np.arange(count))[order],
-        entry_column=columns[order],
-        entries=sparse.vstack([widened(inner.entries, longer), constant_map(np.ones(count), longer)], format="csr")[
-            order
-        ],
-        shift=sparse.vstack([widened(inner.shift, longer), -sparse.eye_array(count, longer, k=size)], format="csr"),
-        row_lower=np.pad(inner.row_lower, (0, count)),
-        row_upper=np.pad(inner.row_upper, (0, count)),
+        entries=widened(inner.entries, longer),
+        shift=widened(inner.shift, longer),
+    )
+    return with_inner_rows(
+        relaxed,
+        row=np.arange(count),
+        column=whole,
+        entries=constant_map(np.ones(count), longer),
+        shift=-sparse.eye_array(count, longer, k=size),
+        lower=np.zeros(count),
+        upper=np.zeros(count),
     )
