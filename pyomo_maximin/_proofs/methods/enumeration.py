@@ -74,7 +74,7 @@ def _seconds(program: Program, count: float) -> float:
     if program.kind is Kind.INTEGER_GAME:
         replies = count**0.5
         return replies * (solve + _SECONDS_PER_PAIR * count)
-    return count * _SOLVES_PER_VALUE * solve
+    return count * solve * (1 if program.leader is None else _SOLVES_PER_VALUE)
 
 
 def _work(keeper: Keeper, candidates: Candidates, count: float) -> Work:
