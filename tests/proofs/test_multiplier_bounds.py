@@ -16,6 +16,7 @@ from pyomo_maximin._single_level import forms
 from pyomo_maximin._single_level.multiplier_bounds.commodities import commodity_bounds
 from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_bounds
 from pyomo_maximin._single_level.multiplier_bounds.gains import gain_bounds
+from pyomo_maximin._single_level.multiplier_bounds.slack import slack_bounds
 from random_games import seeded, seeds
 from reference import condition, new_game, solve
 
@@ -183,3 +184,16 @@ def test_commodity_bounds_need_each_condition(flaw):
     program = read(m).program
     costs, _, shifts = ranges_of_data(program)
     assert np.isfinite(commodity_bounds(program, costs, shifts, Clock())[1][0]) == (flaw is None)
+
+
+@pytest.mark.parametrize(("capacity", "most"), [(100, 20), (55.5, 1000), (55, np.inf)])
+def test_slack_bounds_fall_as_the_room_grows(capacity, most):
+    """A demand of 45 or 55 is met at a price of 3, the only multiplier, unless the capacity is just 55."""
+    m, x, lp = binaries(1, 1)
+    lp.make = pyo.Var(bounds=(0, capacity))
+    lp.rows.add(lp.make == 45 + 10 * x[0])
+    lp.cost = pyo.Objective(expr=3 * lp.make)
+    program = read(m).program
+    ranges = term_ranges(program.terms, program.outer.lower, program.outer.upper).values
+    (bound,) = slack_bounds(program, ranges, Clock(), np.inf) * program.row_scale
+    assert max(most / 10, 3) <= bound <= most

@@ -7,6 +7,7 @@ One LP certifies s and C all over X, by finding a rule for y that is affine in t
 below. The conditions: the matrix is constant, each shift and each cost has a finite range, and such a rule exists.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -22,8 +23,9 @@ from pyomo_maximin._program.program import Inner, Program
 from pyomo_maximin._program.tolerances import FEASIBLE, NEGLIGIBLE
 from pyomo_maximin._run.clock import Clock
 
-#: The room s that is asked of each row, as a share of how far x moves it.
-_ROOM = 0.02
+#: The room s that is asked of each row, as a share of how far x moves it: in a first try, and in all the others. The
+#: bound falls as s grows, but a rule is then less likely to exist.
+_AMPLE_ROOM, _LITTLE_ROOM = 1.0, 0.02
 #: A row counts as moving by at least this share of the furthest that any moves. A wider set of shifts is as valid.
 _LEAST_RADIUS = 1e-6
 #: The rule lets each side move the columns nearest to it: about so many, in a first try and in a second.
@@ -54,18 +56,28 @@ def slack_bounds(program: Program, ranges: Bounds, clock: Clock, patience: float
     matrix = inner.matrix(np.eye(1, program.terms.size)[0])
     if not np.isfinite(least := _least_cost(inner, matrix, costs, shifts, clock)):
         return bound
-    for pattern in _patterns(matrix, np.flatnonzero(inner.entered)):
-        for reached in _enclosures(program, shifts, clock):
-            radius = np.maximum(reached.radius, max(_LEAST_RADIUS * reached.radius.max(), FEASIBLE))
-            # This set holds every shift that x can make, with any one row moved further by its room.
-            widened = reached._replace(radius=(1 + _ROOM) * radius, budget=reached.budget + 1)
-            if not _has_room(inner, matrix, widened, clock) or (seconds := deadline - clock.elapsed) <= 0:
-                continue
-            most = _worst_cost(inner, matrix, costs, pattern, widened, clock, seconds)
-            if np.isfinite(most):
-                bound[reached.rows] = (most - least + NEGLIGIBLE * (abs(most) + abs(least))) / (_ROOM * radius)
-                return bound
+    for pattern, reached, room in _attempts(program, matrix, shifts, clock):
+        radius = np.maximum(reached.radius, max(_LEAST_RADIUS * reached.radius.max(), FEASIBLE))
+        # This set holds every shift that x can make, with any one row moved further by its room.
+        widened = reached._replace(radius=(1 + room) * radius, budget=reached.budget + 1)
+        if not _has_room(inner, matrix, widened, clock) or (seconds := deadline - clock.elapsed) <= 0:
+            continue
+        most = _worst_cost(inner, matrix, costs, pattern, widened, clock, seconds)
+        if np.isfinite(most):
+            bound[reached.rows] = (most - least + NEGLIGIBLE * (abs(most) + abs(least))) / (room * radius)
+            break
     return bound
+
+
+def _attempts(
+    program: Program, matrix: Sparse, shifts: Bounds, clock: Clock
+) -> Iterator[tuple[Sparse, _Shifts, float]]:
+    """The pattern, the set of shifts and the room of each try at a rule, in order."""
+    patterns, enclosures = _patterns(matrix, np.flatnonzero(program.inner.entered)), _enclosures(program, shifts, clock)
+    for number, (pattern, reached) in enumerate(itertools.product(patterns, enclosures)):
+        if not number:
+            yield pattern, reached, _AMPLE_ROOM
+        yield pattern, reached, _LITTLE_ROOM
 
 
 def _least_cost(inner: Inner, matrix: Sparse, costs: Bounds, shifts: Bounds, clock: Clock) -> float:
