@@ -28,7 +28,7 @@ def plan(keeper: Keeper) -> Plan | None:
 
 def _work(keeper: Keeper) -> Work:
     kkt = pieces_of(keeper).kkt
-    form = kkt.copy("KKT form's relaxation")
+    form = kkt.form.copy("KKT form's relaxation")
     terms = form.columns["term"]
     form.lower[terms], form.upper[terms] = kkt.ranges[0][terms], kkt.ranges[1][terms]
     relax_products(form)

@@ -51,16 +51,6 @@ def label_blocks(inner: Inner) -> tuple[int, Array, Array]:
     return diagonal_blocks(inner.entry_row, inner.entry_column, (len(inner.row_lower), len(inner.lower)))
 
 
-def part_of(inner: Inner, rows: Array, columns: Array) -> Inner:
-    """The problem in these rows and columns, in the order given. The columns must have no entry in other rows."""
-    place = np.zeros(len(inner.row_lower), int)
-    place[rows] = np.arange(len(rows))
-    runs, entries = Runs(np.bincount(inner.entry_column, minlength=len(inner.lower))).pick(columns)
-    return replace(
-        _selected(inner, rows, columns, entries), entry_row=place[inner.entry_row[entries]], entry_column=runs.owner
-    )
-
-
 def _selected(inner: Inner, rows: Array, columns: Array, entries: Array) -> Inner:
     """The data of these rows, columns and entries, which may repeat. The caller says where the entries stand."""
     return replace(
