@@ -124,3 +124,25 @@ def test_a_block_that_an_x_with_three_values_enters_gets_no_tree(only):
     with only(block_trees):
         results = solve(m)
     assert (condition(results), results.problem.lower_bound) == ("optimal", close(towns.worst() + 2))
+
+
+def test_an_entry_that_cancels_but_for_rounding_bounds_nothing(only):
+    """A need of 2 can be met only where two x lift the block on y, and 1 - 0.7 - 0.3 is not quite 0."""
+    m, game, lp = new_game()
+    x = game.x = pyo.Var(range(2), range(3), domain=pyo.Binary)
+    y = lp.y = pyo.Var(range(2), bounds=(0, 5))
+    lp.blocked = pyo.Constraint(range(2), rule=lambda _, i: (1 - 0.7 * x[i, 0] - 0.3 * x[i, 1]) * y[i] <= 0)
+    lp.need = pyo.Constraint(range(2), rule=lambda _, i: y[i] >= 2 * x[i, 2])
+    lp.cost = pyo.Objective(expr=y[0] + y[1])
+    with only(block_trees):
+        results = solve(m, inner_infeasible="forbidden")
+    assert (condition(results), results.problem.lower_bound) == ("optimal", close(4))
+
+
+def test_such_an_entry_does_not_make_a_gate_look_idle():
+    m, game, lp = new_game()
+    x, y = game.x, lp.y = pyo.Var(range(3), domain=pyo.Binary), pyo.Var(range(2), bounds=(0, 5))
+    lp.blocked = pyo.Constraint(range(2), rule=lambda _, i: (1 - 0.7 * x[0] - 0.3 * x[1]) * y[i] <= 0)
+    lp.gate = pyo.Constraint(expr=y[0] + y[1] <= 6 * (1 - x[2]))
+    lp.cost = pyo.Objective(expr=-y[0] - y[1])
+    assert label_blocks(with_gates_split(read(m).program).inner)[0] == 1

@@ -197,3 +197,14 @@ def test_slack_bounds_fall_as_the_room_grows(capacity, most):
     ranges = term_ranges(program.terms, program.outer.lower, program.outer.upper).values
     (bound,) = slack_bounds(program, ranges, Clock(), np.inf) * program.row_scale
     assert max(most / 10, 3) <= bound <= most
+
+
+def test_an_entry_that_cancels_but_for_rounding_vanishes_too():
+    """Both x block the spillway, though 1 - 0.7 - 0.3 is not quite 0. The multiplier is then 2."""
+    m, x, lp = binaries(2, 2)
+    lp.spill, lp.dear = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, 20))
+    lp.rows.add((1 - 0.7 * x[0] - 0.3 * x[1]) * lp.spill + lp.dear == 5)
+    lp.cost = pyo.Objective(expr=2 * lp.dear)
+    program = read(m).program
+    ranges = term_ranges(program.terms, program.outer.lower, program.outer.upper).values
+    assert multiplier_bounds(program, ranges, Clock())[1] * program.row_scale >= 2

@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_maximin._engines.highs.lp import Highs, Solution
 from pyomo_maximin._program.arrays import Array, Bounds, Sparse
 from pyomo_maximin._program.program import Inner
-from pyomo_maximin._program.tolerances import NEGLIGIBLE
+from pyomo_maximin._program.tolerances import NEGLIGIBLE, ROUNDING
 from pyomo_maximin._run.clock import Clock
 
 #: HiGHS's number for Devex pricing. Exact edge weights cost more than the few pivots that a warm solve needs.
@@ -17,6 +17,7 @@ class Folding:
 
     def __init__(self, matrix: Sparse) -> None:
         rows = matrix.tocsr(copy=True)
+        rows.data[np.abs(rows.data) <= ROUNDING] = 0.0  # as HiGHS takes it: such an entry is what a cancellation left
         rows.eliminate_zeros()
         self.kept = np.diff(rows.indptr) != 1
         self.matrix, self._single = rows[self.kept], np.flatnonzero(~self.kept)

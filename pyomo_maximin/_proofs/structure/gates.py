@@ -59,7 +59,7 @@ def _implied_upper_bounds(program: Program, rows: Array) -> Array:
     as_written = *entries, terms[0], inner.row_lower - shifts[0], inner.row_upper - shifts[0]
     negated = -entries[1], -entries[0], -terms[1], shifts[1] - inner.row_upper, shifts[1] - inner.row_lower
     for least_entry, most_entry, least_term, near, far in as_written, negated:
-        usable = (np.bincount(row, least_term < 0, len(rows)) == 0)[row] & (least_entry > 0)
+        usable = (np.bincount(row, least_term < 0, len(rows)) == 0)[row] & (least_entry > ROUNDING)
         caps = usable & rows[row]
         np.minimum.at(most, column[caps], far[row[caps]] / least_entry[caps])
         helps = (most_entry > 0) & (near[row] > -np.inf)

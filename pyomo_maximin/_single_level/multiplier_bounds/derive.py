@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.intervals import image
 from pyomo_maximin._program.program import Program
+from pyomo_maximin._program.tolerances import ROUNDING
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.multiplier_bounds.breakpoints import narrowed
 from pyomo_maximin._single_level.multiplier_bounds.commodities import commodity_bounds
@@ -43,7 +44,10 @@ def multiplier_bounds(
     ``in_use`` is the size of the costs that are paid. The slack bounds are given up after ``patience`` seconds.
     """
     inner = program.inner
-    costs, entries, shifts = (image(data, ranges) for data in (inner.cost, inner.entries, inner.shift))
+    costs, shifts = image(inner.cost, ranges), image(inner.shift, ranges)
+    # An entry that cancels but for rounding must not look as if it kept its sign.
+    least, most = (np.where(np.abs(end) <= ROUNDING, 0.0, end) for end in image(inner.entries, ranges))
+    entries = least, most
     narrow = partial(narrowed, inner, costs, entries)
     if dual_bound is not None:
         size = assumed_bounds(program, dual_bound)
