@@ -38,23 +38,34 @@ def test_a_full_attack_that_is_milder_than_a_smaller_one(search):
     check(Clinics(5, exactly=True, decoy=True))
 
 
+def sparing(m):
+    """How a strike on the sites 0, 3 and 6 of seven unguarded ones follows the guards, and which guards close it."""
+    guards = Stages(read(m).program, Clock()).games[0].guards
+    return guards.sparing(np.zeros(7), 1.0 * (np.arange(7) % 3 == 0))
+
+
 @pytest.mark.parametrize(
     ("how", "spared"),
     [({}, 3), ({"exactly": True}, 3), ({"decoy": True}, 3), ({"exactly": True, "decoy": True}, 0)],
 )
 @pytest.mark.parametrize("way", ["plain", "product", "big_m"])
 def test_a_guard_spares_its_target_unless_the_smaller_attack_may_be_worse(how, spared, way):
-    guards = Stages(read(Clinics(0, **how).model(way)).program, Clock()).games[0].guards
-    moves, closers = guards.sparing(np.zeros(7), 1.0 * (np.arange(7) % 3 == 0))
+    moves, closers = sparing(Clinics(0, **how).model(way))
     assert (moves.nnz, len(closers)) == (spared, 3 - spared)
 
 
 def test_uneven_weights_may_not_add_up_to_a_full_attack():
     m = Clinics(0).model()
     m.game.few.set_value(sum((1 + k % 2) * x for k, x in m.game.x.items()) == 4)
-    moves, closers = (
-        Stages(read(m).program, Clock()).games[0].guards.sparing(np.zeros(7), 1.0 * (np.arange(7) % 3 == 0))
-    )
+    moves, closers = sparing(m)
+    assert (moves.nnz, closers.tolist()) == (0, [0, 3, 6])
+
+
+@pytest.mark.parametrize("row", [lambda x, guard: x[1] + x[2] <= 1, lambda x, guard: sum(x.values()) <= 4 - guard[5]])
+def test_another_row_may_keep_an_attack_from_being_filled_up(row):
+    m = Clinics(0, exactly=True).model()
+    m.game.other = pyo.Constraint(expr=row(m.game.x, m.plan.guard))
+    moves, closers = sparing(m)
     assert (moves.nnz, closers.tolist()) == (0, [0, 3, 6])
 
 

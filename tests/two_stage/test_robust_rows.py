@@ -15,6 +15,7 @@ from pyomo_maximin import FirstStageBlock, from_lp
 from pyomo_maximin._program.ellipsoids import ellipsoids
 from pyomo_maximin._reading.model import read
 from pyomo_maximin._two_stage.robust import counterpart
+from pyomo_maximin._two_stage.robust.substitution import determine
 from reference import condition, new_game, solve, violation
 
 KINDS = StaticRows.POLYTOPES + StaticRows.ROUND
@@ -226,3 +227,32 @@ def test_a_dual_bound_is_on_the_multipliers_of_the_rows_as_written(no_scip):
     inner.fits = pyo.Constraint(expr=(1 + game.x[0]) * m.plan.size <= 40)
     inner.cost = pyo.Objective(expr=inner.spill - 50 * inner.flow + m.plan.size / 2)
     assert (condition(solve(m, dual_bound=60)), pyo.value(inner.cost)) == ("optimal", close(80 - 50 + 10))
+
+
+@pytest.mark.parametrize(
+    ("rows", "most"),
+    [
+        (lambda a, b, c: [a + b + c <= 2], 2),
+        (lambda a, b, c: [a + b + c <= 1.5], 1),
+        (lambda a, b, c: [2 * a + 2 * b + c <= 2], 1),
+        (lambda a, b, c: [a + b <= 1, b + c <= 1, a + c <= 1], 1),
+        (lambda a, b, c: [a**2 + b**2 + c**2 <= 1], 1),
+    ],
+)
+def test_binary_x_are_relaxed_only_where_that_loses_nothing(no_scip, rows, most):
+    """At most so many x are 1 together. In all but the first set, the relaxation allows a larger sum."""
+    m, game, inner = new_game()
+    m.plan = FirstStageBlock()
+    m.plan.p, game.x = pyo.Var(bounds=(0, 20)), pyo.Var(range(3), domain=pyo.Binary)
+    game.rows = pyo.ConstraintList(rule=rows(*game.x.values()))
+    inner.fits = pyo.Constraint(expr=sum(game.x.values()) * m.plan.p <= 6)
+    inner.gain = pyo.Objective(expr=m.plan.p, sense=pyo.maximize)
+    assert (condition(solve(m)), m.plan.p.value) == ("optimal", close(6 / most))
+
+
+@pytest.mark.parametrize(("least", "price", "substituted"), [(None, 1, True), (0, 1, False), (None, -1, False)])
+def test_an_inequality_defines_a_y_only_if_it_alone_stops_it(least, price, substituted):
+    m, game, inner = new_game()
+    game.x, inner.bill = pyo.Var(bounds=(-1, 1)), pyo.Var(bounds=(least, None))
+    inner.covers, inner.cost = pyo.Constraint(expr=inner.bill >= game.x), pyo.Objective(expr=price * inner.bill)
+    assert determine(read(m).program.inner).defined.tolist() == [substituted]
