@@ -157,6 +157,46 @@ def test_each_condition_just_missed(name):
     assert (Packing.recognise(read_game(m, "A test").program) is None) == (name is not None)
 
 
+def first_dominates_second(
+    profit=6, weight=2, most=2, whole=True, effort=1, fee=0, blocks_more=False, doubt=1, moving_cost=False
+):
+    """Whether a dominance row blocks item 0 before item 1. The arguments describe item 0, and as they stand it does."""
+
+    def cost(x, y):
+        return -profit * y[0] - 5 * y[1] - (1 + int(moving_cost) * x[0]) * y[2] + y[3] + y[4] + y[5] - fee * x[0]
+
+    def rows(x, y):
+        blocked = [y[0] * x[0] == 0, y[1] * x[1] == 0, *[y[2] * x[0] == 0] * blocks_more]
+        return [weight * y[0] + 3 * y[1] + y[2] <= 7, y[3] + y[5] >= doubt * y[0], y[4] + y[5] >= y[1], *blocked]
+
+    bounds = [(0, most), (0, 2), (0, 1), *[(0, None)] * 3]
+    m = game(cost, rows, lambda x: [effort * x[0] + x[1] <= 2], start=[0, 0], y_bounds=bounds)
+    m.game.x.domain = pyo.Binary
+    for j in (0, 1, 2) if whole else (1, 2):
+        m.game.inner.y[j].domain = pyo.Integers
+    return [-1, 1] in Packing.recognise(read_game(m, "A test").program).dominance()[0].toarray().tolist()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {},
+        {"profit": 4.5, "doubt": 0.25},
+        {"doubt": 3},
+        {"weight": 4},
+        {"most": 1},
+        {"whole": False},
+        {"effort": 2},
+        {"fee": 1},
+        {"blocks_more": True},
+        {"moving_cost": True},
+    ],
+    ids=str,
+)
+def test_each_condition_of_dominance_just_missed(change):
+    assert first_dominates_second(**change) == (not change)
+
+
 @pytest.mark.parametrize("domain", [pyo.Integers, pyo.Reals])
 @pytest.mark.parametrize(("parts", "gain"), [(2, 6), (3, 9), (5, 5)])
 def test_a_ray_is_cut_off_by_its_cost_alone(only, no_scip, domain, parts, gain):
