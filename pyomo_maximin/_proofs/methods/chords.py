@@ -39,8 +39,8 @@ from pyomo_maximin._single_level.conditions import add_feasibility, outer_form
 
 #: The most rounds, and the most of them that may only widen the box.
 _MOST_ROUNDS, _MOST_WIDENINGS = 200, 12
-#: The expected work, in inner solves.
-_SOLVES = 150
+#: The expected work, in inner solves. Each of its few rounds is a whole search.
+_SOLVES = 700
 #: Any x that clearly needs a wider box will do, and one that does so only by rounding is covered by a margin.
 _REACH_GAP = Gap(9.0, 9 * NEGLIGIBLE)
 #: A round whose best x is overrated goes on for so many times its steps so far, in case it meets a better one.

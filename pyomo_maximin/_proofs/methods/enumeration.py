@@ -1,4 +1,4 @@
-"""Visit every point of an integer X. Against an LP or MILP follower in a game, most are cleared by a cheap feasible y.
+"""Visit every point of an integer X. In a game, most are cleared by a cheap feasible y.
 
 The best point that is met is optimal, provided that
 1. each of the outer player's own free variables is a bounded integer,
@@ -32,6 +32,7 @@ from pyomo_maximin._proofs.screening.candidates import MOST_COUNTED, Candidates,
 from pyomo_maximin._proofs.screening.cover import CoverSearch
 from pyomo_maximin._proofs.screening.one_by_one import OneByOne
 from pyomo_maximin._proofs.screening.sieve import Sieve
+from pyomo_maximin._proofs.screening.superposition import Superposition
 from pyomo_maximin._run.clock import Clock, OutOfTime
 from pyomo_maximin._run.lease import Lease, lease
 from pyomo_maximin._run.run import Run
@@ -40,8 +41,10 @@ from pyomo_maximin._run.run import Run
 _MOST_POINTS = 1e10
 #: The points in a batch. A worker builds its own certificates, so a batch must be worth that.
 _BATCH = 150_000
-#: The classes whose points are screened. In the others a batch takes about so many seconds.
+#: The classes whose points are screened many at a time. In the others a batch takes about so many seconds.
 _SCREENED, _BATCH_SECONDS = Kind.LP_GAME | Kind.INTEGER_GAME, 2.0
+#: Against a convex follower a point is expected to take this share of a solve, since most are cleared.
+_CONVEX_SHARE = 0.25
 #: A leader's value takes as long as so many solves of its follower.
 _SOLVES_PER_VALUE = 5
 #: Screening an LP game is expected to leave so many points and this share of them to be solved.
@@ -74,7 +77,9 @@ def _seconds(program: Program, count: float) -> float:
     if program.kind is Kind.INTEGER_GAME:
         replies = count**0.5
         return replies * (solve + _SECONDS_PER_PAIR * count)
-    return count * solve * (1 if program.leader is None else _SOLVES_PER_VALUE)
+    if program.kind is Kind.CONVEX_GAME:
+        return count * _CONVEX_SHARE * solve
+    return count * _SOLVES_PER_VALUE * solve
 
 
 def _work(keeper: Keeper, candidates: Candidates, count: float) -> Work:
@@ -132,6 +137,8 @@ def _search_for(candidates: Candidates, keep: int, evaluator: Evaluator, clock: 
         return Sieve(candidates, keep, clock)
     if evaluator.program.kind is Kind.INTEGER_GAME:
         return CoverSearch(candidates, keep, clock)
+    if evaluator.program.kind is Kind.CONVEX_GAME:
+        return Superposition(candidates, keep, evaluator.domain.oracle)
     return OneByOne(candidates, keep, evaluator)
 
 
