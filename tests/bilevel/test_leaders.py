@@ -72,6 +72,56 @@ def test_tolls(method, seed):
     assert (condition(results), pyo.value(m.revenue)) == ("optimal", close(tolls.optimum()))
 
 
+def bridge():
+    """Two drivers pay a toll of up to 4 to avoid a detour, which earns 8."""
+    m, _, lp = new_bilevel()
+    m.toll, lp.bridge, lp.detour = pyo.Var(bounds=(0, 9)), pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    lp.drivers = pyo.Constraint(expr=lp.bridge + lp.detour == 2)
+    lp.cost = pyo.Objective(expr=m.toll * lp.bridge + 4 * lp.detour)
+    m.goal = pyo.Objective(expr=m.toll * lp.bridge, sense=pyo.maximize)
+    return m
+
+
+def with_leaders_limit(m, lp):
+    m.limit = pyo.Constraint(expr=lp.bridge <= 1.5)
+
+
+def with_toll_in_a_row(m, lp):
+    lp.width = pyo.Constraint(expr=lp.bridge <= 1.5 + m.toll / 1000)
+    m.goal.expr = lp.bridge + m.toll / 1000
+
+
+def with_uneven_entries(m, lp):
+    lp.width = pyo.Constraint(expr=3 * lp.bridge - lp.detour <= 4)
+
+
+def with_a_free_loop(m, lp):
+    """At the toll 1 the loop over the bridge and back costs nothing, and the leader earns without limit."""
+    lp.back = pyo.Var(bounds=(0, None))
+    lp.drivers.set_value(lp.bridge + lp.detour - lp.back == 2)
+    lp.cost.expr -= lp.back
+    m.goal.expr += lp.back
+
+
+@pytest.mark.parametrize(
+    ("change", "best"),
+    [
+        (None, 8),
+        (with_leaders_limit, 6),
+        (with_toll_in_a_row, 1.508),
+        (with_uneven_entries, 6),
+        (with_a_free_loop, None),
+    ],
+)
+def test_whole_flows_decline_where_the_best_reply_may_be_no_whole_vertex(no_scip, change, best):
+    m = bridge()
+    if change:
+        change(m, m.game.inner)
+    assert condition(solve_by(whole_flows, m.clone())) == ("noSolution" if change else "optimal")
+    results = solve_by(pair_branching, m)
+    assert (results.problem.lower_bound == close(best)) if best else (condition(results) == "unbounded")
+
+
 @pytest.mark.parametrize("by_quantity", [False, True])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_bid_into_a_market(no_scip, seed, by_quantity):

@@ -143,6 +143,17 @@ def test_a_reply_without_multipliers_is_not_lost():
     assert condition(results) != "optimal" or pyo.value(m.goal) == pytest.approx(1)
 
 
+@pytest.mark.parametrize(
+    ("weight", "room", "doubted"),
+    [(lambda x: 1 + x, 0.1, False), (lambda x: x, 0.1, True), (lambda x: 1 + x, 0, True)],
+    ids=["both hold", "the weight can be 0", "the rows can hold the root at 0"],
+)
+def test_the_conditions_under_which_a_root_has_multipliers(weight, room, doubted, caplog):
+    m = led(lambda x, y: -y[0], lambda x, y: y[0] - weight(x) * pyo.sqrt(y[0]), lambda x, y: [y[0] <= x + room])
+    single_level.apply_to(m)
+    assert ("may leave out some x" in caplog.text) is doubted
+
+
 @pytest.mark.parametrize("cusp", [lambda y: -pyo.sqrt(y), lambda y: y * pyo.log(y)], ids=["root", "entropy"])
 def test_enumeration_values_a_reply_without_multipliers(cusp, only):
     # At x = 0 the follower can buy nothing, and is indifferent about y[2]. The leader then gets 3, and 2 or less above.
