@@ -144,10 +144,6 @@ class KKT:
         x[price] = np.bincount(price, (point.duals * program.row_scale * program.row_weight)[row], len(x))[price]
         return x
 
-    def copy(self, name: str) -> Formulation:
-        """The form, to be changed."""
-        return self.form.copy(name)
-
     def tied(self) -> Formulation:
         """The form with strong duality too, which is redundant but tightens relaxations."""
         form, inner = self.form.copy("KKT form with strong duality"), self.program.inner
