@@ -118,6 +118,32 @@ def test_a_toll_on_a_road_whose_rival_has_a_fixed_cost(no_scip):
     assert results.solver.worst_tie == close(8)
 
 
+def subsidy(damage):
+    """Firms with demands of 20 and 10 go clean, at a fixed cost of 20, once the subsidy reaches 4 and 5."""
+    m = pyo.ConcreteModel()
+    m.subsidy, m.firm = pyo.Var(bounds=(0, 8)), BilevelBlock([10, 20])
+    for demand, firm in m.firm.items():
+        f = firm.inner
+        f.build, f.clean, f.dirty = pyo.Var(domain=pyo.Binary), pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+        f.rows = pyo.ConstraintList(rule=[f.clean + f.dirty == demand, f.clean <= 35 * f.build])
+        f.cost = pyo.Objective(expr=20 * f.build + (6 - m.subsidy) * f.clean + 3 * f.dirty)
+    m.goal = pyo.Objective(expr=(damage - m.subsidy) * sum(m.firm[:].inner.clean), sense=pyo.maximize)
+    return m
+
+
+@pytest.mark.parametrize(("damage", "best"), [(3, 0), (6, (6 - 4) * 20), (9, (9 - 5) * 30)])
+def test_a_subsidy_on_continuous_output_behind_a_fixed_cost(no_scip, damage, best):
+    check(subsidy(damage), best)
+
+
+def test_the_rounds_have_a_point_before_their_first_master(only):
+    with only(ROUNDS) as patch:
+        patch.setattr(ROUNDS, "_CARES", ())
+        results = solve(m := subsidy(9))
+    supplied = 20 * (m.subsidy.value >= 4) + 10 * (m.subsidy.value >= 5)
+    assert results.problem.lower_bound == close((9 - m.subsidy.value) * supplied)
+
+
 #: Nothing bounds x or y, so the leader would gain without limit if it chose y too.
 OPEN = {
     "the follower holds y down": (lambda x, y, z: ([2 * y >= 3 * x], y + z, y - 2 * x + z), 0),

@@ -6,16 +6,20 @@ A part's cost is measured in its own unit, and so are the multipliers here, whic
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_maximin._bilevel.integer.high_point import HighPoint, times, times_columns
 from pyomo_maximin._bilevel.integer.parts import Followers, Part
+from pyomo_maximin._bilevel.multiplier_limits import limit_multipliers
 from pyomo_maximin._bilevel.strong_duality import Partition, add_strong_duality
 from pyomo_maximin._engines.formulation import Formulation
+from pyomo_maximin._engines.highs.relaxation import supply_bounds
 from pyomo_maximin._program.arrays import Array, Sparse, constant_map, scaled
-from pyomo_maximin._program.program import Inner
+from pyomo_maximin._program.program import Inner, Outer, Program
 from pyomo_maximin._program.recourse import unprotected_sides
-from pyomo_maximin._program.restriction import restricted_inner
-from pyomo_maximin._program.terms import widened
+from pyomo_maximin._program.restriction import restricted, restricted_inner
+from pyomo_maximin._program.terms import Terms, widened
+from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.conditions import Optimality, add_optimality
 
 
@@ -75,7 +79,7 @@ class Patterns:
         return columns, values / form.objective_scale
 
 
-def add_duality(form: Formulation, high_point: HighPoint, followers: Followers, units: Array) -> None:
+def add_duality(form: Formulation, high_point: HighPoint, followers: Followers, units: Array, clock: Clock) -> None:
     """Where continuous x prices continuous y, give the sum of those products a linear form.
 
     With x and the integer y as they are, an optimal y solves the LP in its part's continuous columns. So it meets that
@@ -83,22 +87,23 @@ def add_duality(form: Formulation, high_point: HighPoint, followers: Followers, 
 
         sum of multiplier * (side - the rest of the row),
 
-    in which a multiplier meets only integers, unless a continuous x enters the rows too.
+    in which a multiplier meets only integers, unless a continuous x enters the rows too. With bounds on the
+    multipliers and the slacks, those products and the pairs need only binaries.
     """
-    inner, y = high_point.program.inner, high_point.y
+    program, inner, y = high_point.program, high_point.program.inner, high_point.y
     column, term, _ = form.on_terms(inner.cost)
     bilinear = (term > 0) & ~form.integer[term] & (form.lower < form.upper)[term] & ~followers.integer[column]
     chosen = np.isin(followers.part_of, followers.part_of[column[bilinear]]) & ~followers.integer
     if not chosen.any():
         return
     columns, rows = np.flatnonzero(chosen), np.unique(inner.entry_row[chosen[inner.entry_column]])
-    lp, part_of = restricted_inner(inner, rows, columns), followers.part_of[columns]
-    lp = replace(lp, cost=scaled(lp.cost, form.objective_scale / units[part_of]))
+    continuous, part_of = restricted(program, rows, columns), followers.part_of[columns]
+    lp = replace(continuous.inner, cost=scaled(continuous.inner.cost, form.objective_scale / units[part_of]))
     owner, products, costs = times_columns(form, lp.cost, y[columns])
     on_integers = replace(inner, entries=_only_rows(inner.entries, followers.integer[inner.entry_column]))
     rest = form.gather(len(inner.row_lower), *high_point.bodies(form, on_integers))[rows]
 
-    conditions = _add_optimality_with_shift(form, lp, rest)
+    conditions = _add_optimality_with_shift(form, replace(continuous, inner=lp), rest, clock)
     row, zeros = np.arange(len(columns)), np.zeros(len(columns))
     form.add_rows("same y", zeros, zeros, (row, conditions.y, 1.0), (row, y[columns], -1.0))
 
@@ -113,17 +118,35 @@ def add_duality(form: Formulation, high_point: HighPoint, followers: Followers, 
         shifted=(by_side.row, times(form, by_side.col, conditions.rows.multiplier[by_side.row]), by_side.data),
         equal=True,
     )
+    supply_bounds(form, form.pairs.T.ravel(), clock)
 
 
-def _add_optimality_with_shift(form: Formulation, lp: Inner, shift: Sparse) -> Optimality:
-    """Add the optimality conditions of an LP whose shift is a map from all the form's columns, and not just from t.
+def _add_optimality_with_shift(form: Formulation, program: Program, shift: Sparse, clock: Clock) -> Optimality:
+    """Add the inner LP's optimality conditions, with a shift that is a map from all the form's columns.
 
     For that, every column counts as a term with the unit 1.
     """
-    unit, form.unit = form.unit, np.ones(len(form.lower))
-    lp = replace(lp, cost=scaled(lp.cost, columns=unit), entries=scaled(lp.entries, columns=unit), shift=shift)
+    unit, width, inner = form.unit, len(form.lower), program.inner
+    cost, entries = (widened(scaled(data, columns=unit), width) for data in (inner.cost, inner.entries))
+    lp = replace(inner, offset=np.zeros(width), cost=cost, entries=entries, shift=shift)
+    ranges = form.lower.copy(), form.upper.copy()
+    box = Outer(
+        names=("",) * (width - 1),
+        lower=ranges[0][1:],
+        upper=ranges[1][1:],
+        integer=form.integer[1:],
+        start=np.full(width - 1, np.nan),
+        unit=np.ones(width - 1),
+        rows=sparse.csr_array((0, width)),
+        row_lower=np.zeros(0),
+        row_upper=np.zeros(0),
+        row_names=(),
+    )
+    form.unit = np.ones(width)
     conditions = add_optimality(form, lp)
     form.unit = unit
+    on_columns = replace(program, terms=Terms(width - 1, ()), outer=box, inner=lp, leader=None)
+    limit_multipliers(form, conditions, on_columns, ranges, clock)
     return conditions
 
 

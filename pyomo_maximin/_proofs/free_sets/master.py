@@ -26,10 +26,13 @@ from pyomo_maximin._proofs.free_sets.continuous import Patterns, add_duality
 from pyomo_maximin._proofs.free_sets.escapes import Escapes
 from pyomo_maximin._proofs.free_sets.strengthening import add_free_steps, as_choice, picks_one, sampled_x
 from pyomo_maximin._proofs.free_sets.trials import Trial, Trials
+from pyomo_maximin._proofs.leader_forms import add_switches
 from pyomo_maximin._run.clock import Clock
 
 #: At most so many columns have their bounds narrowed by LPs, to make the big-M small.
 _MOST_NARROWED = 100
+#: A pair gets a binary if its columns have bounds up to this, in the form's units.
+_LARGEST = 1e4
 #: Parts of up to so many columns are sampled.
 _SMALL_PART = 100
 
@@ -38,6 +41,7 @@ class Master:
     """Collects the disjunctions that the replies give, and writes the form anew for each round."""
 
     def __init__(self, trials: Trials) -> None:
+        self._trials = trials
         self._high_point, self._followers, self._program = trials.high_point, trials.followers, trials.keeper.program
         inner, parts = self._program.inner, self._followers.parts
         #: The form without the disjunctions.
@@ -48,7 +52,7 @@ class Master:
         self._costs = self._add_costs()
         add_free_steps(form, self._high_point, self._units[self._followers.part_of])
         self._narrow_big_m(trials.keeper.run.clock)
-        add_duality(form, self._high_point, self._followers, self._units)
+        add_duality(form, self._high_point, self._followers, self._units, trials.keeper.run.clock)
 
         continuous = continuous_rows(self._program)
         #: For each part, whether a continuous x enters its rows.
@@ -61,8 +65,12 @@ class Master:
         self._visits: Counter[tuple[int, bytes, bytes]] = Counter()
 
     def form(self, *, big_m: bool = True) -> Formulation:
-        """The master as it stands."""
+        """The master as it stands. ``big_m`` lets binaries stand for its bounded pairs and alternatives."""
         form = self._base.copy()
+        if big_m and len(form.pairs):
+            bounded = (np.maximum(-form.lower, form.upper) <= _LARGEST)[form.pairs].all(axis=1)
+            switched, form.pairs = form.pairs[bounded], form.pairs[~bounded]
+            add_switches(form, switched)
         if self._groups:
             add_alternatives(form, self._groups, big_m=big_m)
         return self._high_point.finished(form)
@@ -81,7 +89,7 @@ class Master:
     def sample(self) -> Iterator[None]:
         """Learn the replies at the points of `sampled_x`, where the parts are small and many or x prices them.
 
-        A part with few replies then needs no further round. It yields between the points.
+        A part with few replies then needs no further round. The points are offered too, with a pause after each.
         """
         inner, parts = self._program.inner, self._followers.parts
         if not (inner.costs_vary or len(parts) > 1) or max(len(part.columns) for part in parts) > _SMALL_PART:
@@ -96,6 +104,7 @@ class Master:
                         known.add(key)
                         fresh.append(number)
                 self._add(fresh, replies, terms.t)
+                self._trials.conduct(x, self._followers.joined(replies)[1], "sample")
             yield None
 
     def _add_costs(self) -> Array:
