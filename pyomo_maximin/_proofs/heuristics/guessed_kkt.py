@@ -62,10 +62,7 @@ def try_form(keeper: Keeper, form: Formulation, patience: float, source: str, re
 
 def by_strong_duality(keeper: Keeper, guess: float) -> Formulation | None:
     """The MILP in which strong duality replaces all the pairs. None unless only integer x enter the follower."""
-    kkt = pieces_of(keeper).kkt
-    if kkt.program.inner.curvature is not None:
-        return None
-    form = kkt.tied()
+    form = pieces_of(keeper).kkt.tied()
     if not form.integer[form.products[:, 1]].all():
         return None
     form.pairs = form.pairs[:0]
