@@ -2,6 +2,7 @@
 
 The way to prove that is expected to end first has the turn. One that cannot tell its progress, or makes none, is
 expected to need its estimate, and more the longer it runs. So a method that stalls gives way, and none is ever lost.
+Among those that state bounds, one that leaves a wider gap than another is expected to need longer in proportion.
 
 The heuristics earn time as the proofs spend it, at a rate that grows as a proof recedes. A plugin whose engine runs
 on a spare core needs no turns but to report, so the others have the calling thread meanwhile. On a busy machine that
@@ -43,6 +44,8 @@ _WIDE_GAP = 0.2
 _WARM_UP = 0.3
 #: With no proof left, the heuristics end once this many times the time to their last gain has passed, or `_YOUNG`.
 _PATIENCE = 4
+#: The most times longer that a method is expected to need because another has a better bound.
+_MOST_LAG = 4
 #: The most times the quickest estimate that count towards a method's own pessimism.
 _SLOWEST = 100
 
@@ -60,6 +63,9 @@ class _Task:
     #: What its work last yielded.
     share: float | None = None
     pessimism: float = _PESSIMISM
+    #: The best bound that it has claimed, and its gap as a multiple of the best proof's.
+    bound: float = np.inf
+    lag: float = 1.0
     started: bool = False
     #: The job on a spare core that it is waiting for, and when it last had a step.
     awaits: Running | None = None
@@ -93,7 +99,7 @@ class _Task:
         if self.share == LAST:
             return np.inf
         if self.share is None:
-            return estimate + self.pessimism * self.spent
+            return estimate + self.pessimism * self.lag * self.spent
         # Early progress can mislead, so a method that looks slow is still tried again now and then.
         needs = estimate * (1 - self.share) if self.left is None else min(self.left, estimate + _DOUBT * self.spent)
         return needs + self.pessimism * self.stalled
@@ -127,6 +133,8 @@ class _Schedule:
         self._proving = self._credit = 0.0
         #: The seconds that an engine on a spare core has lost to other plugins, less those that they have earned.
         self._hindrance = 0.0
+        #: The seconds that the heuristics have spent since their last gain.
+        self._fruitless = 0.0
 
     @property
     def _leader(self) -> _Task | None:
@@ -248,7 +256,8 @@ class _Schedule:
                 return 0.0 if young else _RESTING
             if needs > 2 * remaining:
                 return _AMPLE
-            return _EVEN if needs > remaining else _MODEST
+            # A proof that may just end in time is not held up for heuristics that have stopped gaining.
+            return _EVEN if needs > remaining and self._fruitless < _YOUNG else _MODEST
         far_off = (task.plan.seconds or 0.0) > remaining or (not young and self._gap_is_wide)
         return _EVEN if far_off else _MODEST
 
@@ -269,20 +278,33 @@ class _Schedule:
         clock.check()
         start, share_before = clock.elapsed, task.share
         running_since = task.stepped_at if task.awaits else start
-        task.started = True
+        cutoff_before = self._keeper.cutoff
+        task.started, self._keeper.last_claim = True, np.inf
         with clock.cores.turn(pauses=self._would_hinder(task)) as turn:
             try:
                 task.share = next(task.plan.work)
             except StopIteration as end:
                 self._drop(task, end.value)
+        task.bound = min(task.bound, self._keeper.last_claim)
         self._keeper.reconsider()
+        self._compare_bounds()
         task.awaits = turn.awaits
         task.stepped_at = clock.elapsed
         task.spent += task.stepped_at - running_since
         if task.share is not None and (share_before is None or task.share > share_before):
             task.advanced = task.spent
         self._account(task, task.stepped_at - start)
+        if not task.is_proof:
+            self._fruitless = 0.0 if self._keeper.cutoff > cutoff_before else self._fruitless + task.stepped_at - start
         self._show_progress(task)
+
+    def _compare_bounds(self) -> None:
+        """Set each bounding proof's lag: the gap that it leaves, over the least that any proof leaves."""
+        cutoff = self._keeper.cutoff
+        gaps = {task: task.bound - cutoff for task in self._proofs if cutoff < task.bound < np.inf}
+        if cutoff > -np.inf:
+            for task, gap in gaps.items():
+                task.lag = min(gap / min(gaps.values()), _MOST_LAG)
 
     def _account(self, task: _Task, seconds: float) -> None:
         """A proof's step earns the heuristics credit, after a warm-up. Theirs spends it, unless the leader ran too."""

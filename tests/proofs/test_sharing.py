@@ -260,3 +260,31 @@ def test_bounds_are_suggested_on_the_leaders_own_variables_alone(monkeypatch):
     m.spare = pyo.Var(bounds=(0, None))
     m.profit.expr -= m.spare * m.bid
     assert "bounds on spare " in solve(m).solver.message
+
+
+def claiming(stage, name, bound, estimate):
+    """An endless proof that has a point of value 1, and claims this bound at every step."""
+
+    def plugin(keeper):
+        def work():
+            keeper.offer(np.ones(1), name, polish=False)
+            for share in stage.plugin(name, endless())(keeper).work:
+                keeper.claim(bound, name)
+                yield share
+
+        return Plan(name, work(), estimate)
+
+    return plugin
+
+
+@pytest.mark.parametrize(("bound", "share"), [(101, 1 / 2), (201, 1 / 3), (1e6, 1 / 5)])
+def test_a_proof_with_a_worse_bound_gets_less_time_but_is_not_starved(stage, bound, share):
+    stage.play(20, claiming(stage, "tight", 101, 0.1), claiming(stage, "loose", bound, 0.1))
+    assert stage.seconds["loose"] == pytest.approx(20 * share, abs=0.2)
+
+
+def test_heuristics_that_gain_nothing_let_a_proof_end_that_starts_slowly(stage):
+    """It needs 14 s of the 20, but at its first rate it would need 24."""
+    shares = np.append(np.linspace(0, 1 / 4, 600), np.linspace(1 / 4, 1, 800))
+    stage.play(20, stage.plugin("proof", shares.tolist(), 10.0), stage.plugin("heuristic", endless()))
+    assert stage.seconds["proof"] == pytest.approx(14)
