@@ -29,7 +29,7 @@ from pyomo_maximin._program.arrays import Array, Bounds
 from pyomo_maximin._program.intervals import image, product
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._proofs.duality_rows import DualityRows
-from pyomo_maximin._proofs.leader_forms import kkt_form, kkt_seconds, on_highs, pieces_of
+from pyomo_maximin._proofs.leader_forms import add_switches, kkt_form, kkt_seconds, on_highs, pieces_of
 from pyomo_maximin._run.clock import Clock
 from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_bounds
 
@@ -63,7 +63,8 @@ def _work(keeper: Keeper, with_pairs: Formulation) -> Work:
     form = DualityRows(kkt, form).form()
     if not (yield from _find_bounds(form, form.pairs[:, 0], clock)):
         return "a slack has no usable bound"
-    _add_switches(form)
+    pairs, form.pairs, form.name = form.pairs, form.pairs[:0], "KKT form with binaries"
+    add_switches(form, pairs)
     yield from on_highs(keeper, form)
 
 
@@ -126,14 +127,3 @@ def _propagated_box(form: Formulation) -> Bounds:
         integer=form.integer,
     )
     return rows.tightened(movable=np.isinf(form.upper - form.lower)).box
-
-
-def _add_switches(form: Formulation) -> None:
-    """Replace each pair by its binary, and the rows that hold one of its columns at 0."""
-    pairs, form.pairs, form.name = form.pairs, form.pairs[:0], "KKT form with binaries"
-    row, free = np.arange(len(pairs)), np.full(len(pairs), np.inf)
-    switch = form.add_columns("switch", np.zeros(len(pairs)), np.ones(len(pairs)), integer=True)
-    for sign, side in (1.0, form.upper), (-1.0, form.lower):
-        first, second = (sign * side[pairs.T]).clip(0)
-        form.add_rows("complementarity", -free, 0 * first, (row, pairs[:, 0], sign), (row, switch, -first))
-        form.add_rows("complementarity", -free, second, (row, pairs[:, 1], sign), (row, switch, second))
