@@ -6,14 +6,16 @@ Among those that state bounds, one that leaves a wider gap than another is expec
 
 The heuristics earn time as the proofs spend it, at a rate that grows as a proof recedes. A plugin whose engine runs
 on a spare core needs no turns but to report, so the others have the calling thread meanwhile. On a busy machine that
-core is not really spare, so they pay for any time that the engine loses.
+core is not really spare, so they pay for any time that the engine loses. A plugin gives up its spare core to a
+waiting proof that promises more.
 """
 
 import itertools
 import time
+from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -62,6 +64,8 @@ class _Task:
     advanced: float = 0.0
     #: What its work last yielded.
     share: float | None = None
+    #: Its seconds and its share at some moments, from the last that is before half of its time.
+    marks: deque[tuple[float, float]] = field(default_factory=lambda: deque([(0.0, 0.0)]))
     pessimism: float = _PESSIMISM
     #: The best bound that it has claimed, and its gap as a multiple of the best proof's.
     bound: float = np.inf
@@ -70,6 +74,10 @@ class _Task:
     #: The job on a spare core that it is waiting for, and when it last had a step.
     awaits: Running | None = None
     stepped_at: float = 0.0
+    #: Whether its engine is paused for want of a spare core.
+    denied: bool = False
+    #: What `spent` was when it last improved the incumbent.
+    gained: float = 0.0
 
     @property
     def is_proof(self) -> bool:
@@ -82,10 +90,26 @@ class _Task:
 
     @property
     def left(self) -> float | None:
-        """The seconds that it still needs at its rate so far. None if that cannot be told."""
+        """The seconds that it still needs. None if that cannot be told.
+
+        A tree's progress often slows down, so the rate is that of the latter half of its time, if that is lower.
+        """
         if not self.share or self.share == LAST or self.spent < _WARM_UP:
             return None
-        return self.spent * (1 - self.share) / self.share
+        rate, (then, share_then) = self.share / self.spent, self.marks[0]
+        lately = (self.share - share_then) / (self.spent - then)
+        return (1 - self.share) / min(rate, max(lately, rate / _DOUBT))
+
+    def note_progress(self, share_before: float | None) -> None:
+        """Record the share that its last step has yielded."""
+        if self.share is None or self.share == LAST:
+            return
+        if share_before is None or self.share > share_before:
+            self.advanced = self.spent
+        if self.spent > max(1.1 * self.marks[-1][0], _WARM_UP):
+            self.marks.append((self.spent, self.share))
+        while len(self.marks) > 1 and self.marks[1][0] <= self.spent / 2:
+            self.marks.popleft()
 
     @property
     def stalled(self) -> float:
@@ -212,6 +236,8 @@ class _Schedule:
         for task in *self._proofs, *self._heuristics:
             if task.awaits and (task.awaits.done or now > task.stepped_at + TURN):  # its engine has a report
                 return task
+        if self._clock.cores.vacant and (waiting := self._next_for_core):
+            return waiting
         longest_wait = _OPENING_SHARE * self._clock.time_limit if self._proofs else 0.0
         ready = [t for t in self._heuristics if not t.awaits and now - self._began >= min(t.plan.after, longest_wait)]
         if due := next((task for task in ready if task.plan.after and not task.started), None):
@@ -271,6 +297,20 @@ class _Schedule:
             return False
         return leader.left is not None and self._is_soon(leader.left)
 
+    @property
+    def _next_for_core(self) -> _Task | None:
+        """The best proof that waits for a spare core. The leader does not count, as it has the calling thread."""
+        leader = self._leader
+        waiting = (task for task in self._proofs if task.denied and task is not leader and not self._would_hinder(task))
+        return min((task for task in waiting if task.expected < np.inf), key=lambda task: task.expected, default=None)
+
+    def _must_make_room(self, task: _Task) -> bool:
+        """Whether its engine must pause for a waiting proof: it is a far slower proof, or a fruitless heuristic."""
+        waiting = self._next_for_core
+        if waiting is None or waiting is task or self._clock.cores.vacant:
+            return False
+        return task.expected > 2 * waiting.expected if task.is_proof else task.spent - task.gained > _YOUNG / 2
+
     def _step(self, task: _Task) -> None:
         """Run a task to its next pause, and charge it the time."""
         clock = self._clock
@@ -280,7 +320,7 @@ class _Schedule:
         running_since = task.stepped_at if task.awaits else start
         cutoff_before = self._keeper.cutoff
         task.started, self._keeper.last_claim = True, np.inf
-        with clock.cores.turn(pauses=self._would_hinder(task)) as turn:
+        with clock.cores.turn(pauses=self._would_hinder(task) or self._must_make_room(task)) as turn:
             try:
                 task.share = next(task.plan.work)
             except StopIteration as end:
@@ -288,14 +328,15 @@ class _Schedule:
         task.bound = min(task.bound, self._keeper.last_claim)
         self._keeper.reconsider()
         self._compare_bounds()
-        task.awaits = turn.awaits
+        task.awaits, task.denied = turn.awaits, turn.denied
         task.stepped_at = clock.elapsed
         task.spent += task.stepped_at - running_since
-        if task.share is not None and (share_before is None or task.share > share_before):
-            task.advanced = task.spent
+        task.note_progress(share_before)
         self._account(task, task.stepped_at - start)
+        if gains := self._keeper.cutoff > cutoff_before:
+            task.gained = task.spent
         if not task.is_proof:
-            self._fruitless = 0.0 if self._keeper.cutoff > cutoff_before else self._fruitless + task.stepped_at - start
+            self._fruitless = 0.0 if gains else self._fruitless + task.stepped_at - start
         self._show_progress(task)
 
     def _compare_bounds(self) -> None:

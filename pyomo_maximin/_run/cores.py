@@ -39,6 +39,8 @@ class Turn:
     awaits: Running | None = None
     #: Whether its job must pause when the step ends, though a core is spare.
     pauses: bool = False
+    #: Whether its job asked for a spare core, and got none.
+    denied: bool = False
 
 
 class Cores:
@@ -100,7 +102,15 @@ class Cores:
             self._on_spare = [other for other in self._on_spare if other is not job]
         elif job not in self._on_spare and len(self._on_spare) < self.spare:
             self._on_spare.append(job)
+        if self.current is not None:
+            self.current.denied = job not in self._on_spare
         return job in self._on_spare
+
+    @property
+    def vacant(self) -> bool:
+        """Whether a job that asked now would get a spare core."""
+        pauses = self.current is not None and self.current.pauses
+        return not pauses and sum(not job.done for job in self._on_spare) < self.spare
 
     @property
     def current(self) -> Turn | None:

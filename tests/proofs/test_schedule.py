@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor
 
 import pyomo.environ as pyo
@@ -12,9 +13,11 @@ import pytest
 
 from attacks import Attack, close, ring_grid
 from pyomo_maximin import ModelError
+from pyomo_maximin._core import schedule
 from pyomo_maximin._core.plugin import Plan
 from pyomo_maximin._proofs import table
 from pyomo_maximin._proofs.methods import dual_milp, enumeration
+from pyomo_maximin._run import cores
 from reference import condition, game, inner_value, solve
 from stubborn import stubborn_leader
 
@@ -28,6 +31,51 @@ def test_a_method_that_stalls_gives_way(monkeypatch, capsys):
     assert attack.reached(solve(attack.model(), tee=True)) == [close(attack.ranking()[0][0])] * 2
     log = capsys.readouterr().out
     assert log.index("Proving by going nowhere") < log.index("Proving by enumeration: X has about")
+
+
+def test_the_time_left_follows_progress_that_slows_down():
+    task = schedule._Task(Plan("a tree", iter(()), 1.0))
+    for task.spent, task.share in (1, 0.2), (2, 0.4):
+        task.note_progress(None)
+    assert task.left == pytest.approx(0.6 / 0.2)
+    for task.spent, task.share in (3, 0.45), (4, 0.5):
+        task.note_progress(None)
+    assert task.left == pytest.approx(0.5 / 0.05)
+
+
+def test_a_waiting_proof_gets_the_spare_core_from_a_heuristic_that_gains_nothing(monkeypatch):
+    class Endless:
+        done = False
+
+    def hog(keeper):
+        def work(job):
+            while True:
+                keeper.run.clock.cores.take_spare(job)
+                time.sleep(0.01)
+                yield None
+
+        return Plan("an engine that gains nothing", work(Endless()))
+
+    def tree(keeper):
+        return Plan("going nowhere", (time.sleep(0.001) for _ in iter(int, 1)), 0.1)
+
+    def needs_a_core(keeper):
+        def work(job):
+            while keeper.run.clock.cores.vacant:  # the hog is to be first
+                yield time.sleep(0.01)
+            while not keeper.run.clock.cores.take_spare(job):
+                yield time.sleep(0.01)
+            keeper.offer(keeper.program.outer.upper, "engine")
+            keeper.claim(2.0, "Phi(x) = x.")
+            yield None
+
+        return Plan("an engine that ends only on a spare core", work(Endless()), 0.1)
+
+    monkeypatch.setattr(cores, "available", lambda: 2)
+    monkeypatch.setattr(schedule, "_YOUNG", 0.05)
+    monkeypatch.setattr(table, "PLUGINS", [hog, tree, needs_a_core])
+    m = game(lambda x, y: x[0] * y[0], x_bounds=(0, 2), y_bounds=[(1, 2)])
+    assert condition(solve(m, search="global", time_limit=30)) == "optimal"
 
 
 def test_a_bound_below_a_verified_point_is_not_believed(monkeypatch):
