@@ -5,7 +5,14 @@ import itertools
 import numpy as np
 import pyomo.environ as pyo
 from models import new_game
-from proof_models import binaries, optimum
+from proof_models import optimum
+
+
+def shares(block, index, budget):
+    """x in a continuous budget set."""
+    block.x = pyo.Var(index, bounds=(0, 1))
+    block.few = pyo.Constraint(expr=sum(block.x.values()) <= budget)
+    return block.x
 
 
 class Commitment:
@@ -62,13 +69,13 @@ class Commitment:
 
 
 class Wages:
-    """The k crews whose higher pay makes it dearest to cover all shifts."""
+    """The pay rises, in a continuous budget set, that make it dearest to cover all shifts."""
 
     peer = "cutting planes"
 
-    def __init__(self, crews, raised):
+    def __init__(self, crews, budget):
         rng = np.random.default_rng(37)
-        self.crews, self.raised = range(crews), raised
+        self.crews, self.budget = range(crews), budget
         self.pay, self.rise = rng.integers(20, 60, (2, crews)).tolist()
         self.able = [rng.choice(crews, 5, False).tolist() for _ in range(crews)]
 
@@ -82,22 +89,22 @@ class Wages:
 
     def game(self):
         m, game, lp = new_game()
-        self.roster(lp, binaries(game, len(self.crews), self.raised))
+        self.roster(lp, shares(game, self.crews, self.budget))
         return m
 
     def by_hand(self):
         """A master over the known rosters."""
         master, lp, best = pyo.ConcreteModel(), pyo.ConcreteModel(), 0
-        x, master.least, master.cuts = binaries(master, len(self.crews), self.raised), pyo.Var(), pyo.ConstraintList()
+        x, master.least, master.cuts = shares(master, self.crews, self.budget), pyo.Var(), pyo.ConstraintList()
         master.goal = pyo.Objective(expr=master.least, sense=pyo.maximize)
         lp.x = pyo.Param(self.crews, initialize=0, mutable=True)
         self.roster(lp, lp.x)
         while True:
             best = max(best, optimum(lp))
             master.cuts.add(master.least <= self.bill(x, [round(y.value) for y in lp.hired.values()]))
-            if optimum(master) < best + 0.5:
+            if optimum(master) < best * (1 + 1e-6):
                 return best, 1
-            lp.x.store_values({c: round(x[c].value) for c in self.crews})
+            lp.x.store_values({c: x[c].value for c in self.crews})
 
 
 class Batches:
@@ -113,11 +120,6 @@ class Batches:
         self.need, self.rise, self.setup = rng.integers([[20], [10], [80]], [[60], [40], [200]], (3, weeks)).tolist()
         self.most = 110
 
-    def shares(self, block):
-        block.x = pyo.Var(self.weeks, bounds=(0, 1))
-        block.few = pyo.Constraint(expr=sum(block.x.values()) <= self.budget)
-        return block.x
-
     def produce(self, lp, x, on):
         lp.made, lp.held, lp.lost = (pyo.Var(self.weeks, bounds=(0, None)) for _ in range(3))
         lp.rows = pyo.ConstraintList()
@@ -131,7 +133,7 @@ class Batches:
     def game(self):
         m, game, lp = new_game()
         lp.on = pyo.Var(self.weeks, domain=pyo.Binary)
-        lp.cost = pyo.Objective(expr=self.produce(lp, self.shares(game), lp.on))
+        lp.cost = pyo.Objective(expr=self.produce(lp, shares(game, self.weeks, self.budget), lp.on))
         return m
 
     def add_conditions(self, b, x, on):
@@ -155,7 +157,7 @@ class Batches:
     def by_hand(self):
         """Zhao and Zeng's master, with the conditions of each known pattern of set-ups."""
         master, lp, best = pyo.ConcreteModel(), pyo.ConcreteModel(), 0
-        x, master.least, master.reply = self.shares(master), pyo.Var(), pyo.Block(pyo.Any)
+        x, master.least, master.reply = shares(master, self.weeks, self.budget), pyo.Var(), pyo.Block(pyo.Any)
         master.goal = pyo.Objective(expr=master.least, sense=pyo.maximize)
         lp.x, lp.on = pyo.Param(self.weeks, initialize=0.0, mutable=True), pyo.Var(self.weeks, domain=pyo.Binary)
         lp.goal = pyo.Objective(expr=self.produce(lp, lp.x, lp.on))

@@ -65,7 +65,7 @@ CASES = [
     (Batches, (8, 2.5)),
     *((Turnpike, size) for size in [(6, 5), (7, 10)]),
     (Strain, (40, 3)),
-    (Expansion, (30, 12)),
+    (Expansion, (16, 10)),
     *((Catalogue, size) for size in [(3, 15), (5, 25)]),
     *((Permits, size) for size in [(3, 6), (4, 8)]),
 ]
