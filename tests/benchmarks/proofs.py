@@ -55,7 +55,7 @@ CASES = [
     (Battery, (24, 6)),
     (Battery, (36, 6)),
     (Smugglers, (6, 5)),
-    *((Heatwave, size) for size in [(24, 2), (24, 3)]),
+    *((Heatwave, size) for size in [(24, 2), (24, 3), (24, 6)]),
     *((Depots, size) for size in [(10, 3), (20, 6)]),
     *((Shelters, size) for size in [(4, 3), (5, 4)]),
     (Reservoir, (24,)),

@@ -47,6 +47,13 @@ def test_the_links_lead_to_files(page):
     assert [link for link in links if not (PAGES[page].parent / link).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES)
+def test_the_links_lead_to_headings(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", text(page)):
+        headings = re.findall(r"^#+ (.*)", text(Path(target).name or page), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 def test_the_table_of_options_matches_the_code():
     defaults = dict(MaximinSolver.CONFIG.items()) | vars(method_settings(resolve()))
     expected = [
