@@ -3,7 +3,7 @@
 Nothing here is a bound. The kind of ascent depends on X:
 
 - a beam search, where that applies to integer x;
-- from vertex to vertex, where Phi is convex on a polytope;
+- from vertex to vertex, where Phi is convex on a polytope for any values of the integer x;
 - from one furthest point to the next, where Phi is convex on a set with ellipsoids;
 - otherwise short local runs, or for an integer follower just their starts.
 """
@@ -22,7 +22,7 @@ from pyomo_maximin._local.geometry.domain import Domain
 from pyomo_maximin._local.geometry.entry import first_guess
 from pyomo_maximin._local.geometry.starts import place, sampled_box, spread
 from pyomo_maximin._local.geometry.vertices import Vertices
-from pyomo_maximin._local.neighbourhood import ascend
+from pyomo_maximin._local.neighbourhood import ascend, neighbours
 from pyomo_maximin._program.arrays import Array
 from pyomo_maximin._program.convexity import is_convex
 from pyomo_maximin._program.derived import margin_lp, violation_lp, with_inner
@@ -45,6 +45,8 @@ _STARTS, _DEEPENING_STARTS = 6, 2
 _PERSISTENCE, _SHAKE = 8, 0.4
 #: The inner solves that a beam search may take for each start, and the iterations of a local run.
 _BEAM_STEPS, _SHORT_RUN = 15, 30
+#: The most neighbours of a point that are tried.
+_NEIGHBOURS = 100
 #: Two x are distinct if they differ in so many decimals of their units.
 _DECIMALS = 6
 
@@ -74,7 +76,7 @@ def attack(
     points, infeasible_x = _ascend(game, run, known, seed, starts, resting)
     if infeasible_x is None and not (points and points[0].value > level):
         known = [*resting, *known]
-        if not game.outer.integer.any() and is_convex(game):
+        if is_convex(game):
             points, infeasible_x = _ascend(game, run, known + [p.x for p in points], seed, _PERSISTENCE * starts)
         if infeasible_x is None and game.inner.rows_vary and not is_always_feasible(game, run.clock):
             tightest, infeasible_x = _ascend(with_inner(game, margin_lp(game.inner)), run, known, seed, starts)
@@ -105,7 +107,7 @@ def _from_points(keeper: Keeper, run: Run, points: list[Point], seed: int, start
     if search := beam.plan(keeper):
         deque(islice(search.work, starts * (_BEAM_STEPS if game.inner.integer is None else 1)), maxlen=0)
         return keeper.ranking
-    if is_convex(game) and not game.outer.integer.any():
+    if is_convex(game):
         return _vertex_ascents(keeper, points, seed, starts)
     if (uncertainty := _round_set(game, clock)) is not None:
         pulls = [point.gradient * uncertainty.unit for point in points]
@@ -122,7 +124,7 @@ def _vertex_ascents(keeper: Keeper, points: list[Point], seed: int, starts: int)
     """The last vertex of each ascent. With many starts, the best vertices' gradients are shaken and followed too."""
     game, clock, ends = keeper.program, keeper.run.clock, list[Point]()
     box = sampled_box(game, clock)
-    vertices, pulls = Vertices(keeper.evaluator.domain, box), [point.gradient for point in points]
+    vertices, pulls = Vertices(keeper.evaluator.domain, box, whole=True), [point.gradient for point in points]
     pulls += [start.pull for start in spread(game, 2 * starts, seed, clock, box) if start.pull is not None]
     for pull in pulls:
         ends += deque(vertices.ascent(pull), maxlen=1)
@@ -130,7 +132,25 @@ def _vertex_ascents(keeper: Keeper, points: list[Point], seed: int, starts: int)
     for _ in range(starts if (points or ends) and starts > _STARTS else 0):
         good = heapq.nlargest(1 + int(random.integers(_STARTS)), points + ends, key=lambda point: point.value)[-1]
         ends += deque(vertices.ascent(good.gradient * random.lognormal(0, _SHAKE, len(good.x))), maxlen=1)
+    if game.outer.integer.any():
+        best = heapq.nlargest(SCENARIOS_PER_ROUND, points + ends, key=lambda point: point.value)
+        ends += [_with_whole_steps(keeper, vertices, point) for point in best]
     return ends
+
+
+def _with_whole_steps(keeper: Keeper, vertices: Vertices, point: Point) -> Point:
+    """Alternate between a step to a better neighbour in the integer x, and ascent among the vertices.
+
+    The gradient cannot see such a step where it first uses up a slack, as the loss of a depot with spare stock does.
+    """
+    for _ in range(_SHORT_RUN):
+        steps = islice(neighbours(keeper.program.outer, point.x, point.gradient), _NEIGHBOURS)
+        nearby = filter(None, map(keeper.evaluator.exactly_at, [point.x + step for step in steps]))
+        enough = point.value + NEGLIGIBLE * point.size
+        if (better := next((other for other in nearby if other.value > enough), None)) is None:
+            break
+        point = max([better, *vertices.ascent(better.gradient)], key=lambda point: point.value)
+    return point
 
 
 def _local_runs(keeper: Keeper, run: Run, guesses: list[Array]) -> list[Point]:

@@ -1,6 +1,6 @@
 """How hard to work at each master, after Tsang, Shehadeh and Curtis (2023).
 
-While its plans are still being shown up, a large master needs only a loose gap. One that is slow to reach even that
+While new scenarios still defeat its plans, a large master needs only a loose gap. One that is slow to reach even that
 is hard. Plans then come from a search on its LP, and branch and bound runs for the bound, until it has a better plan.
 """
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_maximin._engines.highs.lp import Highs
 from pyomo_maximin._local.geometry.domain import Domain
-from pyomo_maximin._program.arrays import Array, Bounds, row_norms, scaled
+from pyomo_maximin._program.arrays import Array, Bounds, rounded_inward, row_norms, scaled
 from pyomo_maximin._program.point import Point, State
 from pyomo_maximin._program.program import Program
 
@@ -15,10 +15,14 @@ _MOST_CUTS = 6
 
 
 class Vertices:
-    """Finds the vertex that lies furthest in a direction, within a finite box and the linear rows of the domain."""
+    """Finds the vertex that lies furthest in a direction, within a finite box and the linear rows of the domain.
 
-    def __init__(self, domain: Domain, box: Bounds) -> None:
-        self._domain, self._box = domain, box
+    With ``whole``, the integer x stay integers, so it is a vertex of the convex hull and takes a MILP.
+    """
+
+    def __init__(self, domain: Domain, box: Bounds, *, whole: bool = False) -> None:
+        self._domain, self._integer = domain, domain.program.outer.integer & whole
+        self._box = rounded_inward(*box, self._integer)
         self._lp: Highs | None = None
         self._rows = None
         self._seen: set[bytes] = set()
@@ -28,17 +32,20 @@ class Vertices:
         domain, (lower, upper), n = self._domain, self._box, len(direction)
         if not len(domain.row_lower):
             return np.where(direction > 0, upper, lower)
-        unit = domain.program.outer.unit
+        unit = np.where(self._integer, 1.0, domain.program.outer.unit)
         if self._lp is None or self._rows is not domain.rows:
             self._rows, self._lp = domain.rows, self._lp or Highs(domain.clock)
             linear = np.diff(domain.rows[:, n + 1 :].indptr) == 0
             matrix = scaled(domain.rows[linear][:, 1 : n + 1], columns=unit)
             norms = row_norms(matrix)
             sides = domain.row_lower[linear] / norms, domain.row_upper[linear] / norms
-            self._lp.load(0 * unit, (lower / unit, upper / unit), scaled(matrix, 1 / norms).tocsc(), sides)
+            box = lower / unit, upper / unit
+            self._lp.load(0 * unit, box, scaled(matrix, 1 / norms).tocsc(), sides, self._integer)
         self._lp.change_costs(-direction * unit)
         solution = self._lp.solve()
-        return np.clip(solution.values * unit, lower, upper) if solution.state is State.OPTIMAL else None
+        if solution.state is not State.OPTIMAL:
+            return None
+        return np.clip(np.where(self._integer, solution.values.round() + 0.0, solution.values * unit), lower, upper)
 
     def visit(self, direction: Array) -> Point | None:
         """Solve the inner LP at that vertex, or near it. None if that fails, or the vertex was visited before."""
@@ -49,12 +56,13 @@ class Vertices:
             if x is None or (key := (np.round(x / unit, 9) + 0.0).tobytes()) in self._seen:
                 return None
             self._seen.add(key)
-            if not (domain.program.linear and domain.cuts_are_exact):
+            can_cut = domain.program.linear and domain.cuts_are_exact
+            if not (can_cut or self._integer.any()):  # a point near a whole one would not be whole
                 return visit_near(domain, x)
             point = domain.at(x)
             if point.solved:
                 return point if domain.contains(point.terms, 1e-9) else None
-            if not domain.learn(point):
+            if not (can_cut and domain.learn(point)):
                 return None
         return None
 

@@ -37,9 +37,9 @@ def _work(keeper: Keeper) -> Work:
             keeper.dual_bound = None
             keeper.end(outcome.stop)
     yield None
-    if not outer.integer.any() and is_convex(program):
+    if convex := is_convex(program):
         yield from _among_vertices(keeper)
-    elif keeper.evaluator.mixed:
+    if keeper.evaluator.mixed and (outer.integer.any() or not convex):
         yield from search_further(keeper)
 
 
@@ -47,7 +47,7 @@ def _among_vertices(keeper: Keeper) -> Work:
     """Climb from vertex to vertex of X, with one LP for each move, since a convex Phi peaks at a vertex."""
     program, clock, domain = keeper.program, keeper.run.clock, keeper.evaluator.domain
     box = sampled_box(program, clock)
-    vertices = Vertices(domain, box)
+    vertices = Vertices(domain, box, whole=True)
     pulls = [stress(program, keeper.best)] if keeper.best else []
     for pull in pulls + [start.pull for start in spread(program, _STARTS, 0, clock, box) if start.pull is not None]:
         for point in vertices.ascent(pull):
