@@ -154,6 +154,12 @@ class KKT:
         add_strong_duality(form, self.conditions, Partition.whole(inner), paid=paid, shifted=shifted)
         return form
 
+    def without_pairs(self) -> Formulation | None:
+        """The form with strong duality in place of the pairs. None unless each product's first factor is an integer."""
+        form = self.tied()
+        form.pairs = form.pairs[:0]
+        return form if form.integer[form.products[:, 1]].all() else None
+
     def finished(self, form: Formulation, clock: Clock, *, pairs: bool = True) -> Formulation:
         """Bound the terms of a copy of the form, make its products linear where that is exact, and return it."""
         terms, ranges = form.columns["term"], self.ranges

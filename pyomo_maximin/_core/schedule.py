@@ -236,7 +236,7 @@ class _Schedule:
         for task in *self._proofs, *self._heuristics:
             if task.awaits and (task.awaits.done or now > task.stepped_at + TURN):  # its engine has a report
                 return task
-        if self._clock.cores.vacant and (waiting := self._next_for_core):
+        if (waiting := self._next_for_core) and self._clock.cores.vacant:
             return waiting
         longest_wait = _OPENING_SHARE * self._clock.time_limit if self._proofs else 0.0
         ready = [t for t in self._heuristics if not t.awaits and now - self._began >= min(t.plan.after, longest_wait)]
@@ -300,9 +300,9 @@ class _Schedule:
     @property
     def _next_for_core(self) -> _Task | None:
         """The best proof that waits for a spare core. The leader does not count, as it has the calling thread."""
-        leader = self._leader
-        waiting = (task for task in self._proofs if task.denied and task is not leader and not self._would_hinder(task))
-        return min((task for task in waiting if task.expected < np.inf), key=lambda task: task.expected, default=None)
+        denied = (task for task in self._proofs if task.denied and task.expected < np.inf)
+        waiting = (task for task in denied if task is not self._leader and not self._would_hinder(task))
+        return min(waiting, key=lambda task: task.expected, default=None)
 
     def _must_make_room(self, task: _Task) -> bool:
         """Whether its engine must pause for a waiting proof: it is a far slower proof, or a fruitless heuristic."""

@@ -62,10 +62,8 @@ def try_form(keeper: Keeper, form: Formulation, patience: float, source: str, re
 
 def by_strong_duality(keeper: Keeper, guess: float) -> Formulation | None:
     """The MILP in which strong duality replaces all the pairs. None unless only integer x enter the follower."""
-    form = pieces_of(keeper).kkt.tied()
-    if not form.integer[form.products[:, 1]].all():
+    if (form := pieces_of(keeper).kkt.without_pairs()) is None:
         return None
-    form.pairs = form.pairs[:0]
     return _linear(keeper, form, guess, np.unique(form.products[:, 1:]))
 
 

@@ -20,18 +20,17 @@ from copy import copy
 import numpy as np
 
 from pyomo_maximin._bilevel.kkt import KKT
+from pyomo_maximin._bilevel.multiplier_limits import limit_multipliers
 from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan, Work, serves
 from pyomo_maximin._engines.formulation import Formulation
 from pyomo_maximin._engines.highs.relaxation import narrow_bounds
 from pyomo_maximin._presolve.propagation import IntervalRows
 from pyomo_maximin._program.arrays import Array, Bounds
-from pyomo_maximin._program.intervals import image, product
 from pyomo_maximin._program.kinds import Kind
 from pyomo_maximin._proofs.duality_rows import DualityRows
 from pyomo_maximin._proofs.leader_forms import add_switches, kkt_form, kkt_seconds, on_highs, pieces_of
 from pyomo_maximin._run.clock import Clock
-from pyomo_maximin._single_level.multiplier_bounds.derive import multiplier_bounds
 
 #: With a larger bound, in the form's units, the MILP is weak and its tolerances let too much through.
 _LARGEST = 1e4
@@ -54,7 +53,7 @@ def _work(keeper: Keeper, with_pairs: Formulation) -> Work:
     form = copy(with_pairs)
     form.lower, form.upper = form.lower.copy(), form.upper.copy()
     if not len(pieces_of(keeper).leader.prices):
-        _bound_multipliers(form, kkt, clock)
+        limit_multipliers(form, kkt.conditions, kkt.program, kkt.ranges, clock)
     if (tied := _by_strong_duality(form, kkt, clock)) is not None:
         yield from on_highs(keeper, tied)
 
@@ -68,33 +67,12 @@ def _work(keeper: Keeper, with_pairs: Formulation) -> Work:
     yield from on_highs(keeper, form)
 
 
-def _bound_multipliers(form: Formulation, kkt: KKT, clock: Clock) -> None:
-    """Impose bounds that some optimal multipliers meet. Those of y's bounds are the reduced costs, c - A' duals."""
-    inner = kkt.program.inner
-    low, high = multiplier_bounds(kkt.program, kkt.ranges, clock)
-    least_paid, most_paid = product(image(inner.entries, kkt.ranges), (low[inner.entry_row], high[inner.entry_row]))
-    least_cost, most_cost = image(inner.cost, kkt.ranges)
-    reduced = (
-        least_cost - np.bincount(inner.entry_column, most_paid, len(inner.lower)),
-        most_cost - np.bincount(inner.entry_column, least_paid, len(inner.lower)),
-    )
-    for sides, (least, most) in (kkt.rows, (low, high)), (kkt.bounds, reduced):
-        # The multiplier of one side is 0 while the other side has the row's.
-        columns, scale = sides.multiplier, form.objective_scale
-        form.lower[columns] = np.maximum(form.lower[columns], np.minimum(least[sides.owner], 0) / scale)
-        form.upper[columns] = np.minimum(form.upper[columns], np.maximum(most[sides.owner], 0) / scale)
-
-
 def _by_strong_duality(bounded: Formulation, kkt: KKT, clock: Clock) -> Formulation | None:
     """The MILP without pairs, within the bounds of this form. None unless all its products have exact linear forms."""
-    if kkt.program.inner.curvature is not None:
-        return None
-    form = kkt.tied()
-    if not form.integer[form.products[:, 1]].all():
+    if kkt.program.inner.curvature is not None or (form := kkt.without_pairs()) is None:
         return None
     common = slice(len(kkt.form.lower))
     form.lower[common], form.upper[common] = bounded.lower[common], bounded.upper[common]
-    form.pairs = form.pairs[:0]
     factors = form.products[:, 2]
     form = kkt.finished(form, clock, pairs=False)
     return form if form.linear and (form.upper - form.lower)[factors].max(initial=0.0) <= _LARGEST else None
