@@ -5,14 +5,7 @@ import itertools
 import numpy as np
 import pyomo.environ as pyo
 from models import new_game
-from proof_models import optimum
-
-
-def shares(block, index, budget):
-    """x in a continuous budget set."""
-    block.x = pyo.Var(index, bounds=(0, 1))
-    block.few = pyo.Constraint(expr=sum(block.x.values()) <= budget)
-    return block.x
+from proof_models import optimum, shares
 
 
 class Commitment:

@@ -84,6 +84,13 @@ class Outages:
         return worst if solved == total else None, total / solved
 
 
+def shares(block, index, budget):
+    """x in a continuous budget set."""
+    block.x = pyo.Var(index, bounds=(0, 1))
+    block.few = pyo.Constraint(expr=pyo.quicksum(block.x.values()) <= budget)
+    return block.x
+
+
 class Surge:
     """The worst rise in the demand of a transport LP, within a continuous budget."""
 
@@ -105,9 +112,8 @@ class Surge:
         return pyo.quicksum(self.freight[i][j] * block.send[i, j] for i, j in block.send)
 
     def play(self, m, stock):
-        m.game.x = pyo.Var(self.towns, bounds=(0, 1))
-        m.game.few = pyo.Constraint(expr=pyo.quicksum(m.game.x.values()) <= self.budget)
-        m.game.inner.cost = pyo.Objective(expr=self.deliveries(m.game.inner, stock, m.game.x))
+        x = shares(m.game, self.towns, self.budget)
+        m.game.inner.cost = pyo.Objective(expr=self.deliveries(m.game.inner, stock, x))
         return m
 
     def game(self):

@@ -79,7 +79,7 @@ def name(plugin):
 def ours(case, without=()):
     PLUGINS[:] = [plugin for plugin in PLUGINS if name(plugin) not in without]
     m, start = case.game(), perf_counter()
-    results = pyo.SolverFactory("maximin").solve(m, search="global", load_solutions=False)
+    results = pyo.SolverFactory("maximin").solve(m, search="global")
     if not pyo.check_optimal_termination(results):
         return None
     return results.problem.lower_bound, perf_counter() - start, results.solver.lp_solves, round(peak_megabytes())
@@ -117,7 +117,7 @@ if __name__ == "__main__":
     print(table("model", "value", "maximin, s", "by hand, s", "by hand is a", "LP solves", "peak MB"))
     for family, size in picked:
         mine, theirs = (in_fresh_process(contestant, family(*size)) for contestant in contestants)
-        value, seconds, solves, peak = mine or (float("nan"), f"over {PATIENCE}", "", "")
+        value, seconds, solves, peak = mine or (float("nan"), "no proof", "", "")
         other, patience = theirs or (None, f"over {PATIENCE}")
         agreed &= mine is not None and (other is None or abs(other - value) <= 1e-4 * abs(value))
         print(
