@@ -291,9 +291,12 @@ class _Schedule:
         return seconds < min(_SOON, self._clock.remaining / 2)
 
     def _would_hinder(self, task: _Task) -> bool:
-        """Whether another proof is sure to end soon, so that this task's engine would only slow it down."""
+        """Whether another proof is sure to end soon, so that this task's engine would only slow it down.
+
+        A proof whose bound lags behind this task's is not sure to, whatever share it reports.
+        """
         leader = self._leader
-        if leader is None or leader is task or leader.awaits or leader.stalled:
+        if leader is None or leader is task or leader.awaits or leader.stalled or task.bound < leader.bound < np.inf:
             return False
         return leader.left is not None and self._is_soon(leader.left)
 

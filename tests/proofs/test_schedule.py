@@ -14,10 +14,13 @@ import pytest
 from attacks import Attack, close, ring_grid
 from pyomo_maximin import ModelError
 from pyomo_maximin._core import schedule
+from pyomo_maximin._core.keeper import Keeper
 from pyomo_maximin._core.plugin import Plan
 from pyomo_maximin._proofs import table
 from pyomo_maximin._proofs.methods import dual_milp, enumeration
+from pyomo_maximin._reading.model import read
 from pyomo_maximin._run import cores
+from pyomo_maximin._run.run import Run
 from reference import condition, game, inner_value, solve
 from stubborn import stubborn_leader
 
@@ -41,6 +44,16 @@ def test_the_time_left_follows_progress_that_slows_down():
     for task.spent, task.share in (3, 0.45), (4, 0.5):
         task.note_progress(None)
     assert task.left == pytest.approx(0.5 / 0.05)
+
+
+@pytest.mark.parametrize(
+    ("of_tree", "of_engine", "paused"), [(200, 100, False), (200, 300, True), (math.inf, 100, True)]
+)
+def test_a_tree_that_will_end_soon_pauses_an_engine_unless_its_bound_is_worse(of_tree, of_engine, paused):
+    tree = schedule._Task(Plan("a tree", iter(()), 1.0), spent=2.0, advanced=2.0, share=0.5, bound=of_tree)
+    engine = schedule._Task(Plan("an engine", iter(()), 5.0), bound=of_engine)
+    keeper = Keeper(read(game(lambda x, y: x[0] * y[0], x_bounds=(0, 2))).program, Run())
+    assert schedule._Schedule(keeper, [tree, engine])._would_hinder(engine) == paused
 
 
 def test_a_waiting_proof_gets_the_spare_core_from_a_heuristic_that_gains_nothing(monkeypatch):
